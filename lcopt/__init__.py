@@ -1,0 +1,161 @@
+"""Provably optimal layered-coding schedules for energy-harvesting radios.
+
+The names in `__all__`, and those in the `__all__` of the modules among them, are the public
+interface. Everything else is private. Each name is imported on first use, so that `import lcopt`
+loads no solver and no plotting library.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+__version__ = "0.1.0"
+
+_MODULES = ("baselines", "objectives", "paper", "policies", "rules")
+_NAMES = {
+    "convex.formulation": ("Model", "formulate"),
+    "convex.view": ("View",),
+    "errors": (
+        "InfeasibleError",
+        "InputError",
+        "LcoptError",
+        "SolverError",
+        "UncertifiedWarning",
+        "UnsupportedError",
+    ),
+    "files.harvest": ("read_harvest",),
+    "files.measurements": ("read_channel",),
+    "files.saved": ("load",),
+    "files.scenario": ("Scenario", "read_scenario"),
+    "offline": ("solve", "verify"),
+    "online.expectation": ("expected_bits",),
+    "online.harvest_models": ("HarvestDistribution", "MarkovHarvest"),
+    "online.monte_carlo": ("monte_carlo",),
+    "online.simulator": ("Decision", "Observation", "Run", "simulate"),
+    "results.replay": ("Violation",),
+    "results.report": ("Report",),
+    "results.schedule": ("Schedule",),
+    "results.solution": ("Attempt", "Solution"),
+    "studies.cross_validation": ("CrossValidation", "assert_optimal", "cross_validate"),
+    "studies.sweeps": ("plot_sweep", "sweep"),
+    "system.battery": ("Battery",),
+    "system.channel": ("Channel",),
+    "system.harvest": ("Trace",),
+    "system.link": ("Link",),
+    "system.losses": (
+        "AsymmetricResistive",
+        "ConstantEfficiency",
+        "Losses",
+        "Lossless",
+        "PiecewiseLinear",
+        "Resistive",
+    ),
+    "system.rate": ("RateFunction", "SnrGap"),
+}
+_HOME = {name: module for module, names in _NAMES.items() for name in names}
+
+__all__ = [
+    "AsymmetricResistive",
+    "Attempt",
+    "Battery",
+    "Channel",
+    "ConstantEfficiency",
+    "CrossValidation",
+    "Decision",
+    "HarvestDistribution",
+    "InfeasibleError",
+    "InputError",
+    "LcoptError",
+    "Link",
+    "Losses",
+    "Lossless",
+    "MarkovHarvest",
+    "Model",
+    "Observation",
+    "PiecewiseLinear",
+    "RateFunction",
+    "Report",
+    "Resistive",
+    "Run",
+    "Scenario",
+    "Schedule",
+    "SnrGap",
+    "Solution",
+    "SolverError",
+    "Trace",
+    "UncertifiedWarning",
+    "UnsupportedError",
+    "View",
+    "Violation",
+    "assert_optimal",
+    "baselines",
+    "cross_validate",
+    "expected_bits",
+    "formulate",
+    "load",
+    "monte_carlo",
+    "objectives",
+    "paper",
+    "plot_sweep",
+    "policies",
+    "read_channel",
+    "read_harvest",
+    "read_scenario",
+    "rules",
+    "simulate",
+    "solve",
+    "sweep",
+    "verify",
+]
+
+if _TYPE_CHECKING:
+    from lcopt import baselines, objectives, paper, policies, rules
+    from lcopt.convex.formulation import Model, formulate
+    from lcopt.convex.view import View
+    from lcopt.errors import (
+        InfeasibleError,
+        InputError,
+        LcoptError,
+        SolverError,
+        UncertifiedWarning,
+        UnsupportedError,
+    )
+    from lcopt.files.harvest import read_harvest
+    from lcopt.files.measurements import read_channel
+    from lcopt.files.saved import load
+    from lcopt.files.scenario import Scenario, read_scenario
+    from lcopt.offline import solve, verify
+    from lcopt.online.expectation import expected_bits
+    from lcopt.online.harvest_models import HarvestDistribution, MarkovHarvest
+    from lcopt.online.monte_carlo import monte_carlo
+    from lcopt.online.simulator import Decision, Observation, Run, simulate
+    from lcopt.results.replay import Violation
+    from lcopt.results.report import Report
+    from lcopt.results.schedule import Schedule
+    from lcopt.results.solution import Attempt, Solution
+    from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate
+    from lcopt.studies.sweeps import plot_sweep, sweep
+    from lcopt.system.battery import Battery
+    from lcopt.system.channel import Channel
+    from lcopt.system.harvest import Trace
+    from lcopt.system.link import Link
+    from lcopt.system.losses import (
+        AsymmetricResistive,
+        ConstantEfficiency,
+        Losses,
+        Lossless,
+        PiecewiseLinear,
+        Resistive,
+    )
+    from lcopt.system.rate import RateFunction, SnrGap
+else:
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return _import_module(f"lcopt.{name}")
+        if name not in _HOME:
+            raise AttributeError(f"module 'lcopt' has no attribute {name!r}")
+        value = globals()[name] = getattr(_import_module(f"lcopt.{_HOME[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

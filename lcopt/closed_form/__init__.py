@@ -1,0 +1,1 @@
+"""The closed-form method: formulas and scalar searches. Private."""

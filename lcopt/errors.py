@@ -1,0 +1,34 @@
+"""The exceptions and warnings that lcopt raises."""
+
+
+class LcoptError(Exception):
+    """Base of every error that lcopt raises on purpose."""
+
+
+class InputError(LcoptError, ValueError):
+    """Bad input. The message names the field, the value and the remedy."""
+
+
+class UnsupportedError(InputError):
+    """A method cannot take this valid instance. The message names one that can."""
+
+
+class InfeasibleError(LcoptError):
+    """No schedule satisfies the rules.
+
+    Attributes:
+        conflict: For a small set of rules that cannot hold together, how far each must be
+            relaxed, by name and in the rule's own units.
+    """
+
+    def __init__(self, message: str, conflict: dict[str, float] | None = None) -> None:
+        super().__init__(message)
+        self.conflict = dict(conflict or {})
+
+
+class SolverError(LcoptError, RuntimeError):
+    """No method found a feasible schedule, though one may exist."""
+
+
+class UncertifiedWarning(UserWarning):
+    """The schedule is feasible, but it is not proven to be within the tolerance of the optimum."""

@@ -1,0 +1,1 @@
+"""The compiled method for long horizons. Private."""

@@ -1,0 +1,1 @@
+"""Traces, scenarios and saved results. Private."""

@@ -1,0 +1,43 @@
+"""Write a file whole or not at all, and never over an input."""
+
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lcopt.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
+    """Return `path` if it can be written and is none of `inputs`. Call it before long work."""
+    target = Path(path).expanduser()
+    if target.is_dir():
+        raise InputError(f"{target} is a folder; give the name of a file.")
+    if target.exists() and not target.is_file():
+        raise InputError(f"{target} is not an ordinary file; give the name of one.")
+    if not target.parent.is_dir():
+        raise InputError(f"Cannot write {target}: make the folder {target.parent} first.")
+    if target.exists() and any(Path(p).exists() and target.samefile(p) for p in inputs):
+        raise InputError(f"{target} is an input of this run; choose another name for the output.")
+    return target
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix, which replaces `path` if the block succeeds."""
+    target = check_target(path).resolve()
+    scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.part{target.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(scratch, target)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Choose another place."
+        ) from None
+    finally:
+        scratch.unlink(missing_ok=True)

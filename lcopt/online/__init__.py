@@ -1,0 +1,1 @@
+"""Online policies and their simulator. Private."""

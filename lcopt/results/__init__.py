@@ -1,0 +1,1 @@
+"""Schedules, their replay, the upper bound and the answer that holds them. Private."""

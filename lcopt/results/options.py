@@ -1,0 +1,37 @@
+"""What a caller asks of a method."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from lcopt.results.solution import TOLERANCE
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The checked options of `lcopt.solve`, which documents them.
+
+    Attributes:
+        deadline: When to stop, on the clock of `time.monotonic`, s.
+    """
+
+    tolerance: float = TOLERANCE
+    deadline: float = math.inf
+    progress: bool | None = None
+    solver: str | None = None
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    constraints: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    objective: Callable[..., Any] | None = None
+    free_start: bool = False
+
+    @property
+    def custom(self) -> bool:
+        """Whether rules, an objective or a free start change the paper's problem."""
+        return bool(self.constraints) or self.objective is not None or self.free_start
+
+    @property
+    def seconds_left(self) -> float:
+        """The time until the deadline, s; 0 once it has passed."""
+        return max(self.deadline - time.monotonic(), 0.0)

@@ -1,0 +1,160 @@
+"""The one kind of answer that every method returns."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from lcopt.errors import SolverError
+from lcopt.results.bound import admissible, relative_gap, upper_bound
+from lcopt.results.replay import replay
+from lcopt.results.schedule import Schedule, with_level
+from lcopt.system.checks import Array, read_only
+from lcopt.system.harvest import Trace
+from lcopt.system.instance import Instance
+from lcopt.system.link import Link
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+TOLERANCE = 1e-6
+
+#: The most by which rounding may lift the objective over its bound, relative to the bound.
+_OVERSHOOT = 1e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class Attempt:
+    """One try at a proof.
+
+    Attributes:
+        name: What was tried, such as "CLARABEL" or "fast".
+        status: How it ended, in the solver's or the method's words.
+        gap: The best gap proven once it had ended; infinite if there was none.
+        seconds: How long it took, s.
+        iterations: The solver's count, if it gives one.
+    """
+
+    name: str
+    status: str
+    gap: float
+    seconds: float
+    iterations: int | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Solution:
+    """A feasible schedule, its replayed worth and its proven distance from the optimum.
+
+    Attributes:
+        link: The link that was solved, with its frame length and initial level settled.
+        harvest: The harvest, with one step for each frame.
+        schedule: The decisions, and the replayed level.
+        prices: The prices of stored energy behind the bound, bit/J, shape (K, phases). Under
+            another objective they are in its units for each J.
+        bits: The expected bits, replayed.
+        objective: The replayed objective; it equals `bits` unless another was given.
+        upper_bound: No feasible schedule has a greater objective. Infinite if none is proven.
+        gap: (upper_bound − objective)/|upper_bound|.
+        tolerance: The gap that was asked for.
+        method: The method that found the schedule: "cvxpy", "closed-form" or "fast".
+        attempts: Every try at a proof, in order.
+        duals: By rule, the objective gained for each unit of relaxation, shaped like the rule.
+        rule_cost: The objective given up to the rules; None if there are none.
+        reason: Why there are no bits, no proof or another method than was asked for; else None.
+    """
+
+    link: Link
+    harvest: Trace
+    schedule: Schedule
+    prices: Array
+    bits: float
+    objective: float
+    upper_bound: float
+    gap: float
+    tolerance: float = TOLERANCE
+    method: str
+    attempts: tuple[Attempt, ...] = ()
+    duals: Mapping[str, Any] = field(default_factory=dict)
+    rule_cost: float | None = None
+    reason: str | None = None
+
+    @property
+    def certified(self) -> bool:
+        """Whether the gap is proven and within the tolerance."""
+        return self.gap <= self.tolerance
+
+    @property
+    def average_rate(self) -> float:
+        """The expected bits over the whole time, bit/s."""
+        return self.bits / (len(self.harvest) * self.harvest.step)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a table with one row for each frame, in SI units."""
+        from lcopt.results.table import to_frame
+
+        return to_frame(self)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw harvest, level, power by layer and price on one time axis; save it to `path`."""
+        from lcopt.plots.solution import plot_solution
+
+        return plot_solution(self, path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the solution with its link and harvest, for `lcopt.load`."""
+        from lcopt.files.saved import save_solution
+
+        save_solution(self, path)
+
+    def __repr__(self) -> str:
+        link, verdict = self.link, "certified" if self.certified else "NOT certified"
+        lines = [
+            f"Solution({link.strategy.upper()}, {link.timing}, {len(self.harvest):,} frames of "
+            f"{self.harvest.step:g} s, by {self.method})",
+            f"  {self.bits:.8g} bits, {self.average_rate:.6g} bit/s",
+            f"  {verdict}: gap {self.gap:.1e} to the upper bound {self.upper_bound:.8g}",
+        ]
+        if self.objective != self.bits:
+            lines.insert(2, f"  objective {self.objective:.8g}")
+        if self.rule_cost is not None:
+            lines.append(f"  the rules ({', '.join(self.duals)}) cost {self.rule_cost:.6g}")
+        if self.reason:
+            lines.append(f"  {self.reason}")
+        return "\n".join(lines)
+
+
+def proven_gap(objective: float, upper: float, floor: float = 0.0) -> float:
+    """Return the `relative_gap` to report. A bound that the objective passes proves nothing."""
+    gap = relative_gap(objective, upper, floor)
+    return max(gap, 0.0) if gap >= -_OVERSHOOT else float("inf")
+
+
+def certify(
+    instance: Instance, schedule: Schedule, prices: Array, *, method: str, tolerance: float
+) -> Solution:
+    """Replay `schedule`, and bound it by `prices`, bit/J, of shape (K, phases) or (K, 1).
+
+    Raises:
+        SolverError: The schedule is not feasible.
+    """
+    played = replay(instance, schedule)
+    if played.violations:
+        raise SolverError(f"The {method} schedule is not feasible: {played.violations[0]}.")
+    prices = read_only(admissible(instance, prices))
+    bits = played.bits
+    upper = 0.0 if instance.silence else upper_bound(instance, prices)
+    return Solution(
+        link=instance.link,
+        harvest=instance.trace,
+        schedule=with_level(schedule, played.level),
+        prices=prices,
+        bits=bits,
+        objective=bits,
+        upper_bound=upper,
+        gap=proven_gap(bits, upper),
+        tolerance=tolerance,
+        method=method,
+        reason=instance.silence,
+    )

@@ -1,0 +1,1 @@
+"""Cross-checks, sweeps and the paper's figures. Private."""

@@ -1,0 +1,1 @@
+"""The physics, written once: channel, battery, link and harvest. Private."""

@@ -1,0 +1,121 @@
+"""Instances that many tests share: the reference set, and seeded ones over the same ranges."""
+
+import json
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import lcopt
+
+DATA = Path(__file__).parent / "data"
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+class Reference(NamedTuple):
+    name: str
+    link: lcopt.Link
+    harvest: list
+    lower: float
+    upper: float
+
+
+def _reference(row):
+    battery = lcopt.Battery(
+        capacity=math.inf if row["capacity"] is None else row["capacity"],
+        initial=row["initial"],
+        losses=lcopt.Resistive(row["resistance"], row["voltage"]),
+    )
+    fields = ("strategy", "timing", "circuit_power", "frame_length", "bandwidth", "noise_density")
+    channel = lcopt.Channel(row["gains"], row["probabilities"])
+    link = lcopt.Link(channel, battery, **{name: row[name] for name in fields})
+    return Reference(row["name"], link, row["harvest"], row["bits_lower"], row["bits_upper"])
+
+
+#: Instances whose optimum, computed by code separate from lcopt, lies in [lower, upper].
+REFERENCES = {
+    case.name: case
+    for case in map(_reference, map(json.loads, (DATA / "offline.jsonl").read_text().splitlines()))
+}
+
+
+def paper_link(**changes):
+    """The paper's numerical setting, with a 30 mJ battery."""
+    fields = {
+        "channel": lcopt.Channel.gamma(1, 10, edge="upper"),
+        "battery": lcopt.Battery(0.03, losses=lcopt.Resistive(5.0, 1.5)),
+        "circuit_power": 0.01,
+    }
+    return lcopt.Link(**{**fields, **changes})
+
+
+def _log_uniform(rng, low, high):
+    return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+
+def random_harvest(rng, frames):
+    """A harvest with a mean near 1: noisy, on and off, constant, spiky, or days and nights."""
+    kind = rng.integers(6)
+    if kind == 0:
+        return rng.exponential(1.0, frames)
+    if kind == 1:
+        return rng.choice([0.0, 1.0, 2.0], frames)
+    if kind == 2:
+        return np.ones(frames)
+    if kind == 3:
+        return np.where(rng.random(frames) < 0.1, rng.exponential(10.0, frames), 0.0)
+    if kind == 4:
+        return rng.lognormal(-1.0, 1.5, frames)
+    angle = 2 * np.pi * (np.arange(frames) / rng.uniform(4, 4 + frames) + rng.random())
+    return 3 * np.maximum(np.sin(angle), 0) * rng.uniform(rng.random(), 1, frames)
+
+
+def random_losses(rng, power):
+    """Any shipped loss model, sized for a harvest of about `power` W."""
+    kind = rng.integers(3)
+    if kind == 0:
+        return lcopt.ConstantEfficiency(*rng.choice([0.5, 0.8, 0.95, 1.0], 2))
+    if kind == 1:
+        bends = [rng.choice([0, 1, 1]) * _log_uniform(rng, 1e-3, 3) / power for _ in range(2)]
+        return lcopt.AsymmetricResistive(*bends, voltage=1.0)
+    curves = []
+    for _ in range(2):
+        widths = power * rng.exponential(1.0, rng.integers(1, 5))
+        slopes = np.sort(rng.uniform(0.1, 1, widths.size))[::-1]
+        curves.append(np.column_stack([np.cumsum(widths), np.cumsum(widths * slopes)]))
+    return lcopt.PiecewiseLinear(*curves)
+
+
+def random_instance(seed, most_frames=30, any_losses=False, **changes):
+    """A link and a harvest: µW to W, frames of 1 ms to 1 h, mean SNR from −20 to 50 dB."""
+    rng = np.random.default_rng(seed)
+    frames = int(_log_uniform(rng, 1, most_frames + 1))
+    states = int(rng.integers(1, 13))
+    power = _log_uniform(rng, 1e-6, 1)
+    length = float(rng.choice([1e-3, 0.1, 1.0, 60.0, 3600.0]))
+    harvest = power * random_harvest(rng, frames)
+
+    if rng.random() < 0.5:
+        channel = lcopt.Channel.gamma(_log_uniform(rng, 0.5, 8), states, edge="upper")
+    else:
+        channel = lcopt.Channel(rng.lognormal(0, 1.5, states), rng.dirichlet(np.ones(states)))
+    bandwidth = _log_uniform(rng, 1e3, 1e7)
+    snr = 10 ** rng.uniform(-2, 5)
+
+    tiny, usual = _log_uniform(rng, 1e-4, 1e-1), _log_uniform(rng, 0.1, 10 + frames)
+    capacity = power * length * rng.choice([0, tiny, usual, math.inf], p=[0.06, 0.24, 0.45, 0.25])
+    initial = rng.choice([0, 0, rng.random(), 1]) * min(capacity, 3 * power * length)
+    bend = rng.choice([0, 1, 1, 1]) * _log_uniform(rng, 1e-3, 3) / power
+    fields = {
+        "channel": channel,
+        "strategy": str(rng.choice(["lsc", "ltm"])),
+        "timing": str(rng.choice(["sequential", "sequential", "interleaved"])),
+        "circuit_power": rng.choice([0, 1, 1, 1]) * power * _log_uniform(rng, 0.01, 5),
+        "frame_length": length,
+        "bandwidth": bandwidth,
+        "noise_density": channel.mean_gain * power / (snr * bandwidth),
+    }
+    losses = random_losses(rng, power) if any_losses else lcopt.Resistive(bend * 1.5**2, 1.5)
+    fields["battery"] = lcopt.Battery(capacity, initial, losses)
+    return lcopt.Link(**{**fields, **changes}), harvest
