@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import Any
 
-_PREFIXES = dict(zip(range(-4, 5), ("p", "n", "u", "m", "", "k", "M", "G", "T"), strict=True))
+from lcopt.files.units import prefix
 
 
 def print_json(value: Any) -> None:
@@ -27,10 +27,8 @@ def print_fields(fields: Iterable[tuple[str, str]]) -> None:
 def with_prefix(value: float, unit: str, digits: int = 4) -> str:
     """Return an SI value with a prefix, such as "30 mJ" for 0.03 J."""
     value = float(f"{value:.{digits}g}")
-    power = math.floor(math.log10(abs(value)) / 3) if value and math.isfinite(value) else 0
-    if power not in _PREFIXES:
-        power = 0
-    return f"{value / 1000.0**power:.{digits}g} {_PREFIXES[power]}{unit}"
+    size, letter = prefix(value)
+    return f"{value / size:.{digits}g} {letter.replace('µ', 'u')}{unit}"
 
 
 def _plain(value: Any) -> Any:

@@ -13,6 +13,7 @@ from lcopt.errors import InputError
 from lcopt.system import checks
 
 _LONGEST = 80
+_PREFIXES = ("p", "n", "µ", "m", "", "k", "M", "G", "T")
 _QUANTITY = re.compile(r"([-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|inf\b)) ?(.*)")
 _FACTOR = re.compile(r"( ?/ ?| ?\* ?| |^)([A-Za-zµΩ_]+|%)(?:(?:\^|\*\*)?(-?[1-4]))?")
 _SPELLINGS = str.maketrans(
@@ -121,6 +122,12 @@ def measures(value: Any, unit: str) -> bool:
     except InputError:
         return False
     return True
+
+
+def prefix(value: float) -> tuple[float, str]:
+    """Return the SI prefix that suits `value`, with its size: (0.001, "m") for 0.03."""
+    power = math.floor(math.log10(abs(value)) / 3) if value and math.isfinite(value) else 0
+    return (1000.0**power, _PREFIXES[power + 4]) if abs(power) <= 4 else (1.0, "")
 
 
 def from_decibels(decibels: float) -> float:
