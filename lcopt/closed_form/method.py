@@ -1,0 +1,72 @@
+"""method="closed-form": formulas and scalar searches, with no conic solver and no grid."""
+
+import math
+import time
+
+from lcopt.closed_form import short_horizon, taut_string
+from lcopt.errors import UnsupportedError
+from lcopt.results.options import Options
+from lcopt.results.rounding import round_schedule
+from lcopt.results.solution import Attempt, Solution, certify
+from lcopt.system import checks
+from lcopt.system.instance import Instance
+from lcopt.system.losses import is_lossless
+
+_NAME = "closed-form"
+
+
+def refusal(instance: Instance) -> str | None:
+    """Say why the method may not be exact on `instance`, or return None if it is known to be."""
+    link = instance.link
+    obstacle = _obstacle(instance)
+    if obstacle or instance.frames <= 2 or instance.interleaved:
+        return obstacle
+    if link.phases > 2:
+        return _beyond_the_string(instance, "LTM's layers may spend energy before it arrives")
+    if link.circuit_power > 0 and link.battery.capacity < math.inf:
+        return _beyond_the_string(instance, "the battery may fill up before a burst")
+    return None
+
+
+def solve(instance: Instance, options: Options) -> Solution:
+    """Solve `instance`, and prove the answer.
+
+    Raises:
+        UnsupportedError: No closed form applies, or the taut string was tried where it need not
+            be exact and its certificate failed.
+    """
+    started = time.perf_counter()
+    if obstacle := _obstacle(instance):
+        raise UnsupportedError(obstacle)
+    short = instance.frames <= 2
+    duration, change, prices = (short_horizon if short else taut_string).solve(instance)
+    schedule = round_schedule(instance, duration, change)
+    solution = certify(instance, schedule, prices, method=_NAME, tolerance=options.tolerance)
+    if not solution.certified and (doubt := refusal(instance)):
+        raise UnsupportedError(doubt)
+    status = "hull and scalar search" if short else "taut string"
+    seconds = time.perf_counter() - started
+    attempt = Attempt(name=_NAME, status=status, gap=solution.gap, seconds=seconds)
+    checks.settle(solution, attempts=(attempt,))
+    return solution
+
+
+def _obstacle(instance: Instance) -> str | None:
+    """Say why no closed form can even be tried, or return None."""
+    losses, rate_function = instance.link.battery.losses, instance.link.rate_function
+    if losses._curves is None or rate_function._gap is None:
+        own = type(losses if losses._curves is None else rate_function).__name__
+        return f"The closed-form method has no formulas for {own}; use method='cvxpy'."
+    if instance.frames > 2 and not is_lossless(losses):
+        return (
+            f"The closed-form method takes at most 2 frames when the battery has losses, and "
+            f"there are {instance.frames:,}; use method='fast' or method='cvxpy'."
+        )
+    return None
+
+
+def _beyond_the_string(instance: Instance, cause: str) -> str:
+    return (
+        f"The closed-form method cannot prove an optimum over {instance.frames:,} frames with "
+        f"sequential timing, since {cause}; use method='fast' or method='cvxpy'."
+    )
