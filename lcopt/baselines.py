@@ -1,0 +1,102 @@
+"""Two senders to set layered coding against: one with a single layer, one that knows the channel.
+
+Each manages its battery in the best way, for the same link and the same known harvest, so
+
+    fixed_rate ≤ LTM ≤ LSC ≤ known_channel.
+
+Both call `lcopt.solve`, so their answers are replayed and proven.
+"""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from lcopt.offline import solve
+from lcopt.results.solution import Solution
+from lcopt.system.channel import Channel
+from lcopt.system.checks import Array
+from lcopt.system.instance import Instance
+from lcopt.system.link import Link
+
+__all__ = ["KnownChannel", "fixed_rate", "known_channel"]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KnownChannel:
+    """What a sender that knows the channel delivers.
+
+    Attributes:
+        solutions: The optimum in each state of the link's channel, weakest first.
+        probabilities: The probability of each state.
+    """
+
+    solutions: tuple[Solution, ...]
+    probabilities: Array
+
+    @property
+    def bits(self) -> float:
+        """The mean over the states of the replayed bits."""
+        return float(self.probabilities @ [solution.bits for solution in self.solutions])
+
+    @property
+    def average_rate(self) -> float:
+        """The expected bits over the whole time, bit/s."""
+        return float(self.probabilities @ [solution.average_rate for solution in self.solutions])
+
+    @property
+    def certified(self) -> bool:
+        """Whether the optimum is proven in every state."""
+        return all(solution.certified for solution in self.solutions)
+
+    def __repr__(self) -> str:
+        verdict = "certified" if self.certified else "NOT certified"
+        return f"KnownChannel({self.bits:.8g} bits, {self.average_rate:.6g} bit/s, {verdict})"
+
+
+def fixed_rate(link: Link, harvest: Any, method: str = "auto") -> Solution:
+    """Find the best schedule that codes for one channel state, the same in every frame.
+
+    The layer is decoded in that state and in all better ones. Its power, and so its coding rate,
+    follows the harvest from frame to frame, but never the channel.
+
+    Args:
+        link: The radio.
+        harvest: As for `lcopt.solve`.
+        method: As for `lcopt.solve`.
+
+    Returns:
+        The solution for the best state. Its link has the channel that this sender sees: that
+        state, which is `link.channel.layer_gains[0]`, or an outage.
+    """
+    instance = Instance.of(link, harvest)
+    gains, decoded = link.channel.layer_gains.tolist(), link.channel.decode_probabilities.tolist()
+    channels, steepest = [], 0.0
+    for gain, chance in zip(gains, decoded, strict=True):
+        # A stronger state can win only if it wins at the lowest power, where the rate is q·h·P.
+        if gain * chance > steepest:
+            channels.append(Channel([0.0, gain], [max(1 - chance, 0.0), chance]))
+            steepest = gain * chance
+    solutions = (_solve_on(channel, instance, method) for channel in channels or [link.channel])
+    return max(solutions, key=lambda solution: solution.bits)
+
+
+def known_channel(link: Link, harvest: Any, method: str = "auto") -> KnownChannel:
+    """Find what a sender delivers if it is told the channel's state before the first frame.
+
+    Energy is not shared across states: each state starts from the same level, gets the same
+    harvest, and lasts for all K frames. With K = 1, as in the paper's figure, this is exactly
+    the sender that knows the channel. With more frames it still bounds LSC and LTM from above,
+    but a sender whose channel changes between frames could also save in bad states for good ones.
+
+    Args:
+        link: The radio.
+        harvest: As for `lcopt.solve`.
+        method: As for `lcopt.solve`.
+    """
+    instance, channel = Instance.of(link, harvest), link.channel
+    solutions = (_solve_on(Channel([gain], [1.0]), instance, method) for gain in channel.gains)
+    return KnownChannel(solutions=tuple(solutions), probabilities=channel.probabilities)
+
+
+def _solve_on(channel: Channel, instance: Instance, method: str) -> Solution:
+    return solve(dataclasses.replace(instance.link, channel=channel), instance.trace, method)
