@@ -1,0 +1,61 @@
+"""The search for the most bits when there are no rules."""
+
+import math
+
+import cvxpy as cp
+import numpy as np
+
+from lcopt.convex.centre import Centre, recentre
+from lcopt.convex.program import Program
+from lcopt.results.bound import admissible, upper_bound
+from lcopt.results.realise import without_noise
+from lcopt.results.replay import replay
+from lcopt.results.rounding import round_schedule
+from lcopt.results.schedule import Schedule
+from lcopt.results.solution import proven_gap
+from lcopt.system.checks import Array
+from lcopt.system.instance import Instance
+from lcopt.system.response import respond
+
+
+class PlainSearch:
+    """The best schedule and the best prices so far, which may come from different attempts."""
+
+    def __init__(self, instance: Instance, tolerance: float) -> None:
+        self.instance, self._tolerance = instance, tolerance
+        self.schedule: Schedule | None = None
+        self.prices: Array = np.zeros((instance.frames, 1))
+        self._bits, self._upper = -math.inf, math.inf
+
+    @property
+    def gap(self) -> float:
+        """The gap proven so far."""
+        return proven_gap(self._bits, self._upper)
+
+    def build(self, centre: Centre | None) -> cp.Problem:
+        """Return the program around `centre`."""
+        self._program = Program(self.instance, centre)
+        return self._program.problem()
+
+    def absorb(self) -> Centre | None:
+        """Round the solved program's point and try its prices. Return a centre there."""
+        instance, link, point = self.instance, self.instance.link, self._program.point()
+        if point is None:
+            return None
+        prices = admissible(instance, point.prices)
+        upper = upper_bound(instance, prices)
+        if upper < self._upper:
+            self._upper, self.prices = upper, prices
+
+        for fields in (without_noise(instance, point.fields), point.fields):
+            on, change = fields.duration[:, 1:], (fields.stored - fields.drawn)[:, 1:]
+            schedule = round_schedule(instance, on, change)
+            played = replay(instance, schedule)
+            if played.bits > self._bits and not played.violations:
+                self._bits, self.schedule = played.bits, schedule
+            if self.gap <= self._tolerance:
+                return None
+        wanted = link._layers.split(
+            np.minimum(respond(link, instance.harvest, prices[:, 1:]).power, 1e100)
+        )
+        return recentre(instance, schedule.duration[:, 1:], schedule.layer_power, wanted)
