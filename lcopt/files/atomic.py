@@ -13,16 +13,38 @@ PathLike = str | os.PathLike[str]
 
 def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Return `path` if it can be written and is none of `inputs`. Call it before long work."""
-    target = Path(path).expanduser()
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path is a {type(path).__name__}; give the name of a file.")
+    try:
+        return _checked(Path(path).expanduser(), inputs)
+    except (OSError, RuntimeError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot write {path}: {reason}. Choose another place.") from None
+
+
+def _checked(target: Path, inputs: Iterable[PathLike]) -> Path:
     if target.is_dir():
         raise InputError(f"{target} is a folder; give the name of a file.")
     if target.exists() and not target.is_file():
         raise InputError(f"{target} is not an ordinary file; give the name of one.")
     if not target.parent.is_dir():
         raise InputError(f"Cannot write {target}: make the folder {target.parent} first.")
+    if not os.access(target if target.exists() else target.parent, os.W_OK):
+        raise InputError(f"Cannot write {target}: permission is denied. Choose another place.")
     if target.exists() and any(Path(p).exists() and target.samefile(p) for p in inputs):
         raise InputError(f"{target} is an input of this run; choose another name for the output.")
     return target
+
+
+def check_targets(paths: Iterable[PathLike | None], inputs: Iterable[PathLike] = ()) -> None:
+    """Apply `check_target` to each path that is given, and refuse two that are the same."""
+    sources, seen = list(inputs), set()
+    for path in paths:
+        if path is not None:
+            target = check_target(path, sources).resolve()
+            if target in seen:
+                raise InputError(f"{path} is named for two outputs; give each its own file.")
+            seen.add(target)
 
 
 @contextmanager

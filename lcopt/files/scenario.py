@@ -1,6 +1,7 @@
 """Scenarios: a link, its harvest and any rules in one TOML file, which never runs as code."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -9,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 import tomli_w
 
 from lcopt.errors import InputError
-from lcopt.files import units
 from lcopt.files.atomic import PathLike, replacing
 from lcopt.files.scenario_link import LINK_KEYS, link_entries, read_link
-from lcopt.files.sections import Section, read_toml
+from lcopt.files.scenario_rules import read_objective, read_rules
+from lcopt.files.scenario_sources import Sources
+from lcopt.files.sections import Section, parse_toml
+from lcopt.files.text import read_text
 from lcopt.system import checks
 from lcopt.system.harvest import Trace, as_trace
 from lcopt.system.link import Link
@@ -21,6 +24,9 @@ if TYPE_CHECKING:
     from lcopt.results.solution import Solution
 
 FORMAT = 1
+
+#: About two million frames written out in full. Longer traces belong in a file of their own.
+MOST_BYTES = 64_000_000
 
 _SETTINGS = ("format", *LINK_KEYS, "free_start")
 _TABLES = ("channel", "battery", "harvest", "rules", "objective")
@@ -60,15 +66,56 @@ def read_scenario(path: PathLike) -> Scenario:
     Raises:
         InputError: The message names the file, the key and the remedy.
     """
-    source = Path(path).expanduser()
-    try:
-        top = read_toml(source)
-        _check_layout(top)
-        link = read_link(top, None)
-        harvest = _listed_harvest(top.section("harvest"), link)
-        return Scenario(link=link, harvest=harvest, inputs=(source,))
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
+    return ScenarioFile(path).scenario()
+
+
+class ScenarioFile:
+    """A scenario as it is written, from which variations can be built."""
+
+    def __init__(self, path: PathLike) -> None:
+        text = read_text(path, MOST_BYTES)
+        self.path = Path(path).expanduser()
+        self._sources = Sources(self.path.parent)
+        with self._blamed():
+            self.top = parse_toml(text)
+            _check_layout(self.top)
+
+    def scenario(
+        self, harvest_file: PathLike | None = None, reading: Mapping[str, Any] | None = None
+    ) -> Scenario:
+        """Build the scenario, with another harvest file or other keywords of `read_harvest`."""
+        with self._blamed():
+            link = self.link({})
+            constraints, objective = read_rules(self.top), read_objective(self.top)
+            free_start = self.top.flag("free_start")
+            section = self.top.section("harvest")
+            if harvest_file is None:
+                harvest = self._sources.harvest(section, link, reading or {})
+        if harvest_file is not None:
+            harvest = self._sources.other_harvest(section, harvest_file, reading or {})
+        return Scenario(
+            link=link,
+            harvest=harvest,
+            constraints=constraints,
+            objective=objective,
+            free_start=free_start,
+            inputs=(self.path, *self._sources.files),
+        )
+
+    def link(self, changes: Mapping[str, Any]) -> Link:
+        """Build the link as if `changes`, by dotted key, had been written in the file."""
+        entries = dict(self.top.entries)
+        for name, value in changes.items():
+            table, _, key = name.rpartition(".")
+            entries |= {table: {**entries.get(table, {}), key: value}} if table else {key: value}
+        return read_link(Section("", entries), self._sources)
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
 
 
 def write_scenario(path: PathLike, link: Link, harvest: Any) -> None:
@@ -89,17 +136,5 @@ def _check_layout(top: Section) -> None:
     top.allow([*_SETTINGS, *_TABLES])
     for table in map(top.section, _TABLES):
         for key in _SETTINGS:
-            if key in table and (table.name, key) != ("harvest", "format"):
+            if key in table:
                 raise InputError(f"{table.field(key)} is misplaced; move {key} above all tables.")
-
-
-def _listed_harvest(section: Section, link: Link) -> Trace:
-    section.allow(["power", "unit", "step", "start"], " with its power listed")
-    section.require(["power"])
-    power = section.entries["power"]
-    with section.blamed():
-        return Trace(
-            units.quantities("power", power, "W"),
-            section.read({"step": "s"}).get("step", link.frame_length or 1.0),
-            section.entries.get("start"),
-        )

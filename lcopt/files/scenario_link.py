@@ -7,6 +7,7 @@ from typing import Any
 from lcopt.errors import InputError
 from lcopt.files import units
 from lcopt.files.records import LOSS_MODELS, link_to_record
+from lcopt.files.scenario_sources import Sources
 from lcopt.files.sections import Section
 from lcopt.system.battery import Battery
 from lcopt.system.channel import Channel
@@ -34,24 +35,26 @@ _DISTRIBUTIONS = {"gamma": ["shape"], "rayleigh": [], "nakagami": ["m"], "rician
 _BINS = {"states": None, "truncation": "", "edge": None}
 
 
-def read_link(top: Section, measured: Channel | None) -> Link:
-    """Return the scenario's link. `measured` is the channel from a file, if it names one."""
+def read_link(top: Section, sources: Sources) -> Link:
+    """Return the scenario's link. `sources` reads its channel if that is in a file."""
     if "channel" not in top:
         raise InputError('[channel] is missing; add it, with distribution = "rayleigh" and states.')
-    section = top.section("channel")
-    channel = measured or _channel(section)
-    if "path_loss" in section:
-        loss = section.read({"path_loss": "dB"})["path_loss"]
-        with section.blamed():
-            channel = channel.with_path_loss(loss)
-    return Link(
-        channel=channel,
+    # The radio comes first, since a measured SNR becomes a gain through its noise power.
+    radio = Link(
+        channel=Channel([1.0], [1.0]),
         battery=_battery(top.section("battery")),
         strategy=top.word("strategy", STRATEGIES, "lsc"),
         timing=top.word("timing", TIMINGS, "sequential"),
         rate_function=SnrGap(top.read({"snr_gap": "dB"}).get("snr_gap", 0.0)),
         **top.read(LINK_UNITS),
     )
+    section = top.section("channel")
+    channel = sources.channel(section, radio) if "file" in section else _channel(section)
+    if "path_loss" in section:
+        loss = section.read({"path_loss": "dB"})["path_loss"]
+        with section.blamed():
+            channel = channel.with_path_loss(loss)
+    return dataclasses.replace(radio, channel=channel)
 
 
 def link_entries(link: Link) -> dict[str, Any]:

@@ -1,27 +1,16 @@
 """TOML as editors save it, and its tables with messages that name the key."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from lcopt.errors import InputError
 from lcopt.files import units
 from lcopt.system import checks
 
-#: About three million frames written out in full. Longer traces belong in a file of their own.
-MOST_BYTES = 64 * 2**20
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 #: What a line that TOML refuses may contain, and the remedy.
 _REMEDIES = (
     (r"[“”„‘’]", 'Use straight quotes (").'),
@@ -82,6 +71,13 @@ class Section:
         value = value.strip().lower() if isinstance(value, str) else value
         return checks.choice(self.field(key), value, options)
 
+    def flag(self, key: str) -> bool:
+        """Return true or false, and false if `key` is absent."""
+        value = self.entries.get(key, False)
+        if not isinstance(value, bool):
+            raise InputError(f"{self.field(key)} is {value!r}; write true or false, unquoted.")
+        return value
+
     def read(self, unit_by_key: Mapping[str, str | None]) -> dict[str, Any]:
         """Return those keys that are present, each in its unit; as written if that is None."""
         return {
@@ -101,10 +97,9 @@ class Section:
             raise InputError(f"In [{self.name}]: {error}") from None
 
 
-def read_toml(path: Path) -> Section:
-    """Return the top of the TOML file at `path`. The caller adds the path to any refusal."""
-    text = re.sub(r"\r+\n?", "\n", _decode(_read_bytes(path)))
-    text = text.replace("\u00a0", " ").lstrip("\ufeff").rstrip("\x1a")
+def parse_toml(text: str) -> Section:
+    """Return the top of a TOML file. The caller adds the file's name to any refusal."""
+    text = text.replace("\u00a0", " ")
     try:
         return Section("", tomllib.loads(text))
     except RecursionError:
@@ -117,33 +112,3 @@ def read_toml(path: Path) -> Section:
             remedy = "Give each key and each table once."
         remedy = remedy or "'lcopt init' writes a scenario to start from."
         raise InputError(f"It is not valid TOML: {error}: {line!r}. {remedy}") from None
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MOST_BYTES + 1)
-    except FileNotFoundError:
-        raise InputError("There is no such file. 'lcopt init' writes a scenario.") from None
-    except OSError as error:
-        raise InputError(f"It cannot be read: {error.strerror}. Give a TOML file.") from None
-    if len(data) > MOST_BYTES:
-        raise InputError(
-            f"It is above the limit of {MOST_BYTES >> 20} MiB for a scenario. Keep a long harvest "
-            "in a file of its own, and name that under [harvest]."
-        )
-    return data
-
-
-def _decode(data: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError(f"It is cut short or not {encoding}. Save it as UTF-8.") from None
-    # Keys and numbers are ASCII in every Windows code page. A letter that this one gets wrong is
-    # in a comment or a label, or else makes a unit or a file name that is refused as unknown.
-    return data.decode("cp1252", errors="replace")

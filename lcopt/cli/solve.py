@@ -1,0 +1,59 @@
+"""`lcopt solve`: the optimal schedule of a scenario."""
+
+import argparse
+
+from lcopt.cli import harvest_flags
+from lcopt.cli.output import print_fields, print_json
+from lcopt.cli.summary import solution_fields, solution_record
+from lcopt.files import units
+from lcopt.files.atomic import check_targets
+from lcopt.offline import METHODS
+
+SUMMARY = "Find the optimal schedule of a scenario, and prove it."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    add = parser.add_argument
+    add("scenario", help="a TOML file; 'lcopt init' writes one")
+    add("--method", choices=METHODS, default="auto", help="how to solve it (default: auto)")
+    add("--solver", metavar="NAME", help="use only this cvxpy solver: CLARABEL, ECOS or SCS")
+    add("--time-limit", metavar="TIME", help='stop after this long, such as 30 or "5 min"')
+    add("--json", action="store_true", help="print only JSON")
+    add("--out", metavar="FILE", help="write the schedule as CSV, one row a frame, in SI units")
+    add("--plot", metavar="FILE", help="draw the schedule, as .png, .pdf or .svg")
+    add("--save", metavar="FILE", help="save the solution, for lcopt.load")
+    add(
+        "--harvest",
+        metavar="FILE",
+        help="take the harvest from this file; irradiance falls on the scenario's panel",
+    )
+    harvest_flags.add_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Solve the scenario, print the summary and write what was asked for."""
+    from lcopt.files.scenario import ScenarioFile
+    from lcopt.files.spreadsheet import write_csv
+
+    limit = args.time_limit and units.quantity("--time-limit", args.time_limit, "s")
+    scenario = ScenarioFile(args.scenario).scenario(args.harvest, harvest_flags.keywords(args))
+    outputs = [path for path in (args.save, args.out, args.plot) if path is not None]
+    check_targets(outputs, scenario.inputs)
+    if args.plot:
+        from lcopt.plots.style import check_picture
+
+        check_picture(args.plot)
+
+    solution = scenario.solve(args.method, solver=args.solver, time_limit=limit)
+    if args.save:
+        solution.save(args.save)
+    if args.out:
+        write_csv(solution.to_frame(), args.out)
+    if args.plot:
+        solution.plot(args.plot)
+    if args.json:
+        print_json(solution_record(solution))
+    else:
+        print_fields([*solution_fields(solution), *(("Wrote", path) for path in outputs)])
+    return 0

@@ -1,0 +1,148 @@
+"""A scenario's harvest, and the files of measurements that it names."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from datetime import date, datetime, time
+from pathlib import Path
+from typing import Any
+
+from lcopt.errors import InputError
+from lcopt.files import units
+from lcopt.files.atomic import PathLike
+from lcopt.files.sections import Section
+from lcopt.system.channel import Channel
+from lcopt.system.harvest import Trace
+from lcopt.system.link import Link
+
+#: The readers' keywords that are quantities. The readers check the others themselves.
+READER_UNITS = {
+    "area": "m^2",
+    "efficiency": "",
+    "step": "s",
+    "max_gap": "s",
+    "load": "ohm",
+    "transmit_power": "W",
+    "noise_power": "W",
+    "design_snr": "dB",
+}
+_LISTED = ("power", "unit", "step", "start")
+
+
+class Sources:
+    """Reads the files that one scenario names.
+
+    Attributes:
+        files: Those that have been read.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.files: list[Path] = []
+        self._folder = folder
+        self._channels: dict[str, Channel] = {}
+
+    def harvest(self, section: Section, link: Link, reading: Mapping[str, Any]) -> Trace:
+        """Return the harvest of [harvest]. `reading` overrides its keywords for the reader."""
+        if "power" in section and "file" not in section:
+            if reading:
+                raise InputError(
+                    f"{', '.join(reading)} is for reading a file, but [harvest] lists its power; "
+                    "name a harvest file too."
+                )
+            return _listed(section, link)
+        from lcopt.files.harvest import read_harvest
+
+        if "file" not in section:
+            section.allow(dict.fromkeys(["file", *_LISTED, *_keys(read_harvest)]))
+            raise InputError('[harvest] needs power = [...] in W, or file = "...".')
+        keywords = _keywords(section, read_harvest) | dict(reading)
+        path = self._locate(section)
+        with section.blamed():
+            return read_harvest(path, **keywords)
+
+    def other_harvest(self, section: Section, path: PathLike, reading: Mapping[str, Any]) -> Trace:
+        """Return the harvest in another file. If that is for a unit of area, the panel is kept."""
+        from lcopt.files.harvest import read_harvest
+
+        self.files.append(Path(path).expanduser())
+        if isinstance(section.entries.get("file"), str):
+            self.files.append(self._folder / section.entries["file"])
+        panel = section.read({key: READER_UNITS[key] for key in ("area", "efficiency")})
+        if "area" in panel and "area" not in reading:
+            try:
+                return read_harvest(path, **reading)
+            except InputError as error:
+                if "area" not in str(error):
+                    raise
+        return read_harvest(path, **(panel if "area" in panel else {}) | dict(reading))
+
+    def channel(self, section: Section, radio: Link) -> Channel:
+        """Return the channel measured in the file that [channel] names."""
+        from lcopt.files.measurements import read_channel
+
+        keywords = _keywords(section, read_channel, "path_loss")
+        keywords.setdefault("noise_power", radio.noise_density * radio.bandwidth)
+        key = repr((section.entries["file"], keywords))
+        if key not in self._channels:
+            path = self._locate(section)
+            with section.blamed():
+                self._channels[key] = read_channel(path, **keywords)
+        return self._channels[key]
+
+    def _locate(self, section: Section) -> Path:
+        field, name = section.field("file"), section.entries["file"]
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"{field} is {name!r}; give the name of a file, in quotes.")
+        if min(name) < " ":
+            raise InputError(
+                f"{field} is {name!r}, where a backslash has become a control character; "
+                "write the path with / or in single quotes."
+            )
+        try:
+            paths = [self._folder / Path(n).expanduser() for n in (name, name.replace("\\", "/"))]
+            path = next((path for path in paths if path.exists()), None)
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"{field} is {name!r}, which cannot be opened: {error}") from None
+        if path is None:
+            raise InputError(
+                f"{field} is {name!r}, but there is no file {paths[0]}; "
+                "give its path from the scenario's folder."
+            )
+        self.files.append(path)
+        return path
+
+
+def _keys(reader: Callable[..., Any]) -> list[str]:
+    return list(inspect.signature(reader).parameters)[1:]
+
+
+def _keywords(section: Section, reader: Callable[..., Any], *others: str) -> dict[str, Any]:
+    section.allow(["file", *_keys(reader), *others], " with a file")
+    return section.read({key: READER_UNITS.get(key) for key in _keys(reader)})
+
+
+def _listed(section: Section, link: Link) -> Trace:
+    section.allow(_LISTED, " with its power listed")
+    power, unit = section.entries["power"], section.entries.get("unit")
+    if not isinstance(power, list):
+        raise InputError(f"harvest.power is {power!r}; give a list, with one value for each step.")
+    if unit is not None:
+        units.convert("harvest.unit", 1.0, str(unit), "W")
+        power = [f"{value!r} {unit}" if type(value) in (int, float) else value for value in power]
+    watts = units.quantities("harvest.power", power, "W")
+    step = section.read({"step": "s"}).get("step", link.frame_length or 1.0)
+    start = _start(section.entries.get("start"))
+    with section.blamed():
+        return Trace(watts, step, start)
+
+
+def _start(value: Any) -> datetime | None:
+    if value is None or isinstance(value, datetime):
+        return value
+    if isinstance(value, date):
+        return datetime.combine(value, time())
+    try:
+        return datetime.fromisoformat(value)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"harvest.start is {value!r}; give a time such as 2024-06-01T06:00:00."
+        ) from None
