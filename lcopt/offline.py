@@ -4,31 +4,23 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from importlib import import_module
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from lcopt.errors import UncertifiedWarning, UnsupportedError
+from lcopt import dispatch
+from lcopt.errors import UncertifiedWarning
 from lcopt.results.bound import checked_prices, relative_gap, upper_bound
 from lcopt.results.options import Options
 from lcopt.results.replay import replay
 from lcopt.results.report import Report
-from lcopt.results.rounding import idle_schedule
 from lcopt.results.schedule import Schedule, with_level
-from lcopt.results.solution import TOLERANCE, Solution, certify
+from lcopt.results.solution import TOLERANCE, Solution
 from lcopt.system import checks
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 
-#: Each module has `solve(instance, options)`, which raises `UnsupportedError` to refuse.
-_MODULES = {
-    "closed-form": "lcopt.closed_form.method",
-    "fast": "lcopt.fast.method",
-    "cvxpy": "lcopt.convex.method",
-}
-METHODS = ("auto", *_MODULES)
+METHODS = ("auto", *dispatch.MODULES)
 
 
 def solve(
@@ -45,31 +37,52 @@ def solve(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Find the schedule that delivers the most bits, and prove how near the optimum it is."""
+    """Find the schedule that delivers the most bits, and prove how near the optimum it is.
+
+    Args:
+        link: The radio.
+        harvest: The harvested power: plain numbers in W, one for each frame; a `Trace`; or a
+            pandas Series with a time index. The last two are resampled to the frame length.
+        method: "cvxpy", "closed-form" or "fast". "auto" takes the quickest that is exact for
+            the instance, and goes on to another if the proof fails.
+        solver: The one cvxpy solver to use, such as "ECOS". By default several are tried.
+        solver_options: Settings for that solver.
+        constraints: Rules by name. Each is a function from a `View` to cvxpy constraints.
+        objective: A function from a `View` to what is maximised, in place of the total bits.
+        free_start: Whether the initial level is a variable. The solution's link has its value.
+        tolerance: The relative gap at which a solution is certified.
+        time_limit: When to stop searching and return the best schedule so far, s.
+        progress: Whether the fast method shows a bar; by default, in a long solve on a terminal.
+
+    Raises:
+        InputError: Bad input, or an instance that the method cannot take.
+        InfeasibleError: No schedule satisfies the rules.
+        SolverError: No feasible schedule was found.
+
+    Warns:
+        UncertifiedWarning: The schedule is feasible, but its gap is above the tolerance.
+    """
     instance = Instance.of(link, harvest)
-    checks.choice("method", method, METHODS)
     limit = math.inf if time_limit is None else checks.number("time_limit", time_limit, "s")
     options = Options(
         tolerance=checks.fraction("tolerance", tolerance, positive=True),
         deadline=time.monotonic() + limit,
         progress=progress,
         solver=solver,
-        solver_options=solver_options or {},
-        constraints=constraints or {},
+        solver_options={} if solver_options is None else solver_options,
+        constraints={} if constraints is None else constraints,
         objective=objective,
-        free_start=free_start,
+        free_start=checks.flag("free_start", free_start),
     )
-    method = "cvxpy" if method == "auto" else method
-    if method != "cvxpy" and options.custom:
-        raise UnsupportedError(f"The {method} method cannot honour rules; use method='cvxpy'.")
-    if instance.silence and not options.custom:
-        prices = np.zeros((instance.frames, 1))
-        idle = idle_schedule(instance)
-        return certify(instance, idle, prices, method=method, tolerance=options.tolerance)
-    solution: Solution = import_module(_MODULES[method]).solve(instance, options)
+    solution = dispatch.solve(instance, checks.choice("method", method, METHODS), options)
+    if method not in ("auto", solution.method):
+        warnings.warn(f"method={method!r} was not used. {solution.reason}", stacklevel=2)
     if not solution.certified:
-        message = f"The schedule is feasible, but its proven gap is {solution.gap:.2g}."
-        warnings.warn(f"{message} {solution.reason or ''}", UncertifiedWarning, stacklevel=2)
+        message = (
+            f"The schedule is feasible, but its proven gap of {solution.gap:.2g} is above the "
+            f"tolerance of {solution.tolerance:g}. {solution.reason or ''}"
+        )
+        warnings.warn(message.strip(), UncertifiedWarning, stacklevel=2)
     return solution
 
 

@@ -55,6 +55,13 @@ def count(field: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
+def flag(field: str, value: Any) -> bool:
+    """Return `value` if it is True or False; text such as "no" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{field} is {value!r}; give True or False.")
+    return bool(value)
+
+
 def array(field: str, value: Any, ndim: int) -> Array:
     """Return `value` as a finite, read-only float array that no later write can change."""
     if hasattr(value, "magnitude"):

@@ -1,0 +1,113 @@
+"""Choose the methods for an instance, and try them until one gives a proof."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from lcopt.errors import InputError, SolverError, UnsupportedError
+from lcopt.fast import cache
+from lcopt.results.options import Options
+from lcopt.results.rounding import idle_schedule
+from lcopt.results.solution import Attempt, Solution, certify
+from lcopt.system.instance import Instance
+
+#: Each module has `solve(instance, options)`, which raises `UnsupportedError` to refuse.
+MODULES = {
+    "closed-form": "lcopt.closed_form.method",
+    "fast": "lcopt.fast.method",
+    "cvxpy": "lcopt.convex.method",
+}
+
+#: Up to these frames × phases, cvxpy is done sooner than the kernels are compiled.
+_WORTH_COMPILING = 30_000
+#: Up to these frames, a closed form is done sooner than compiled kernels are loaded.
+_WORTH_LOADING = 5_000
+
+
+def solve(instance: Instance, method: str, options: Options) -> Solution:
+    """Solve by `method`; for "auto", by the quickest method that gives a proof."""
+    order, note = _choose(instance, method, options)
+    if instance.silence and not options.custom:
+        idle, prices = idle_schedule(instance), np.zeros((instance.frames, 1))
+        best = certify(instance, idle, prices, method=order[0], tolerance=options.tolerance)
+    else:
+        best = _try_in_turn(instance, order, options)
+    if note:
+        best = dataclasses.replace(best, reason=f"{note} {best.reason or ''}".strip())
+    return best
+
+
+def _choose(instance: Instance, method: str, options: Options) -> tuple[list[str], str | None]:
+    """Return the methods to try, and why the first is not the one that a user would expect."""
+    if needs_cvxpy := _only_for_cvxpy(options):
+        if method not in ("auto", "cvxpy"):
+            raise UnsupportedError(
+                f"The {method} method cannot honour {needs_cvxpy}; use method='cvxpy' or 'auto'."
+            )
+        return ["cvxpy"], None
+    if method in ("cvxpy", "closed-form"):
+        return [method], None
+
+    exact = method == "auto" and _module("closed-form").refusal(instance) is None
+    if refusal := _module("fast").refusal(instance):
+        return (["closed-form", "cvxpy"], None) if exact else (["cvxpy"], f"{refusal} cvxpy ran.")
+    if method == "fast":
+        return ["fast"], None
+    if exact and instance.frames <= _WORTH_LOADING:
+        return ["closed-form", "cvxpy", "fast"], None
+    if cache.is_warm():
+        return ["fast", "cvxpy"], None
+    if exact:
+        return ["closed-form", "fast", "cvxpy"], None
+    small = instance.frames * instance.link.phases <= _WORTH_COMPILING
+    return ["cvxpy", "fast"] if small else ["fast", "cvxpy"], None
+
+
+def _only_for_cvxpy(options: Options) -> str:
+    """Name the options that no other method takes."""
+    if not isinstance(options.constraints, Mapping):
+        raise InputError(
+            f"constraints is a {type(options.constraints).__name__}; give a dict that names each "
+            "rule, such as {'reserve': lambda v: v.level[-1] >= 0.01}."
+        )
+    asked = [f"the rule {name!r}" for name in options.constraints]
+    asked += ["another objective"] * (options.objective is not None)
+    asked += ["free_start"] * options.free_start
+    asked += [f"solver={options.solver!r}"] * (options.solver is not None)
+    asked += ["solver_options"] * bool(options.solver_options)
+    return ", ".join(asked)
+
+
+def _try_in_turn(instance: Instance, order: list[str], options: Options) -> Solution:
+    """Return the first certified solution, or else the one with the least gap."""
+    best: Solution | None = None
+    attempts: list[Attempt] = []
+    failures: list[Exception] = []
+    for method in order:
+        started = time.perf_counter()
+        try:
+            found: Solution = _module(method).solve(instance, options)
+        except (UnsupportedError, SolverError) as error:
+            failures.append(error)
+            gap, seconds = best.gap if best else math.inf, time.perf_counter() - started
+            attempts.append(Attempt(name=method, status=str(error), gap=gap, seconds=seconds))
+            continue
+        attempts += found.attempts
+        best = found if best is None or found.gap < best.gap else best
+        interrupted = any(attempt.status == "interrupted" for attempt in found.attempts)
+        if best.certified or interrupted or not options.seconds_left:
+            break
+    if best is None:
+        raise failures[0]
+    if len(attempts) == len(best.attempts):
+        return best
+    return dataclasses.replace(best, attempts=tuple(attempts))
+
+
+def _module(method: str) -> Any:
+    return import_module(MODULES[method])

@@ -1,0 +1,305 @@
+"""A primal-dual interior-point method for a window of frames under sequential timing.
+
+It minimises the bound of `lcopt.results.bound` over the prices, with each maximum in it smoothed
+by a logarithmic barrier of weight ε:
+
+    Σ_k smooth max_m τ·H_km(λ_km)  +  Σ smooth max(0, capacity·(λ_next − λ))  −  ε·Σ ln λ.
+
+The weights of these smooth maxima are the durations and the levels. They are carried as
+iterates of their own, which keeps Newton's steps long while ε falls, and a line search on the
+smoothed bound makes every step safe.
+
+Each price meets only its two neighbours and its frame's price of time μ, so a Newton step is
+one sweep forward and one back. The sweep carries its quadratic form as a sum of two squares,
+whose weights are updated without a subtraction. A Cholesky factor would lose the small pivots.
+
+The window buys its first level at the price before it, and sells its last at the price after
+it. If it trades nothing away from the pinned levels, its answer fits its neighbours'.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lcopt.fast.jit import inline, kernel
+from lcopt.fast.radio import Radio, respond
+from lcopt.system.checks import Array
+
+# The columns of a phase. SHORT is μ − H; WASTE is the energy discarded; the last three hold
+# the backward sweep's coefficients.
+PRICE, DURATION, CHANGE = range(3)
+_STEP, _START, _VALUE, _FLOW, _RESPONSE, _SHORT, _WASTE, _GRIP, _SHIFT, _COUPLING = range(3, 13)
+# The columns of a level, between two phases. FALL − RISE is the drop in price across it.
+LEVEL, _ROOM, _FALL, _RISE, _SPRING = range(5)
+# The entries of the state.
+BITS, ITERATIONS, _BARRIER, _STALLED, _HELD = range(5)
+
+_MOST_ITERATIONS = 1000
+#: The iterations after which ε falls, centred or not.
+_PATIENCE = 50
+
+
+class Window(NamedTuple):
+    """A window of frames and the state of its solve. Its n phases are in order of time.
+
+    Attributes:
+        harvest: W, shape (frames,).
+        phase: Shape (n, 13); see the columns above.
+        level: Before the first phase and after each, shape (n + 1, 5).
+        frame: Each frame's step in μ, as a constant and a slope in the next price, (frames, 2).
+        state: The bits so far, the iterations, ε, the iterations since ε last fell, and the
+            iterates that the last step held back from 0.
+        capacity: A finite stand-in for the capacity, J.
+        price_before: bit/J; NaN if the window starts the horizon, at the battery's initial level.
+        price_after: bit/J; 0 if the window ends the horizon.
+        guess: A typical price, bit/J.
+        accuracy: The gap to reach, relative to the window's bits.
+    """
+
+    harvest: Array
+    phase: Array
+    level: Array
+    frame: Array
+    state: Array
+    capacity: float
+    price_before: float
+    price_after: float
+    guess: float
+    accuracy: float
+
+
+def bytes_needed(frames: int, phases: int) -> int:
+    """Return the size of a window."""
+    return 8 * frames * (18 * phases + 2)
+
+
+def open_window(harvest: Array, phases: int, **numbers: float) -> Window:
+    """Return a window ready for `advance`; `numbers` are its fields from `capacity` on."""
+    steps = harvest.size * phases
+    phase, level = np.zeros((steps, 13)), np.zeros((steps + 1, 5))
+    return Window(harvest, phase, level, np.zeros((harvest.size, 2)), np.zeros(5), **numbers)
+
+
+@kernel
+def advance(radio: Radio, window: Window, steps: int) -> bool:
+    """Take at most `steps` Newton steps, and return whether the solve has ended."""
+    state, pairs = window.state, 4 * len(window.phase)
+    if state[ITERATIONS] == 0:
+        _start(radio, window)
+    for _ in range(steps):
+        barrier = state[_BARRIER]
+        merit, size = _smooth(radio, window, barrier)
+        if state[ITERATIONS] == 0:
+            _centre(window, barrier)
+        _sweep_forward(radio, window, barrier)
+        descent, length = _sweep_back(radio, window, barrier)
+        state[ITERATIONS] += 1
+        state[_STALLED] += 1
+
+        centred = descent <= 0.25 * pairs * barrier
+        final = window.accuracy * max(state[BITS], 1e-4 * size) / pairs
+        # An iterate that was held back no longer balances its frame's time or energy.
+        balanced = centred and state[_HELD] == 0
+        if barrier <= final and (balanced or state[_STALLED] > _PATIENCE):
+            return True
+        if state[ITERATIONS] >= _MOST_ITERATIONS or not math.isfinite(descent):
+            return True
+
+        for _ in range(50):
+            _move(radio, window, length)
+            if _smooth(radio, window, barrier)[0] <= merit - 1e-4 * length * descent + 1e-14 * size:
+                break
+            length /= 2
+        if ((centred and length > 0.4) or state[_STALLED] > _PATIENCE) and barrier > final:
+            state[_BARRIER] = max(barrier * (0.05 if balanced else 0.2), 0.5 * final)
+            state[_STALLED] = 0
+    return False
+
+
+@kernel
+def _start(radio: Radio, window: Window) -> None:
+    """Start from one price everywhere, with ε near the worth of a phase."""
+    phase = window.phase
+    for n in range(len(phase)):
+        phase[n, _START] = window.guess
+    _move(radio, window, 0.0)
+    worth = window.guess * window.capacity
+    for n in range(len(phase)):
+        worth += radio.frame_length * max(phase[n, _VALUE], 0.0)
+    window.state[_BARRIER] = 0.3 * worth * window.harvest.size / len(phase) ** 2
+
+
+@kernel
+def _move(radio: Radio, window: Window, length: float) -> None:
+    """Go `length` of the way along the step, and find each phase's response there."""
+    phase, phases = window.phase, len(window.phase) // window.harvest.size
+    for k in range(window.harvest.size):
+        for m in range(phases):
+            n = k * phases + m
+            price = phase[n, PRICE] = phase[n, _START] + length * phase[n, _STEP]
+            value, flow, response = respond(radio, m, window.harvest[k], price)
+            phase[n, _VALUE], phase[n, _FLOW], phase[n, _RESPONSE] = value, flow, response
+
+
+@kernel
+def _smooth(radio: Radio, window: Window, barrier: float) -> tuple[float, float]:
+    """Set the slacks that are best for the prices. Return the smoothed bound and its size, bits."""
+    phase, level, length = window.phase, window.level, radio.frame_length
+    phases, merit, size, logs = len(phase) // window.harvest.size, 0.0, 0.0, 0.0
+    if math.isnan(window.price_before):
+        merit = size = radio.initial * phase[0, PRICE]
+    else:
+        merit = _smooth_level(window, 0, phase[0, PRICE] - window.price_before, barrier)
+        logs = math.log(level[0, _FALL] * level[0, _RISE])
+
+    for first in range(0, len(phase), phases):
+        best = -math.inf
+        for n in range(first, first + phases):
+            best = max(best, phase[n, _VALUE])
+        margin = barrier / length  # μ − max H, such that the durations ε/(μ − H) fill the frame
+        for _ in range(30):
+            total = slope = 0.0
+            for n in range(first, first + phases):
+                time = barrier / (margin + (best - phase[n, _VALUE]))
+                total, slope = total + time, slope + time * time
+            margin += barrier * total * (total - length) / (slope * length)
+            if total < length * (1 + 1e-6):
+                break
+        merit += length * (best + margin)
+        size += length * abs(best)
+
+        for n in range(first, first + phases):
+            price = phase[n, PRICE]
+            after = phase[n + 1, PRICE] if n + 1 < len(phase) else window.price_after
+            # The linear term keeps a price finite where the battery can only be empty.
+            merit += _smooth_level(window, n + 1, after - price, barrier)
+            merit += barrier * price / window.guess
+            short = phase[n, _SHORT] = margin + (best - phase[n, _VALUE])
+            product = price * level[n + 1, _FALL] * level[n + 1, _RISE]
+            logs += math.log(product * short if short < math.inf else product)
+    return merit - barrier * logs, size
+
+
+@inline
+def _smooth_level(window: Window, n: int, jump: float, barrier: float) -> float:
+    """Split a jump in price so that ε/FALL + ε/RISE is the capacity. Return capacity·RISE, bits."""
+    least = barrier / window.capacity
+    small = least + 2 * least * least / (math.sqrt(jump * jump + 4 * least * least) + abs(jump))
+    window.level[n, _FALL] = small + max(-jump, 0.0)
+    window.level[n, _RISE] = small + max(jump, 0.0)
+    return window.capacity * window.level[n, _RISE]
+
+
+@kernel
+def _centre(window: Window, barrier: float) -> None:
+    """Give the durations, waste and levels the values that the barrier implies."""
+    phase, level = window.phase, window.level
+    for n in range(len(phase)):
+        phase[n, DURATION] = barrier / phase[n, _SHORT]
+        phase[n, _WASTE] = barrier / phase[n, PRICE]
+    for n in range(len(level)):
+        level[n, LEVEL], level[n, _ROOM] = barrier / level[n, _FALL], barrier / level[n, _RISE]
+
+
+@inline
+def _imbalance(radio: Radio, window: Window, n: int, barrier: float) -> float:
+    """Return the smoothed bound's derivative by a phase's price: its unaccounted energy, J."""
+    phase, level = window.phase, window.level
+    fixed = n == 0 and math.isnan(window.price_before)
+    before = radio.initial if fixed else barrier / level[n, _FALL]
+    gained = phase[n, _FLOW] / phase[n, _SHORT] + 1 / window.guess - 1 / phase[n, PRICE]
+    return before - barrier / level[n + 1, _FALL] + barrier * gained
+
+
+@kernel
+def _sweep_forward(radio: Radio, window: Window, barrier: float) -> None:
+    """Eliminate the steps in order of time, and keep what is needed to recover them.
+
+    With x the step in the present price and u that in the frame's μ, all that is eliminated
+    amounts to ½·stiff·(x − coupling·u)² + ½·rest·u² + push·x + pull·u.
+    """
+    phase, level = window.phase, window.level
+    phases = len(phase) // window.harvest.size
+    for n in range(len(level)):
+        softness = level[n, _FALL] / level[n, LEVEL] + level[n, _RISE] / level[n, _ROOM]
+        level[n, _SPRING] = 1 / softness
+    stiff, push = 0.0 if math.isnan(window.price_before) else level[0, _SPRING], 0.0
+
+    for k in range(window.harvest.size):
+        coupling, rest, pull = 0.0, 0.0, radio.frame_length
+        for n in range(k * phases, (k + 1) * phases):
+            time, flow = phase[n, DURATION], phase[n, _FLOW]
+            push += _imbalance(radio, window, n, barrier)
+            pull -= barrier / phase[n, _SHORT]
+
+            # Add ½·own·x², and then ½·tie·(u − flow·x)².
+            own = time * phase[n, _RESPONSE] + phase[n, _WASTE] / phase[n, PRICE]
+            kept = stiff / (stiff + own)
+            rest += own * kept * coupling * coupling
+            stiff, coupling = stiff + own, coupling * kept
+            tie = time / phase[n, _SHORT]
+            total = stiff + tie * flow * flow
+            rest += stiff * tie * (1 - flow * coupling) ** 2 / total
+            stiff, coupling = total, (stiff * coupling + tie * flow) / total
+
+            # Eliminate x, which ½·spring·(x_next − x)² ties to the next price.
+            give = 1 / (stiff + level[n + 1, _SPRING])
+            grip, passed = stiff * give, level[n + 1, _SPRING] * give
+            phase[n, _GRIP], phase[n, _SHIFT], phase[n, _COUPLING] = grip, push * give, coupling
+            pull += push * coupling * grip
+            stiff, push = stiff * passed, push * passed
+
+        give = 1 / (rest + stiff * coupling * coupling)  # Eliminate u.
+        window.frame[k, 0], window.frame[k, 1] = -pull * give, stiff * coupling * give
+        stiff, push = stiff * rest * give, push + pull * window.frame[k, 1]
+
+
+@kernel
+def _sweep_back(radio: Radio, window: Window, barrier: float) -> tuple[float, float]:
+    """Recover the step in the prices, and take it in the durations, waste and levels.
+
+    Return the descent that it promises, bits, and the longest share of it that is allowed.
+    """
+    phase, phases = window.phase, len(window.phase) // window.harvest.size
+    step, descent, length, bits = 0.0, 0.0, 1.0, 0.0
+    window.state[_HELD] = 0
+    for k in range(window.harvest.size - 1, -1, -1):
+        time_step = window.frame[k, 0] + window.frame[k, 1] * step
+        for n in range((k + 1) * phases - 1, k * phases - 1, -1):
+            jump = phase[n, _GRIP] * (step - phase[n, _COUPLING] * time_step) + phase[n, _SHIFT]
+            step -= jump
+            price, flow, time = phase[n, PRICE], phase[n, _FLOW], phase[n, DURATION]
+            phase[n, _START], phase[n, _STEP] = price, step
+            descent -= _imbalance(radio, window, n, barrier) * step
+            if step < 0:
+                length = min(length, -0.9 * price / step)
+            _step_level(window, n + 1, jump, barrier)
+            waste = phase[n, _WASTE]
+            phase[n, _WASTE] = _positive(window, (barrier - waste * step) / price, waste)
+            if phase[n, _SHORT] < math.inf:
+                aim = (barrier - time * (time_step - flow * step)) / phase[n, _SHORT]
+                phase[n, DURATION] = _positive(window, aim, time)
+                phase[n, CHANGE] = phase[n, DURATION] * flow + time * phase[n, _RESPONSE] * step
+                bits += barrier / phase[n, _SHORT] * (phase[n, _VALUE] - price * flow)
+    if not math.isnan(window.price_before):
+        _step_level(window, 0, step, barrier)
+    window.state[BITS] = bits
+    return descent, length
+
+
+@inline
+def _step_level(window: Window, n: int, jump: float, barrier: float) -> None:
+    level = window.level
+    gain = level[n, _SPRING] * jump
+    level[n, LEVEL] = _positive(window, barrier / level[n, _FALL] + gain, level[n, LEVEL])
+    level[n, _ROOM] = _positive(window, barrier / level[n, _RISE] - gain, level[n, _ROOM])
+
+
+@inline
+def _positive(window: Window, aim: float, present: float) -> float:
+    """Move a positive iterate to `aim`, but shrink it at most a hundredfold."""
+    if aim > 0.01 * present:
+        return aim
+    window.state[_HELD] += 1
+    return 0.01 * present

@@ -1,0 +1,43 @@
+"""The fast method's front door. numba is imported only once a solve begins."""
+
+from lcopt.errors import UnsupportedError
+from lcopt.fast import cache, memory
+from lcopt.results.options import Options
+from lcopt.results.solution import Solution
+from lcopt.system.battery import Battery
+from lcopt.system.channel import Channel
+from lcopt.system.instance import Instance
+from lcopt.system.link import Link
+
+
+def refusal(instance: Instance) -> str | None:
+    """Return why the kernels cannot take this instance, or None if they can."""
+    link = instance.link
+    for kind, part, form in (
+        ("loss model", link.battery.losses, link.battery.losses._curves),
+        ("rate function", link.rate_function, link.rate_function._gap),
+    ):
+        if form is None:
+            return f"The fast method is not compiled for the {kind} {type(part).__name__}."
+    return None
+
+
+def solve(instance: Instance, options: Options) -> Solution:
+    """Solve an instance that can send something."""
+    if reason := refusal(instance):
+        raise UnsupportedError(f"{reason} Use method='cvxpy'.")
+    memory.check_fits(instance)
+    warm_up()
+    from lcopt.fast.engine import run
+
+    return run(instance, options)
+
+
+def warm_up() -> None:
+    """Compile every kernel unless that has been done, by a solve that needs them all."""
+    if not cache.is_warm():
+        from lcopt.fast.engine import run
+
+        link = Link(Channel([1.0], [1.0]), Battery(capacity=1e-4), circuit_power=0.01)
+        run(Instance.of(link, [0.005]), Options(progress=False))
+        cache.mark_warm()
