@@ -1,7 +1,7 @@
 """The fading channel: its states and their probabilities."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from lcopt.errors import InputError
 from lcopt.system import checks
 from lcopt.system.checks import Array
+from lcopt.system.samples import as_gains
+from lcopt.system.states import MOST_STATES, best_states
 
 _MOST_STATES = 1_000_000
 
@@ -59,6 +61,11 @@ class Channel:
         """Σ p_i·h_i."""
         return float(self.gains @ self.probabilities)
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was decided in making the channel from measurements, one sentence each."""
+        return self.__dict__.get("_notes", ())
+
     def with_path_loss(self, decibels: float) -> "Channel":
         """Return this channel with every gain multiplied by 10^(−decibels/10)."""
         loss = checks.real("path_loss", decibels, "dB")
@@ -67,7 +74,64 @@ class Channel:
                 f"path_loss is {loss:g} dB; give a loss from 0 to 1000 dB "
                 "(a gain of -120 dB is a loss of 120 dB)."
             )
-        return Channel(self.gains * 10 ** (-loss / 10), self.probabilities)
+        return Channel(self.gains * 10 ** (-loss / 10), self.probabilities)._noted(self.notes)
+
+    @classmethod
+    def from_samples(
+        cls,
+        samples: ArrayLike,
+        states: int = 8,
+        *,
+        quantity: str = "gain",
+        unit: str | None = None,
+        transmit_power: float | None = None,
+        noise_power: float | None = None,
+        lost: str = "outage",
+        design_snr: float | None = None,
+    ) -> "Channel":
+        """Choose the states that get the most rate out of measurements.
+
+        Each state's gain is the lowest of the samples that it stands for, so no rate is overstated.
+
+        Args:
+            samples: One measurement for each packet or frame; NaN or None where it was lost.
+            states: The number of layers; fewer if the samples take fewer values.
+            quantity: "gain" (of power), "rssi", "snr" or "path_loss".
+            unit: For gains "linear" or "dB"; for RSSI "dBm", "dBW", "W" or "mW"; for SNR "dB" or
+                "linear". The first is the default. Path loss is in dB.
+            transmit_power: The power at which RSSI or SNR was measured, W.
+            noise_power: The noise behind an SNR, W: the link's noise_density·bandwidth.
+            lost: A missing sample is an "outage", in which nothing is decoded, or is left out
+                with "skip".
+            design_snr: The mean SNR while transmitting, dB, at which the rate is to be best. By
+                default the states are the best on average from −10 to 40 dB.
+        """
+        gains, notes = as_gains(
+            samples,
+            quantity=quantity,
+            unit=unit,
+            transmit_power=transmit_power,
+            noise_power=noise_power,
+            lost=lost,
+        )
+        return cls._from_gains(gains, states, design_snr, notes)
+
+    @classmethod
+    def _from_gains(
+        cls, gains: Array, states: int, design_snr: float | None, notes: Iterable[str]
+    ) -> "Channel":
+        if checks.count("states", states) > MOST_STATES:
+            raise InputError(f"states is {states:,}; give at most {MOST_STATES:,}.")
+        if design_snr is not None and abs(checks.real("design_snr", design_snr, "dB")) > 200:
+            raise InputError(f"design_snr is {design_snr:g} dB; give one from -200 to 200 dB.")
+        channel = cls(*best_states(gains, states, design_snr))
+        aim = "mean SNRs from -10 to 40" if design_snr is None else f"a mean SNR of {design_snr:g}"
+        chosen = f"The states, {channel.layers} in all, give the best rate for {aim} dB."
+        return channel._noted([*notes, chosen])
+
+    def _noted(self, notes: Iterable[str]) -> "Channel":
+        checks.settle(self, _notes=tuple(notes))
+        return self
 
     @classmethod
     def gamma(

@@ -1,9 +1,10 @@
 """Harvest as a power trace in time, and its resampling."""
 
 import math
+import os
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,9 +12,16 @@ from numpy.typing import ArrayLike
 from lcopt.errors import InputError
 from lcopt.system import checks
 from lcopt.system.checks import Array
+from lcopt.system.series import timed_power
+from lcopt.system.timeline import span
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 #: The most steps that resampling makes: 190 years at one minute.
 MOST_STEPS = 100_000_000
+#: Times that stray from a grid by less than this share of a step were only rounded.
+_ROUNDING = 2e-3
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -41,10 +49,19 @@ class Trace:
     ) -> None:
         if start is not None and not isinstance(start, datetime):
             raise InputError(f"start is {start!r}; give a datetime, or None.")
+        step = checks.number("step", step, "s", positive=True)
+        if timed := timed_power(power, step):
+            timeline, power = timed
+            if not _on_grid(timeline.edges, step):
+                raise InputError(
+                    f"step is {step:g} s, but the index of the power has other steps (usually "
+                    f"{timeline.usual:g} s). Pass the Series itself as the harvest."
+                )
+            start = start or timeline.start
         checks.settle(
             self,
             power=checks.vector("harvest", power, "W"),
-            step=checks.number("step", step, "s", positive=True),
+            step=step,
             start=start,
             notes=tuple(notes),
         )
@@ -61,6 +78,12 @@ class Trace:
             return self
         edges = np.arange(self.power.size + 1, dtype=np.float64) * self.step
         return Trace(rebin(edges, self.power, step), step, self.start, self.notes)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Draw the power and the energy gathered so far; save the picture to `path`."""
+        from lcopt.plots.trace import plot_trace
+
+        return plot_trace(self, path)
 
     def __len__(self) -> int:
         return self.power.size
@@ -91,11 +114,48 @@ def rebin(edges: Array, power: Array, step: float) -> Array:
     return np.bincount(target, power[source] * np.diff(cuts), minlength=steps) / step
 
 
+def on_equal_steps(
+    edges: Array,
+    power: Array,
+    usual: float,
+    step: float | None,
+    start: datetime | None,
+    notes: tuple[str, ...],
+) -> Trace:
+    """Return power that holds between `edges`, which are `usual` s apart or so, as a trace.
+
+    The trace has the record's own step unless `step` is given.
+    """
+    mean = float(f"{edges[-2] / (power.size - 1):.9g}") if power.size > 1 else usual
+    own = next((each for each in (step, usual, mean) if each and _on_grid(edges, each)), None)
+    if own is None:
+        step, lengths = step or usual, np.diff(edges)
+        note = (
+            f"Steps of {span(lengths.min())} to {span(lengths.max())} are resampled to "
+            f"{span(step)}; each reading holds until the next."
+        )
+        return Trace(rebin(edges, power, step), step, start, (*notes, note))
+    if step is None or step == own:
+        return Trace(power, own, start, notes)
+    note = f"Steps of {span(own)} are resampled to {span(step)}, with the energy conserved."
+    return Trace(power, own, start, (*notes, note)).resample(step)
+
+
+def _on_grid(edges: Array, step: float) -> bool:
+    return bool(np.abs(edges - np.arange(edges.size) * step).max() <= _ROUNDING * step)
+
+
 def as_trace(harvest: Any, frame_length: float | None) -> Trace:
     """Return any accepted form of harvest as a trace with one step for each frame.
 
-    Plain numbers are one power in W for each frame, of 1 s unless `frame_length` is given.
+    Plain numbers are one power in W for each frame, of 1 s unless `frame_length` is given. A
+    pandas Series with a time index is a power in W from each time on.
     """
-    if not isinstance(harvest, Trace):
-        return Trace(harvest, frame_length or 1.0)
-    return harvest.resample(frame_length or harvest.step)
+    if isinstance(harvest, Trace):
+        return harvest.resample(frame_length or harvest.step)
+    if timed := timed_power(harvest, frame_length):
+        times, power = timed
+        return on_equal_steps(
+            times.edges, power, times.usual, frame_length, times.start, times.notes
+        )
+    return Trace(harvest, frame_length or 1.0)

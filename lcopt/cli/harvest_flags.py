@@ -1,0 +1,58 @@
+"""The options of `read_harvest` as flags, for each command that reads a harvest file."""
+
+import argparse
+from typing import Any
+
+from lcopt.files.units import quantity
+
+#: Each keyword's placeholder and help.
+_FLAGS = {
+    "column": ("NAME", "the harvest's column: a name, part of one, or a position from 1"),
+    "unit": ("UNIT", "its unit, if the file gives none: W, mW, dBm, J, Wh, W/m^2, V, ..."),
+    "area": ("AREA", "the panel's area, such as '10 cm^2'; a bare number is in m^2"),
+    "efficiency": ("SHARE", "the share that is harvested, such as 0.15"),
+    "step": ("TIME", "the time between rows that have none, such as '1 min'; others are resampled"),
+    "current": ("NAME", "the column of the current that goes with a voltage"),
+    "current_unit": ("UNIT", "its unit, if the file gives none"),
+    "load": ("OHMS", "the resistance that a voltage was measured across, such as '30 kohm'"),
+    "cumulative": ("true|false", "whether a column of energy is a running total"),
+    "time": ("NAME", "the time's column; repeat it for several, or give 'false' to ignore times"),
+    "time_unit": ("UNIT", "for a time that is a number: s, ms, us, ns, min, h, d, hhmm or excel"),
+    "date_order": ("dmy|mdy|ymd", "the order of day, month and year, if the dates do not show it"),
+    "timezone": ("ZONE", "the zone of times that name none, such as Europe/Rome or UTC+1"),
+    "gaps": ("WAY", "refuse gaps and missing readings (default), or fill: zero, hold or linear"),
+    "max_gap": ("TIME", "the longest time between rows that is no gap, such as '10 min'"),
+    "missing": ("MARK", "a further number or word that stands for no reading; may be repeated"),
+    "negatives": ("small|zero", "set negative readings to zero if small (default), or always"),
+    "decimal": ("MARK", "the decimal mark, '.' or ',', if the numbers do not show it"),
+    "encoding": ("NAME", "the text's encoding, such as cp1251, if the guess is wrong"),
+    "sheet": ("NAME", "the sheet of an xlsx workbook"),
+}
+_UNITS = {"area": "m^2", "efficiency": "", "step": "s", "load": "ohm", "max_gap": "s"}
+_REPEATED = ("time", "missing")
+_TRUTH = {"true": True, "false": False}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add one flag for each keyword of `read_harvest`."""
+    group = parser.add_argument_group("reading the harvest file")
+    for name, (placeholder, text) in _FLAGS.items():
+        group.add_argument(
+            f"--{name.replace('_', '-')}",
+            dest=f"harvest_{name}",
+            action="append" if name in _REPEATED else "store",
+            metavar=placeholder,
+            help=text,
+        )
+
+
+def keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords of `read_harvest` for the flags that were given."""
+    given = {n: value for n in _FLAGS if (value := getattr(args, f"harvest_{n}")) is not None}
+    for name in given.keys() & _UNITS:
+        given[name] = quantity(name, given[name], _UNITS[name])
+    if "cumulative" in given:
+        given["cumulative"] = _TRUTH.get(given["cumulative"].lower(), given["cumulative"])
+    if [word.lower() for word in given.get("time", ())] == ["false"]:
+        given["time"] = False
+    return given

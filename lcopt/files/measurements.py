@@ -1,0 +1,138 @@
+"""A channel from a table of measured RSSI, SNR, path loss or gains."""
+
+import re
+from collections.abc import Sequence
+
+from lcopt.errors import InputError
+from lcopt.files.atomic import PathLike
+from lcopt.files.tables import labels
+from lcopt.files.tables.source import opened
+from lcopt.files.tables.table import Table
+from lcopt.files.tables.time_columns import find_time_columns, is_counter
+from lcopt.system import checks
+from lcopt.system.channel import Channel
+from lcopt.system.samples import UNITS, as_gains
+
+_NAMES = {
+    "snr": r"(?<![a-z])l?si?nr|signal.to.noise",
+    "rssi": r"rssi|(?<![a-z])rss(?![a-z])|rsrp|(?:rx|received).?power|signal.?(?:strength|level)",
+    "path_loss": r"path.?loss|attenuation",
+    "gain": r"(?<![a-z])gain",
+}
+
+
+def read_channel(
+    path: PathLike,
+    *,
+    column: str | int | None = None,
+    states: int = 8,
+    quantity: str | None = None,
+    unit: str | None = None,
+    transmit_power: float | None = None,
+    noise_power: float | None = None,
+    lost: str = "outage",
+    design_snr: float | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Channel:
+    """Read one measurement from each row of a table, and choose the states with the best rate.
+
+    Args:
+        path: A table in any form that `read_harvest` takes.
+        column: The measurements: a name, a unique part of one, or a position from 1.
+        states: The number of layers; fewer if the samples take fewer values.
+        quantity: "gain", "rssi", "snr" or "path_loss", if the column's name does not say.
+        unit: The unit, if the header gives none. See `Channel.from_samples` for the defaults.
+        transmit_power: The power at which RSSI or SNR was measured, W.
+        noise_power: The noise behind an SNR, W: the link's noise_density·bandwidth.
+        lost: An empty cell or a missing-value mark is an "outage", or is left out with "skip".
+        design_snr: The mean SNR while transmitting, dB, at which the rate is to be best.
+        missing: Numbers or words that mark a lost packet, beyond the usual ones such as −9999.
+        decimal: The decimal mark, "." or ",", where the numbers do not show it.
+        encoding: The text's encoding, if the guess is wrong.
+        sheet: A workbook's sheet, by name or by position from 1.
+
+    Returns:
+        The channel. Its `notes` say what was decided.
+
+    Raises:
+        InputError: The file cannot be read, or not in one way only.
+    """
+    if quantity is not None:
+        checks.choice("quantity", quantity, UNITS)
+    with opened(path, decimal, encoding, sheet) as source:
+        table = source.table()
+        index = _choose(table, quantity) if column is None else table.find("column", column)
+        label, named = table.label(index), _quantity(table, index)
+        if quantity is None and named is None:
+            raise InputError(
+                f"Nothing says what {label} measures. Set quantity to 'rssi', 'snr', 'gain' or "
+                "'path_loss'."
+            )
+        quantity = quantity or named or ""
+        gains, notes = as_gains(
+            table.readings(index, missing),
+            quantity=quantity,
+            unit=_settle_unit(table, index, quantity, unit),
+            transmit_power=transmit_power,
+            noise_power=noise_power,
+            lost=lost,
+            quote=table.cells(index).quote,
+        )
+    notes = [*source.notes, *table.notes, f"The samples come from {label}.", *notes]
+    return Channel._from_gains(gains, states, design_snr, notes)
+
+
+def _choose(table: Table, quantity: str | None) -> int:
+    times = find_time_columns(table, None).indices
+    columns = range(len(table.names))
+    named = {at: _quantity(table, at) for at in columns if table.kinds[at] != "text"}
+    numeric = [at for at in columns if table.kinds[at] == "number" and not is_counter(table, at)]
+    found = [at for at, what in named.items() if what and quantity in (None, what)]
+    found = found or [at for at in numeric if at not in times and not named[at]]
+    if len(found) != 1:
+        raise InputError(
+            f"The samples could be any of {table.listing(found or columns)}. Set column to a "
+            "name, a unique part of one, or a position."
+        )
+    return found[0]
+
+
+def _quantity(table: Table, index: int) -> str | None:
+    name = labels.tidy(table.names[index]).lower()
+    if re.search(
+        r"(?<![a-z])(?:tx|transmit|noise(?! ?ratio)|antenna)", name.replace("to noise", "")
+    ):
+        return None
+    by_name = next((what for what, words in _NAMES.items() if re.search(words, name)), None)
+    return by_name or ("rssi" if _file_unit(table, index) in ("dBm", "dBW") else None)
+
+
+def _file_unit(table: Table, index: int) -> str | None:
+    ending = labels.endings(table.names[index])[-1][1]
+    capitals = table.heading(index).isupper()
+    for text in (*table.stated(index), ending):
+        if known := {"db": "dB", "linear": "linear", "lin": "linear"}.get(text.lower()):
+            return known
+        unit = labels.parse_unit(text, capitals=capitals)
+        if unit and unit.kind == "power" and (text != ending or len(text) > 1):
+            # No receiver takes megawatts, so letter case leaves no doubt here.
+            return "mW" if unit.symbol == "MW" else str(unit)
+    return None
+
+
+def _settle_unit(table: Table, index: int, quantity: str, given: str | None) -> str | None:
+    found, label = _file_unit(table, index), table.label(index)
+    if quantity == "rssi" and found == "dB":  # Headers often say so for dBm.
+        table.notes.append(f"{label} is in dB of no stated reference, taken as {given or 'dBm'}.")
+        return given
+    if found and given is not None and str(given).lower() != found.lower():
+        raise InputError(
+            f"unit is {given!r}, but the file gives {label} in {found}. Leave unit out, or mend "
+            "the header."
+        )
+    if found is None and given is None and any(t == "%" for t in table.stated(index)):
+        raise InputError(f"{label} is in %, which gives no power; convert it to dBm first.")
+    return found or given

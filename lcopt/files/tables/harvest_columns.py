@@ -1,0 +1,184 @@
+"""Which columns hold the harvest, and in what unit."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+from lcopt.errors import InputError
+from lcopt.files.tables import labels
+from lcopt.files.tables.labels import Unit
+from lcopt.files.tables.table import Table
+from lcopt.files.tables.time_columns import is_counter
+
+_LIKELY = re.compile(r"power|pwr|harvest|energ|irrad|solar|watt|(?<![a-z])(?:ghi|pv|p)(?![a-z])")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of readings, by its index, and its unit."""
+
+    index: int
+    unit: Unit
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wishes:
+    """The user's options that bear on the choice, as `read_harvest` describes them."""
+
+    column: Any
+    unit: Unit | None
+    current: Any
+    current_unit: Unit | None
+    load: float | None
+    area: float | None
+
+
+def choose_columns(
+    table: Table, times: Collection[int], defaults: list[int], wishes: Wishes
+) -> tuple[Column, Column | None]:
+    """Return the harvest's column, and with a voltage the current's, unless there is a load.
+
+    Args:
+        table: The table.
+        times: The columns that tell the time.
+        defaults: The columns that the file's format prefers.
+        wishes: The user's options.
+    """
+    usable = [at for at in range(len(table.names)) if at not in times]
+    if wishes.column is None:
+        index = _only(table, defaults or _candidates(table, usable, wishes), "column", "harvest")
+    else:
+        index = _named(table, "column", wishes.column, times)
+    main = Column(index, _unit(table, index, wishes.unit, "unit"))
+    label = table.label(index)
+    if main.unit.kind == "current":
+        raise InputError(
+            f"{label} is a current, which alone gives no power. Set column to the voltage, and "
+            "current to this column."
+        )
+    extras = {"load": wishes.load, "current": wishes.current, "current_unit": wishes.current_unit}
+    given = [option for option, value in extras.items() if value is not None]
+    if main.unit.kind != "voltage" and given:
+        raise InputError(f"{given[0]} is set, but {label} is no voltage; leave {given[0]} out.")
+    if wishes.load is not None and len(given) > 1:
+        raise InputError(f"Both load and {given[1]} are set; keep one of them.")
+    if main.unit.kind != "voltage" or wishes.load is not None:
+        return main, None
+    if wishes.current is not None:
+        other = _named(table, "current", wishes.current, times)
+    elif currents := [at for at in usable if at != index and _kind(table, at) == "current"]:
+        other = _only(table, currents, "current", "current")
+    else:
+        raise InputError(
+            f"{label} is a voltage. Set load to the resistance that it was measured across, or "
+            "current to the column of the current."
+        )
+    current = Column(other, _unit(table, other, wishes.current_unit, "current_unit"))
+    if current.unit.kind != "current":
+        raise InputError(f"{table.label(other)} is in {current.unit}; set current to a current.")
+    return main, current
+
+
+def _named(table: Table, option: str, wanted: Any, times: Collection[int]) -> int:
+    index = table.find(option, wanted)
+    if index in times:
+        raise InputError(
+            f"{option} is {wanted!r}, but {table.label(index)} is read as the time (positions "
+            "count from 1). Choose another column, or set time to false."
+        )
+    return index
+
+
+def _only(table: Table, found: list[int], option: str, what: str) -> int:
+    if not found:
+        columns = table.listing(range(len(table.names)))
+        raise InputError(f"None of {columns} holds readings beside the time; set {option}.")
+    if len(found) > 1:
+        raise InputError(
+            f"The {what} could be any of {table.listing(found)}. Set {option} to a name, a unique "
+            "part of one, or a position."
+        )
+    return found[0]
+
+
+def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
+    units = {at: _file_unit(table, at)[0] for at in usable}
+    voltages = [at for at in usable if _kind(table, at) == "voltage"]
+    numeric = [at for at in usable if table.kinds[at] == "number"]
+    numeric = [at for at in numeric if not is_counter(table, at)] or numeric
+    electric = wishes.load is not None or wishes.current is not None
+    if electric or (wishes.unit and wishes.unit.kind == "voltage"):
+        taken = None if wishes.current is None else table.find("current", wishes.current)
+        return voltages or [at for at in numeric if at != taken]
+    likely = []
+    for at, unit in units.items():
+        if unit is not None:
+            if unit.kind in ("power", "energy") and not re.search("rssi", table.names[at], re.I):
+                likely.append(at)
+        elif _LIKELY.search(table.names[at].lower()) and not _kind(table, at):
+            other_unit = any(map(labels.looks_like_unit, table.stated(at)))
+            if not other_unit and (table.kinds[at] != "text" or not numeric):
+                likely.append(at)
+    if wishes.area is not None:
+        likely = [at for at in likely if (unit := units[at]) is None or unit.area] or likely
+    return likely or voltages or numeric
+
+
+def _kind(table: Table, index: int) -> str | None:
+    unit = _file_unit(table, index)[0]
+    return unit.kind if unit else labels.kind_in_name(table.names[index])
+
+
+def _file_unit(table: Table, index: int) -> tuple[Unit | None, bool]:
+    """Return a column's unit, and whether it is set apart as one and not just a name's ending."""
+    header = "".join(table.names + table.units)
+    worded = re.search(r"[A-Z]{3}", header) is not None
+    capitals = worded and re.search("[a-z]", header) is None
+    for text in table.stated(index):
+        if unit := labels.parse_unit(text, capitals=capitals):
+            return unit, True
+    return labels.unit_in_name(table.names[index], capitals=capitals), False
+
+
+def _unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:
+    label = table.label(index)
+    found, apart = _file_unit(table, index)
+    if found is None:
+        found, apart = _unit_beside(table, index), True
+    if given is not None:
+        if found is not None and str(found) != str(given):
+            settled = found.doubtful and str(found).lower() == str(given).lower()
+            if not settled and (apart or len(found.text) > 1):
+                raise InputError(
+                    f"{option} is {given.text!r}, but the file gives {label} in {found.text!r}. "
+                    f"Leave {option} out, or mend the header."
+                )
+        return given
+    if found is None:
+        stated = table.stated(index)
+        what = f"{stated[0]!r} is not a unit of harvest" if stated else "it has no unit"
+        example = "'mA'" if option == "current_unit" else "'W', 'mW', 'W/m^2', 'J' or 'V'"
+        raise InputError(f"The readings are in {label}, but {what}. Set {option}, as {example}.")
+    if found.doubtful:
+        raise InputError(
+            f"{label} is in {found.text!r}, but the header has lost its letter case. "
+            f"Set {option} to {labels.either_case(found)}."
+        )
+    return found
+
+
+def _unit_beside(table: Table, index: int) -> Unit | None:
+    """Return the unit that the next column repeats in every row, as in "12.5 mW"."""
+    beside = index + 1
+    if beside == len(table.names) or table.names[beside].lower() not in ("", "unit", "units"):
+        return None
+    if (unit := labels.parse_unit(table.sample[beside][0])) is None:
+        return None
+    cells = table.cells(beside)
+    for row, cell in enumerate(cells):
+        if cell.strip() != table.sample[beside][0]:
+            raise InputError(
+                f"{cells.quote(row)}, but it began as {unit.text!r}; give all rows one unit."
+            )
+    return unit

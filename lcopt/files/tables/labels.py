@@ -1,0 +1,202 @@
+"""Units in the spellings that loggers use, and where a column's name carries one."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from lcopt.errors import InputError
+from lcopt.files import units
+
+_PREFIXES = {
+    "": "",
+    "p": "p",
+    "pico": "p",
+    "n": "n",
+    "nano": "n",
+    "u": "u",
+    "μ": "u",
+    "micro": "u",
+    "mu": "u",
+    "m": "m",
+    "milli": "m",
+    "k": "k",
+    "kilo": "k",
+    "mega": "M",
+}
+_BASES = {
+    "Wh": r"w[ .*·-]?h(?:rs?)?|watt[ -]?hours?",
+    "J": r"j|joules?|w[.*·]?s",
+    "W": r"w(?:att?s?|ac|dc)?",
+    "V": r"v(?:olts?|dc|rms)?",
+    "A": r"a(?:mps?|mperes?|dc|rms)?",
+}
+_LENGTH = r"cm|mm|m|ft|in|met(?:er|re)s?"
+_UNIT = re.compile(
+    rf"(?P<prefix>{'|'.join(_PREFIXES)})[ -]?"
+    rf"(?:{'|'.join(f'(?P<{base}>{spelt})' for base, spelt in _BASES.items())})"
+    rf"(?: ?(?:/|per|_) ?\(?(?:(?P<a>{_LENGTH}) ?(?:\^|\*\*)?2|(?:sq\.?|square) ?(?P<b>{_LENGTH}))"
+    rf"\)?|[ .*·⋅_]*(?P<c>{_LENGTH})(?:(?:\^|\*\*)?[({{]?-2[)}}]?|2))?",
+    re.IGNORECASE,
+)
+_KINDS = {"W": "power", "Wh": "energy", "J": "energy", "V": "voltage", "A": "current"}
+_SI = {"power": "W", "energy": "J", "voltage": "V", "current": "A"}
+#: The words for each kind. After one of them, even a lone letter is a unit, as in "power_w".
+_STEMS = {
+    "power": r"power|pwr|harvest|^p\b|leistung|puissance|potencia",
+    "energy": r"energ|harvest|^e\b",
+    "voltage": r"volt|^[vu]\b|spannung|tension",
+    "current": r"curr|^i\b|strom|courant",
+}
+_SECONDS = {
+    r"ns|nsecs?|nanos(?:econds?)?": 1e-9,
+    r"[uμ]s|[uμ]secs?|micros(?:econds?)?": 1e-6,
+    r"ms|msecs?|millis(?:econds?)?": 1e-3,
+    r"s|secs?|seconds?": 1.0,
+    r"mins?|minutes?": 60.0,
+    r"h|hrs?|hours?": 3600.0,
+    r"d|days?": 86400.0,
+}
+_BRACKETS = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|<([^<>]*)>|\{([^{}]*)\}")
+_OTHER_UNITS = re.compile(
+    r"[-=:_ ]+|%|°.?|deg.{0,6}|[cfk]|k?lu?x|[hk]?pa|m?bar|m/s|[mck]?m|db[a-z]?|k?hz|m?ah|k?ohms?"
+    r"|ts|rn|avg|smp|tot|min|max|std|units?|text|local|linear|[dmyhs]{2,4}(?:[-/.: ][dmyhs]{2,4})+",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A unit in which a harvest can be logged.
+
+    Attributes:
+        text: As it was written.
+        kind: "power", "energy", "voltage" or "current".
+        symbol: Its standard spelling, such as "uW" or "dBm", without the area.
+        area: The length whose square it is divided by, such as "cm", or "".
+        doubtful: Whether lost letter case leaves open if it is milli or mega.
+    """
+
+    text: str
+    kind: str
+    symbol: str
+    area: str = ""
+    doubtful: bool = False
+
+    @property
+    def decibels(self) -> bool:
+        """Whether readings are 10·log10 of a multiple of `scale`."""
+        return self.symbol.startswith("dB")
+
+    @property
+    def scale(self) -> float:
+        """One of this unit in W, J, V or A, for each m² if it has an area."""
+        per, si_per = (f"/{self.area}^2", "/m^2") if self.area else ("", "")
+        one = 0.0 if self.decibels else 1.0
+        return units.convert("unit", one, self.symbol + per, _SI[self.kind] + si_per)
+
+    def __str__(self) -> str:
+        return self.symbol + (f"/{self.area}^2" if self.area else "")
+
+
+def tidy(text: str) -> str:
+    """Return text with plain brackets, digits and minus signs, and single spaces."""
+    if "Â" in text:  # UTF-8 that was once opened as cp1252
+        text = re.sub("Â(?=[µ²°])", "", text)
+    return " ".join(unicodedata.normalize("NFKC", text).replace("\u2212", "-").split())
+
+
+def parse_unit(text: str, *, capitals: bool = False) -> Unit | None:
+    """Return the unit that `text` spells, or None.
+
+    With `capitals`, the text comes from a header without lower case, where "MW" may have been "mW".
+    """
+    text = tidy(text)
+    if text.lower() in ("dbm", "dbw"):
+        return Unit(text, "power", "dBm" if text.lower() == "dbm" else "dBW")
+    if (found := _UNIT.fullmatch(text)) is None:
+        return None
+    base = next(base for base in _BASES if found[base])
+    prefix, doubtful = _PREFIXES[found["prefix"].casefold()], False
+    if prefix == "p" and base == "A" and found["prefix"] != "p":
+        return None  # pascals
+    if found["prefix"] in ("m", "M") and base not in "VA":
+        prefix = found["prefix"]
+        doubtful = found[base][0].islower() or (capitals and prefix == "M")
+    length = (found["a"] or found["b"] or found["c"] or "").lower()
+    if length and base in "VA":
+        return None
+    return Unit(text, _KINDS[base], prefix + base, "m" if "met" in length else length, doubtful)
+
+
+def given_unit(option: str, text: object) -> Unit:
+    """Return the unit that the user set."""
+    unit = parse_unit(text) if isinstance(text, str) else None
+    if unit is None:
+        raise InputError(
+            f"{option} is {text!r}; give a unit of power (W, mW, dBm), energy (J, Wh), either "
+            "for an area (W/m^2, kWh/m^2), voltage (V) or current (mA)."
+        )
+    if unit.doubtful:
+        raise InputError(f"{option} is {text!r}; write {either_case(unit)}.")
+    return unit
+
+
+def either_case(unit: Unit) -> str:
+    """Return the two readings of a doubtful unit."""
+    return f"'m{str(unit)[1:]}' for milli or 'M{str(unit)[1:]}' for mega"
+
+
+def seconds_in(text: str) -> float | None:
+    """Return the length of the unit of time that `text` spells, s, or None."""
+    text = tidy(text).casefold()
+    return next((size for spelt, size in _SECONDS.items() if re.fullmatch(spelt, text)), None)
+
+
+def stated(name: str) -> list[str]:
+    """Return the parts of a name that are set apart as a unit would be, likeliest first."""
+    name = tidy(name)
+    parts = [next(filter(None, found), "") for found in _BRACKETS.findall(name)][::-1]
+    if after := re.search(r",(.*)", name) or re.search(r"(?: / ?| in |^[\w ]+/)(.*)", name):
+        parts.append(after[1])
+    # The unit may share its brackets with a remark, as in "(mW, mean)".
+    return [piece.strip() for part in parts for piece in part.split(",") if piece.strip()]
+
+
+def endings(name: str) -> list[tuple[str, str]]:
+    """Return each way to cut a name into a stem and a last few words, longest ending first."""
+    name = re.sub(r"[ _](?:avg|mean|raw)$", "", tidy(name), flags=re.IGNORECASE)
+    cuts = [found.end() for found in re.finditer(r"[ _.:]+", name)][-4:]
+    return [(name[:cut].replace("_", " ").strip().lower(), name[cut:]) for cut in [0, *cuts]]
+
+
+def unit_in_name(name: str, *, capitals: bool = False) -> Unit | None:
+    """Return the unit that a name ends in, as "power_mW" does, or that it consists of."""
+    for stem, ending in endings(name):
+        unit = parse_unit(ending.replace("_per_", "/"), capitals=capitals)
+        if unit is None:
+            continue
+        named = re.search(_STEMS[unit.kind], stem) is not None
+        # "panel_a" and "site_pa" carry no unit, and a column "A" is not in amperes.
+        clear = len(ending) > 1 and (unit.kind != "current" or not ending.islower())
+        if named or clear or (not stem and ending in ("W", "V", "J")):
+            return unit
+    return None
+
+
+def kind_in_name(name: str) -> str | None:
+    """Return "voltage" or "current" if the name speaks of one."""
+    words = tidy(name).lower().replace("_", " ")
+    return next((kind for kind in ("voltage", "current") if re.search(_STEMS[kind], words)), None)
+
+
+def unbracket(cell: str) -> str:
+    """Return a cell of a units row without its brackets."""
+    cell = tidy(cell)
+    return cell[1:-1].strip() if _BRACKETS.fullmatch(cell) else cell
+
+
+def looks_like_unit(cell: str) -> bool:
+    """Whether a cell belongs in a row of units."""
+    bare = unbracket(cell)
+    known = parse_unit(bare) or seconds_in(bare) or _OTHER_UNITS.fullmatch(bare)
+    return bool(known) or bare != tidy(cell)

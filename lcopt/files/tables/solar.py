@@ -1,0 +1,236 @@
+"""The solar formats, recognised by their content and parsed by pvlib."""
+
+import io
+import re
+import tempfile
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import timedelta, timezone, tzinfo
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lcopt.errors import InputError
+from lcopt.files.tables.source import Source
+from lcopt.files.tables.table import BLOCK_ROWS, Table, as_block
+from lcopt.files.tables.times import Times
+
+_IRRADIANCE = "W/m^2"
+
+
+@dataclass(frozen=True)
+class Format:
+    """What is known of a format beyond its columns.
+
+    Attributes:
+        name: Its name.
+        signature: Matches the start of a file.
+        parse: Returns pvlib's frame, with the file's own column names.
+        irradiance: Matches the names of columns in W/m² that do not say so.
+        defaults: Patterns for the column of global irradiance, best first.
+        marks: Its own numbers for a missing value.
+        hour_ending: Whether a row's time is the end of its step.
+        named: Whether it names its columns, so that the general reader can stand in for pvlib.
+    """
+
+    name: str
+    signature: str
+    parse: Callable[[Any, bytes], pd.DataFrame]
+    irradiance: str
+    defaults: tuple[str, ...]
+    marks: tuple[float, ...] = ()
+    hour_ending: bool = False
+    named: bool = True
+
+    def default_columns(self, table: Table) -> list[int]:
+        """Return the columns that may be the global horizontal irradiance."""
+        for pattern in self.defaults:
+            if found := [at for at, n in enumerate(table.names) if re.fullmatch(pattern, n, re.I)]:
+                return found
+        return []
+
+
+def _stream(data: bytes) -> io.TextIOWrapper:
+    return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8")
+
+
+def _tmy3(iotools: Any, data: bytes) -> pd.DataFrame:
+    if re.search(rb"\n0?2/29/", data):
+        raise ValueError("pvlib would move 29 February onto 1 March")
+    return iotools.read_tmy3(_stream(data), map_variables=False)[0]
+
+
+def _epw(iotools: Any, data: bytes) -> pd.DataFrame:
+    if (separator := re.search(rb"[,;\t]", data)) and separator[0] != b",":
+        data = data.replace(b",", b".").replace(separator[0], b",")
+    lines = [line.rstrip(b", ") for line in data.replace(b'"', b"").split(b"\n")]
+    lines = [line for line in lines if line]
+    if not lines[7].upper().startswith(b"DATA PERIODS"):
+        raise ValueError("its eighth line is not DATA PERIODS")
+    frame = iotools.read_epw(_stream(b"\n".join(lines)))[0]
+    if (hourly := int(lines[7].split(b",")[2])) > 1:  # pvlib gives all of them the hour's time.
+        frame.index += pd.to_timedelta(frame.groupby(level=0).cumcount().to_numpy() / hourly, "h")
+        frame.index = frame.index.round("s")
+    return frame
+
+
+def _pvgis(iotools: Any, data: bytes) -> pd.DataFrame:
+    form = "json" if data.lstrip().startswith(b"{") else "csv"
+    if b"time(UTC)" in data:
+        frame = iotools.read_pvgis_tmy(io.BytesIO(data), form, map_variables=False)[0]
+    else:
+        frame = iotools.read_pvgis_hourly(_stream(data), form, map_variables=False)[0]
+    if len(frame) != len(re.findall(rb"\d{8}:\d{4}", data)):
+        raise ValueError("pvlib would leave rows out")
+    if "G(i)" not in frame and {"Gb(i)", "Gd(i)", "Gr(i)"} <= set(frame):
+        frame["Gb(i)+Gd(i)+Gr(i)"] = frame["Gb(i)"] + frame["Gd(i)"] + frame["Gr(i)"]
+    return frame
+
+
+def _nsrdb(iotools: Any, data: bytes) -> pd.DataFrame:
+    return iotools.read_nsrdb_psm4(_stream(data), map_variables=False)[0]
+
+
+def _surfrad(iotools: Any, data: bytes) -> pd.DataFrame:
+    if any(len(line.split()) not in (0, 48) for line in data.split(b"\n")[2:]):
+        raise ValueError("not every row has 48 cells")
+    with tempfile.TemporaryDirectory() as folder:  # pvlib takes only a path here.
+        copy = Path(folder, "surfrad.dat").absolute()
+        copy.write_bytes(data.decode().encode("ascii", "replace"))
+        frame = iotools.read_surfrad(copy, map_variables=False)[0]
+    for name in frame:
+        if f"{name}_flag" in frame:  # The flag 1 marks a bad reading.
+            frame[name] = frame[name].where(frame[f"{name}_flag"] != 1)
+    return frame
+
+
+def _midc(iotools: Any, data: bytes) -> pd.DataFrame:
+    header = data[: data.index(b"\n")]
+    raw = not header.startswith(b"DATE")
+    # Raw files may have more cells than names. Their zone must be the fourth column.
+    options = {"usecols": range(header.count(b",") + 1)} if raw else {"index_col": False}
+    return iotools.read_midc(_stream(data), raw_data=raw, low_memory=False, **options)
+
+
+_FORMATS = (
+    Format(
+        "TMY3",
+        r'[^\n]*\n+"?Date \(MM/DD/YYYY\)\W+Time \(HH:MM\)\W+ETR',
+        _tmy3,
+        "",
+        (r"GHI \(.*",),
+        hour_ending=True,
+    ),
+    Format(
+        "EPW",
+        r'"?LOCATION"?[,;\t][^\n]*\n+"?DESIGN CONDITIONS',
+        _epw,
+        "ghi|dni|dhi|etrn?|ghi_infrared",
+        ("ghi",),
+        marks=(9999,),
+        named=False,
+    ),
+    Format(
+        "PVGIS",
+        r'"?Latitude \(decimal degrees\):|\s*\{\s*"inputs":\s*\{\s*"location"',
+        _pvgis,
+        r"G[bdr]?\([hin]\).*|IR\(h\)",
+        (r"G\(h\)", r"G\(i\)", r"Gb\(i\)\+.*"),
+    ),
+    Format(
+        "NSRDB",
+        r'"?Source\W+Location ID\W',
+        _nsrdb,
+        "(?:Clearsky )?(?:GHI|DNI|DHI)",
+        ("GHI",),
+    ),
+    Format(
+        "SURFRAD",
+        r"[^\n]*\n *-?[\d.]+ +-?[\d.]+ +\d+ m +version",
+        _surfrad,
+        "[du]w_(?:solar|ir)|direct_n|diffuse|netsolar|netir|totalnet|par",
+        ("dw_solar",),
+        named=False,
+    ),
+    Format(
+        "MIDC",
+        r'(?:"?DATE \(MM/DD/YYYY\)|(?:[^\n,;]*[,;])?"?Year\W+DOY)\W+[A-Z]ST\W',
+        _midc,
+        "",
+        (
+            r"Global Horiz(?!.*(?:stdev|uv|extra)).*\[W/m\^2\]",
+            r"Global CMP22 \(vent/cor\) \[W/m\^2\]",
+            r"Global(?!.*(?:stdev|uv|extra|normal|tilt|south|\d\d-)).*\[W/m\^2\]",
+        ),
+    ),
+)
+
+
+def recognise(source: Source) -> Format | None:
+    """Return the solar format of a file, or None for any other table."""
+    head = source.data[:8192].decode(errors="ignore")
+    return next((form for form in _FORMATS if re.match(form.signature, head, re.IGNORECASE)), None)
+
+
+def read_solar(source: Source, form: Format) -> tuple[Table, Times | None]:
+    """Return a solar file's table, with its times unless the general reader is to find them.
+
+    pvlib takes a file only as it was published. One that was cut, or saved again by a spreadsheet,
+    goes to the general reader, which also says where a damaged one is at fault.
+    """
+    from pvlib import iotools
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = form.parse(iotools, source.data)
+        index = frame.index.as_unit("ns")
+        if frame.empty or index.hasnans:
+            raise ValueError("it has no rows, or a row without a time")
+        table, times = _as_table(frame), Times.of(index.asi8, timezone(index[0].utcoffset()))
+    except (ValueError, LookupError, TypeError, AttributeError, pd.errors.ParserWarning) as error:
+        if not form.named or source.data.lstrip().startswith(b"{"):
+            raise InputError(
+                f"This {form.name} file is damaged ({str(error).strip()[:200]}). Download it again."
+            ) from error
+        table, times = source.table(), None
+    for at, name in enumerate(table.names):
+        if name and re.fullmatch(form.irradiance, name, re.IGNORECASE):
+            table.units[at] = table.units[at] or _IRRADIANCE
+        elif form.name == "PVGIS" and name == "P":
+            table.units[at] = "W"
+    table.notes.insert(0, f"The format is {form.name}.")
+    return table, times
+
+
+def stated_zone(source: Source, form: Format) -> tzinfo | None:
+    """Return the zone from the lines above a table that the general reader has read."""
+    line, cell = {"TMY3": (0, 3), "NSRDB": (1, 7)}.get(form.name, (None, 0))
+    if line is None:
+        return timezone(timedelta(0)) if form.name == "PVGIS" else None
+    text = source.data[:8192].decode(errors="ignore").split("\n")[line]
+    cells = re.split("[;\t]" if re.search("[;\t]", text) else ",", text)
+    try:
+        return timezone(timedelta(hours=float(cells[cell].strip('" ').replace(",", "."))))
+    except (ValueError, IndexError, OverflowError):
+        return None
+
+
+def _as_table(frame: pd.DataFrame) -> Table:
+    def texts(index: int, begin: int, end: int) -> list[str]:
+        return list(map(str, np.asarray(frame.iloc[begin:end, index]).tolist()))
+
+    def fetch(indices: list[int]) -> dict[int, list[str]]:
+        starts = range(0, len(frame), BLOCK_ROWS)
+        return {at: [as_block(texts(at, s, s + BLOCK_ROWS)) for s in starts] for at in indices}
+
+    def place(row: int) -> str:
+        return f"row {row + 1:,} of the readings ({frame.index[row]:%Y-%m-%d %H:%M})"
+
+    names = [str(name).strip() for name in frame.columns]
+    sample = [texts(at, 0, 50) for at in range(len(names))]
+    return Table(names, [""] * len(names), sample, fetch, place, [], hint=".")

@@ -1,0 +1,207 @@
+"""Which columns tell the time, and what part of it each one is."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lcopt.errors import InputError
+from lcopt.files.tables import dates, labels, numbers
+from lcopt.files.tables.records import TIMES
+from lcopt.files.tables.table import Table
+
+_PARTS = {
+    "year": r"year|yr|yyyy|yy|jahr|année|año|anno",
+    "month": r"month|mon|mo|mth|mm|monat|mois|mes",
+    "day": r"day|dy|dd|dom|day of month|tag|jour|d[ií]a",
+    "doy": r"doy|jday|yday|julian ?day|day ?of ?year",
+    "hour": r"hour|hr|hh|hour of day|hhmm|hrmn|hour ?min(?:ute)?|stunde|heure|hora",
+    "minute": r"minute|min|mi|mn|mm",
+    "second": r"second|sec|ss|sekunde",
+}
+_TIME = re.compile(
+    r"(?<![a-z])(?:time|timestamp|stamp|date|datetime|elapsed|epoch|unix|unixtime|uptime|runtime"
+    r"|zeit|uhrzeit|zeitstempel|datum|temps|tiempo|fecha|utc)(?![a-z])|^ts?$|时间|時間|время"
+)
+_COUNTER = re.compile(r"|#|n|no\.?|nr\.?|id|idx|index|row|sample|record|step|frame|unnamed: ?0")
+_COMPACT = re.compile(
+    r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?"
+)
+
+
+@dataclass
+class TimeColumns:
+    """The columns that give each row's time. With none, the rows are bare readings.
+
+    Attributes:
+        text: Columns that, joined, are a date, a clock time or both.
+        parts: Columns of numbers by their part: a key of `_PARTS`, or "count" for a lone number.
+        zone: A column that names each row's zone.
+    """
+
+    text: list[int] = field(default_factory=list)
+    parts: dict[str, int] = field(default_factory=dict)
+    zone: int | None = None
+
+    @property
+    def indices(self) -> list[int]:
+        """All of the columns."""
+        return [*self.text, *self.parts.values(), *([] if self.zone is None else [self.zone])]
+
+
+def find_time_columns(table: Table, time: Any) -> TimeColumns:
+    """Return the columns that the option `time` names, or else those that look like a time."""
+    if time is False:
+        return TimeColumns()
+    if time is None:
+        found = _among(table, list(range(len(table.names)))) or _count(table)
+    else:
+        given = time if isinstance(time, list | tuple) and time else [time]
+        found = _given(table, [table.find("time", column) for column in given])
+    if found.indices and "count" not in found.parts:
+        _add_suffixes(table, found)
+    return found
+
+
+def is_counter(table: Table, index: int) -> bool:
+    """Whether a column only numbers the rows."""
+    return bool(_COUNTER.fullmatch(_words(table, index))) and _trend(table, index, even=True)
+
+
+def unit_seconds(table: Table, index: int) -> float | None:
+    """Return the unit of time that the header gives a column, s."""
+    endings = [ending for _, ending in labels.endings(table.names[index])]
+    return next(filter(None, map(labels.seconds_in, table.stated(index) + endings)), None)
+
+
+def _words(table: Table, index: int) -> str:
+    """Return a column's name in lower case, without what is in brackets or after a comma."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", labels.tidy(table.names[index]))
+    return re.split(r"[(\[,]", name.lower().replace("_", " "))[0].strip()
+
+
+def _kind(table: Table, index: int) -> str:
+    """Return a column's kind, with numbers such as 20240131 counted as dates."""
+    cells = table.sample[index]
+    compact = table.kinds[index] == "number" and all(map(_COMPACT.fullmatch, cells))
+    if compact and (_TIME.search(_words(table, index)) or not table.stated(index)):
+        return "date" if len(cells[0]) == 8 else "stamp"
+    return table.kinds[index]
+
+
+def _trend(table: Table, index: int, *, even: bool = False) -> bool:
+    """Whether a column's first numbers nearly all rise or all fall, by equal steps if `even`."""
+    if table.kinds[index] != "number":
+        return False
+    steps = np.diff([numbers.rough(cell) for cell in table.sample[index]])
+    if steps.size == 0:
+        return not even
+    usual = np.quantile(steps, 0.5, method="lower")
+    if even:
+        return bool(usual > 0 and np.mean(np.abs(steps - usual) <= 0.1 * usual) >= 0.5)
+    return bool(usual != 0 and np.mean(steps * np.sign(usual) > 0) >= 0.75)
+
+
+def _among(table: Table, columns: list[int]) -> TimeColumns | None:
+    """Find a time made of text, of named parts, or of both."""
+    by_kind = {kind: [at for at in columns if _kind(table, at) == kind] for kind in TIMES}
+    for kind in TIMES:
+        # A column that never changes, such as the date of the export, comes last.
+        by_kind[kind].sort(key=lambda at: len(set(table.sample[at])) == 1)
+    if by_kind["stamp"]:
+        varied = [at for at in by_kind["stamp"] if len(set(table.sample[at])) > 1]
+        zoned = [at for at in varied if dates.zone_in(table.heading(at))]
+        return TimeColumns((zoned or by_kind["stamp"])[:1])
+    date, clock = by_kind["date"][:1], by_kind["clock"][:1]
+    if date and clock:
+        return TimeColumns(date + clock)
+    parts = _named_parts(table, [at for at in columns if at not in date])
+    dated = "doy" in parts or "day" in parts
+    if date or not dated:
+        parts = {part: at for part, at in parts.items() if part in ("hour", "minute", "second")}
+    if clock:
+        parts = {part: at for part, at in parts.items() if part not in ("hour", "minute", "second")}
+    elif (date or dated) and "hour" not in parts:
+        parts = {part: at for part, at in parts.items() if part not in ("minute", "second")}
+        for at in columns:
+            timely = _TIME.search(_words(table, at)) or dates.is_zone(table.names[at])
+            if timely and table.kinds[at] == "number" and at not in (*date, *parts.values()):
+                if numbers.rough(table.sample[at][0]) > 1e8:
+                    return TimeColumns(parts={"count": at})
+                parts["hour"] = at
+                break
+    elif "hour" not in parts:
+        return None
+    return TimeColumns(date + clock, parts)
+
+
+def _named_parts(table: Table, columns: list[int]) -> dict[str, int]:
+    parts: dict[str, int] = {}
+    for at in columns:
+        name = " ".join(w for w in _words(table, at).strip("#").split() if not dates.is_zone(w))
+        for part, spelt in _PARTS.items() if table.kinds[at] == "number" else ():
+            in_turn = name != "mm" or (part == "minute") == ("hour" in parts)
+            if in_turn and part not in parts and re.fullmatch(rf"(?:{spelt})s?", name):
+                parts[part] = at
+                break
+    return parts
+
+
+def _count(table: Table) -> TimeColumns:
+    """Find a lone number that tells the time, or at least counts the rows."""
+    columns = range(len(table.names))
+    named = [
+        at
+        for at in columns
+        if (_TIME.search(_words(table, at)) or (unit_seconds(table, at) and _trend(table, at)))
+        and not any(map(labels.parse_unit, table.stated(at)))
+    ]
+    usable = [at for at in named if table.kinds[at] == "number"]
+    usable.sort(key=lambda at: (not _trend(table, at), unit_seconds(table, at) is None))
+    if usable:
+        return TimeColumns(parts={"count": usable[0]})
+    if named:  # It holds nothing that is known as a time, and reading it will say so.
+        return TimeColumns(named[:1])
+    filled = [at for at in columns if table.kinds[at] != "missing"]
+    if len(filled) > 1:
+        first = filled[0]
+        unnamed = not any(table.names) and _trend(table, first)
+        plain = not table.stated(first) and not labels.unit_in_name(table.names[first])
+        long = len(table.sample[first]) >= 8 and _trend(table, first, even=True)
+        if unnamed or is_counter(table, first) or (plain and long):
+            return TimeColumns(parts={"count": first})
+    return TimeColumns()
+
+
+def _given(table: Table, columns: list[int]) -> TimeColumns:
+    kinds = [_kind(table, at) for at in columns]
+    found = _among(table, columns)
+    if found and sorted(found.indices) == sorted(columns):
+        return found
+    if "number" not in kinds:
+        return TimeColumns(columns)
+    if kinds == ["number"]:
+        return TimeColumns(parts={"count": columns[0]})
+    clock = ["hour", "minute", "second"]
+    if kinds[0] == "date" and set(kinds[1:]) == {"number"} and len(columns) <= 4:
+        return TimeColumns(columns[:1], dict(zip(clock, columns[1:], strict=False)))
+    if set(kinds) == {"number"} and 3 <= len(columns) <= 6:
+        return TimeColumns(parts=dict(zip(["year", "month", "day", *clock], columns, strict=False)))
+    raise InputError(
+        f"time names {table.listing(columns)}, which do not make a time. Give one column, a date "
+        "and a time of day, or year, month, day, hour, minute and second in that order."
+    )
+
+
+def _add_suffixes(table: Table, found: TimeColumns) -> None:
+    """Take in columns of AM and PM, and of zones."""
+    for at, cells in enumerate(table.sample):
+        if at in found.indices:
+            continue
+        after = at == max(found.indices) + 1
+        named = re.fullmatch(r"tz|(?:time ?)?zone|(?:utc )?offset", _words(table, at))
+        if found.text and all(cell.upper() in ("AM", "PM") for cell in cells):
+            found.text.append(at)
+        elif (named or (after and table.kinds[at] == "text")) and all(map(dates.is_zone, cells)):
+            found.zone = at

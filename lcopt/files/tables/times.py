@@ -1,0 +1,243 @@
+"""The time of each row, from whichever columns tell it."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+
+import numpy as np
+
+from lcopt.errors import InputError
+from lcopt.files.tables import dates, labels, stamps
+from lcopt.files.tables.dates import DAY
+from lcopt.files.tables.stamps import SECOND, Integers, Stamps
+from lcopt.files.tables.table import Table
+from lcopt.files.tables.time_columns import TimeColumns, unit_seconds
+from lcopt.system import checks
+from lcopt.system.checks import Array
+
+_CODES = ("hhmm", "hhmmss", "mm:ss", "excel")
+#: A bare number is taken for a Unix time only if it lies between 2000 and 2040.
+_EPOCH = (946_684_800, 2_208_988_800)
+_EXCEL_1970 = 25569
+_UNIT_NAMES = {1e-9: "ns", 1e-6: "us", 1e-3: "ms", 1: "s", 60: "min", 3600: "h", 86400: "days"}
+
+
+@dataclass(frozen=True)
+class Times:
+    """When each row begins.
+
+    Attributes:
+        seconds: Since the first row, s, shape (rows,).
+        start: The first row's date and time, if the file tells them.
+    """
+
+    seconds: Array
+    start: datetime | None = None
+
+    @classmethod
+    def of(cls, nanoseconds: Integers, zone: tzinfo | None) -> "Times":
+        """Return the times of instants that are counted from 1970."""
+        return cls((nanoseconds - nanoseconds[0]) / SECOND, dates.moment(nanoseconds[0], zone))
+
+
+@dataclass(frozen=True)
+class TimeOptions:
+    """The user's options for times, checked. `unit` is a length in s, or one of `_CODES`."""
+
+    unit: float | str | None
+    order: str | None
+    zone: tzinfo | None
+    step: float | None
+
+    @classmethod
+    def of(
+        cls, unit: str | None, order: str | None, zone: str | None, step: float | None
+    ) -> "TimeOptions":
+        """Check the options `time_unit`, `date_order`, `timezone` and `step`."""
+        size = None
+        if unit is not None:
+            size = labels.seconds_in(str(unit)) or checks.choice(
+                "time_unit", str(unit).lower(), ("s", "ms", "us", "ns", "min", "h", "d", *_CODES)
+            )
+        place = zone if zone is None or isinstance(zone, tzinfo) else dates.zone_of(str(zone))
+        if zone is not None and place is None:
+            raise InputError(
+                f"timezone is {zone!r}; give a name such as 'Europe/Rome' or an offset such as "
+                "'UTC+1'."
+            )
+        return cls(
+            size,
+            None if order is None else checks.choice("date_order", order, dates.ORDERS),
+            place,
+            None if step is None else checks.number("step", step, "s", positive=True),
+        )
+
+
+def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Times:
+    """Return the rows' times, and add what was decided to the table's notes."""
+    if "count" in columns.parts:
+        return _from_count(table, columns.parts["count"], options)
+    header = " ".join(map(table.heading, columns.indices))
+    table.notes.append(f"The time comes from {table.listing(sorted(columns.indices))}.")
+    parts = {part: _numbers(table, at) for part, at in columns.parts.items()}
+    if columns.text:
+        found = stamps.parse(table.cells(*columns.text))
+    else:
+        found = Stamps.empty(next(iter(parts.values())).size)
+    if columns.zone is not None:
+        found.set_zones(slice(None), list(table.cells(columns.zone)))
+    if "hour" in parts:
+        found.clock += _time_of_day(table, columns, parts, options.unit)
+    shown = columns.text or sorted(columns.parts.values())
+
+    def quote(row: int) -> str:
+        return table.cells(*shown).quote(row)
+
+    if not found.date.any() and not _set_date(found, parts):
+        return _without_date(table, found, parts, header, options)
+    order = options.order or dates.order_in(header)
+    wall = dates.wall_clock(found, order, quote, table.notes)
+    if parts.keys() >= {"month", "day"} and "year" not in parts:
+        return Times((wall - wall[0]) / SECOND)
+    zone = dates.zone_in(header)
+    return Times.of(*dates.instants(wall, found, zone, options.zone, table.notes))
+
+
+def _numbers(table: Table, index: int) -> Array:
+    values = table.numbers(index)
+    if (lacking := ~(np.abs(values) < 1e20)).any():
+        quote = table.cells(index).quote(int(lacking.argmax()))
+        raise InputError(f"{quote}; give every row a time, or delete the row.")
+    return values
+
+
+def _set_date(found: Stamps, parts: dict[str, Array]) -> bool:
+    """Store a date that is split over columns, if there is one."""
+    whole = {part: np.clip(values, -1, 9999).astype(np.int64) for part, values in parts.items()}
+    if "month" in whole and "day" in whole:
+        month, day = whole["month"], whole["day"]
+        if "year" in whole:
+            year = stamps.full_year(whole["year"])
+        else:
+            turns = np.concatenate([[0], np.cumsum(np.diff(month) == -11)])
+            leap_day = (month == 2) & (day == 29)
+            year = turns + (2004 - turns[leap_day.argmax()] if leap_day.any() else 2001)
+        found.date[:] = year, month, day
+        return True
+    if "year" in whole and (part := "doy" if "doy" in whole else "day") in whole:
+        found.date[0], found.date[1:] = stamps.full_year(whole["year"]), 1
+        found.clock += np.rint((np.clip(parts[part], 0, 367) - 1) * 86400e3).astype(int) * 10**6
+        return True
+    return False
+
+
+def _time_of_day(
+    table: Table, columns: TimeColumns, parts: dict[str, Array], unit: float | str | None
+) -> Integers:
+    """Return the time since midnight, ns, from an hour that may be written as HHMM."""
+    index, value = columns.parts["hour"], parts["hour"]
+    name, whole = table.heading(index).lower(), bool((value == np.rint(value)).all())
+    padded = {len(cell) for cell in table.sample[index] if re.match(r"0\d", cell)}
+    alone = len(columns.indices) == 1
+    if unit is None and "minute" in parts:
+        unit = 3600.0
+    elif unit is None and ("hhmmss" in name or padded == {6}):
+        unit = "hhmmss"
+    elif unit is None:
+        unit = unit_seconds(table, index) or (3600.0 if re.match("h[or]|heure|stu", name) else None)
+        coded = re.search(r"hh:?mm|hrmn|hour.?min", name) or padded == {4}
+        # Hours that run on past 24 go up one by one, or have no date beside them.
+        hundreds = unit in (None, 3600.0) and whole and value.max() > 24 and not alone
+        if coded or hundreds or (unit is None and whole and dates.is_zone(table.names[index])):
+            unit = "hhmm"
+    if isinstance(unit, float):
+        seconds = value * unit + 60 * parts.get("minute", 0) + parts.get("second", 0)
+        wrong = np.abs(seconds) > 1e9
+    else:
+        digits = value if unit == "hhmmss" else value * 100
+        hour, minute, second = digits // 10000, digits // 100 % 100, digits % 100
+        seconds = 3600 * hour + 60 * minute + second + parts.get("second", 0)
+        wrong = (minute > 59) | (second >= 60) | (hour > 24) | (value < 0)
+        wrong |= unit not in ("hhmm", "hhmmss")
+        table.notes.append(f"{table.label(index)} is read as {str(unit).upper()}.")
+    if wrong.any():
+        raise InputError(
+            f"{table.cells(index).quote(int(wrong.argmax()))}, which is not clear as a time of "
+            "day. Set time_unit to 'h', 'min', 's', 'hhmm' or 'hhmmss'."
+        )
+    return np.rint(seconds * 1e6).astype(np.int64) * 1000
+
+
+def _without_date(
+    table: Table, found: Stamps, parts: dict[str, Array], header: str, options: TimeOptions
+) -> Times:
+    """Return elapsed times from a clock, and perhaps a count of days."""
+    seconds = found.clock / SECOND
+    if options.unit == "mm:ss" or re.search(r"(?<![h:])\bmm?:ss\b(?!\.)", header.lower()):
+        seconds = seconds / 60
+    elif (day := parts.get("doy", parts.get("day"))) is not None:
+        seconds = seconds + 86400 * day
+    elif found.clock.max() <= DAY:
+        steps = np.diff(seconds)
+        forward = np.sum(steps > 0) >= np.sum(steps < 0)
+        midnights = (steps if forward else -steps) <= -43200
+        if midnights.any():
+            table.notes.append("There are no dates, so the rows are taken as consecutive days.")
+            seconds[1:] += (86400 if forward else -86400) * np.cumsum(midnights)
+    return Times(seconds - seconds[0])
+
+
+def _from_count(table: Table, index: int, options: TimeOptions) -> Times:
+    """Read a lone number: a Unix time, a spreadsheet's date, an elapsed time or a row number."""
+    values, label = _numbers(table, index), table.label(index)
+    elapsed, name = values - values[0], table.heading(index).lower()
+    unit = options.unit or unit_seconds(table, index)
+    if unit is None and "date" in name and values.min() > 2e4 and values.max() < 6e4:
+        unit = "excel"
+    if unit == "excel":
+        if not (values.min() > 60 and values.max() < 1e5):
+            raise InputError(f"time_unit is 'excel', but {label} does not hold such dates.")
+        table.notes.append(f"The time comes from {label}, as a spreadsheet's count of days.")
+        wall = _tidy_ticks((values - _EXCEL_1970) * 86400)
+        return Times.of(*dates.instants(wall, Stamps.empty(1), "", options.zone, table.notes))
+    if isinstance(unit, str):
+        return read_times(table, TimeColumns(parts={"hour": index}), options)
+    usual = (
+        float(np.quantile(np.abs(np.diff(values)), 0.5, method="lower")) if values[1:].size else 0
+    )
+    declared = re.search("unix|epoch|posix", name)
+    earliest = 1e8 if declared else _EPOCH[0]
+    for size in [unit] if unit else (1.0, 1e-3, 1e-6, 1e-9):
+        if earliest <= values.min() * size and values.max() * size < _EPOCH[1]:
+            clash = options.step and usual and abs(options.step / (usual * size) - 1) > 0.1
+            if clash and not (unit or declared or re.search("stamp|date|utc", name)):
+                raise InputError(
+                    f"{label} looks like a Unix time at steps of {usual * size:g} s, but step is "
+                    f"{options.step:g} s. Set time_unit to the column's unit."
+                )
+            table.notes.append(f"The time comes from {label}, a Unix time in {_UNIT_NAMES[size]}.")
+            start = dates.moment(round(values[0] * size * 1e6) * 1000, options.zone or UTC)
+            return Times(np.round(elapsed * size, 6), start)
+    if unit:
+        table.notes.append(f"The time comes from {label}, in {_UNIT_NAMES[unit]}.")
+        return Times(elapsed * unit)
+    steps = np.abs(np.diff(values))
+    even = not steps.size or (usual > 0 and np.mean(np.abs(steps - usual) <= 0.1 * usual) >= 0.5)
+    if options.step is None or not even:
+        also = ", or step to the time between rows" if even else ""
+        raise InputError(
+            f"The time seems to be in {label}, but nothing gives its unit. Set time_unit to 's', "
+            f"'ms', 'us', 'min', 'h' or 'excel'{also}. If it is no time, set time to false."
+        )
+    table.notes.append(f"A step of {usual:g} in {label} is taken as {options.step:g} s.")
+    return Times(elapsed * (options.step / usual) if usual else elapsed)
+
+
+def _tidy_ticks(seconds: Array) -> Integers:
+    """Return ns, without the noise that a date has when it is written as a fraction of a day."""
+    shortest = np.abs(np.diff(seconds)).min(initial=np.inf)
+    for tick in (60.0, 1.0, 1e-3):
+        ticks = np.rint(seconds / tick)
+        if np.abs(seconds - ticks * tick).max() < 0.01 * tick and shortest > tick / 2:
+            break
+    return ticks.astype(np.int64) * round(tick * SECOND)

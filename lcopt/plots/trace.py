@@ -1,0 +1,30 @@
+"""A harvest trace: its power, and the energy gathered so far."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lcopt.files.atomic import PathLike
+from lcopt.plots.solution import _label, _run_length, _steps, _time_axis
+from lcopt.plots.style import COLORS, new_figure, save_figure
+from lcopt.system.harvest import Trace
+from lcopt.system.timeline import span
+
+
+def plot_trace(trace: Trace, path: PathLike | None = None) -> Figure:
+    """Draw `trace`, and save the picture to `path` if there is one."""
+    figure, (power_panel, energy_panel) = new_figure(2, size=(9.0, 5.0), sharex=True)
+    run = _run_length(trace)
+    edges = np.append(np.arange(0, len(trace), run), len(trace))
+    x = _time_axis(energy_panel, trace)(edges)
+    _steps(power_panel, x, edges, trace.power, COLORS[3], fill=True)
+    gathered = np.append(0.0, np.cumsum(trace.power))[edges] * trace.step
+    energy_panel.plot(x, gathered, color=COLORS[2])
+    energy_panel.set_xlim(x[0], x[-1])
+    _label(power_panel, "Harvest", "W")
+    _label(energy_panel, "Energy so far", "J")
+    title = f"{len(trace):,} steps of {span(trace.step)}, {trace.energy:.6g} J"
+    if run > 1:
+        title += f". Means over {span(run * trace.step)}; the band shows the range"
+    power_panel.set_title(title, loc="left", fontsize=10)
+    figure.align_ylabels()
+    return save_figure(figure, path)
