@@ -67,13 +67,14 @@ class Sources:
         if isinstance(section.entries.get("file"), str):
             self.files.append(self._folder / section.entries["file"])
         panel = section.read({key: READER_UNITS[key] for key in ("area", "efficiency")})
-        if "area" in panel and "area" not in reading:
+        if "area" in panel:
             try:
-                return read_harvest(path, **reading)
+                return read_harvest(path, **panel | dict(reading))
             except InputError as error:
+                # The reader refuses an area for a file that is already in W or J.
                 if "area" not in str(error):
                     raise
-        return read_harvest(path, **(panel if "area" in panel else {}) | dict(reading))
+        return read_harvest(path, **reading)
 
     def channel(self, section: Section, radio: Link) -> Channel:
         """Return the channel measured in the file that [channel] names."""

@@ -1,0 +1,180 @@
+"""Solve or simulate a link over a grid of values, on one core, on many or on a cluster."""
+
+import sys
+import warnings
+from collections.abc import Callable, Generator, Iterable, Mapping
+from contextlib import ExitStack, closing
+from typing import TYPE_CHECKING, Any
+
+from lcopt.errors import InputError, UncertifiedWarning
+from lcopt.files.atomic import PathLike
+from lcopt.studies.sweeps_dask import import_dask, run_on_cluster
+from lcopt.studies.sweeps_plan import BLANK, Outcome, Plan, Result
+from lcopt.studies.sweeps_setup import make_plan
+from lcopt.studies.sweeps_store import Store
+from lcopt.studies.sweeps_workers import run_locally
+from lcopt.system import checks
+from lcopt.system.link import Link
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+#: The most seeds that run on one build of a policy, as one task of one worker.
+_LARGEST_BATCH = 64
+
+
+def sweep(
+    link: Link | Callable[..., Link],
+    harvest: Any,
+    vary: Mapping[str, Any] | None = None,
+    *,
+    methods: Iterable[str] = ("auto",),
+    policies: Iterable[str] | Mapping[str, Any] = (),
+    seeds: int | Iterable[int] | None = None,
+    frames: int | None = None,
+    constraints: Mapping[str, Callable[..., Any]] | None = None,
+    objective: Callable[..., Any] | None = None,
+    free_start: bool = False,
+    store: PathLike | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> "pd.DataFrame":
+    """Run every combination of the values in `vary`, with each method, policy and seed.
+
+    A point that fails keeps its row, with the error, and a warning counts such points.
+
+    Args:
+        link: The radio, or a function that builds it from the fields in `vary`, as keywords.
+        harvest: As for `solve`, or a `HarvestDistribution` or `MarkovHarvest` to draw from.
+        vary: For each field, a list of values in SI units, or a dict of them by label. A field
+            is any of the link, its battery or its losses, or "snr_gap" or "extra_path_loss",
+            both in dB, or "harvest_scale".
+        methods: The offline methods, as for `solve`.
+        policies: Names of online policies, or a dict of functions by name. Each function takes
+            (link, harvest), with the harvest or its model scaled, and returns a policy.
+        seeds: How many traces to draw from a model, or their seeds. All points share them.
+        frames: The length of each drawn trace.
+        constraints: As for `solve`.
+        objective: As for `solve`.
+        free_start: As for `solve`.
+        store: A file that keeps results as they come. The same call resumes from it, and tries
+            failed points again.
+        workers: How many processes to run; by default, one for each core. 1 runs in this one.
+        client: A Dask client, or a scheduler's address, to run on in place of local workers.
+        progress: Whether to show a bar; by default, in a terminal or a notebook.
+
+    Returns:
+        One row for each point, in an order that does not depend on how it was run: the varied
+        fields, `method` (or the policy's name), `seed` if traces are drawn, `bits`,
+        `average_rate`, `objective`, `upper_bound`, `gap`, `certified` and `error`.
+
+    Raises:
+        InputError: An argument is bad, or `store` holds another sweep.
+    """
+    options = {"constraints": constraints, "objective": objective, "free_start": free_start}
+    plan = make_plan(
+        link,
+        harvest,
+        {} if vary is None else vary,
+        methods=methods,
+        policies=policies,
+        seeds=seeds,
+        frames=frames,
+        options={name: value for name, value in options.items() if value},
+    )
+    if client is not None:
+        if workers is not None:
+            raise InputError("workers counts local processes; leave it out when using a cluster.")
+        import_dask()
+    elif workers is not None:
+        checks.count("workers", workers)
+
+    with ExitStack() as stack:
+        kept, results = None, {}
+        if store is not None:
+            kept = stack.enter_context(Store(store, plan.fingerprint(), len(plan), BLANK))
+            results = {point: r for point, r in kept.results.items() if r["error"] is None}
+        left = [point for point in range(len(plan)) if point not in results]
+        bar = stack.enter_context(_bar(len(plan), len(results), progress))
+        for point, result in stack.enter_context(closing(_run(plan, left, workers, client))):
+            results[point] = result
+            if kept is not None:
+                kept.add(point, plan.labels(point), result)
+            bar.update()
+    table = _table(plan, results)
+    _warn(table)
+    return table
+
+
+def plot_sweep(
+    table: "pd.DataFrame",
+    path: PathLike | None = None,
+    *,
+    x: str | None = None,
+    y: str = "average_rate",
+) -> "Figure":
+    """Draw the table of a sweep, or some of its rows, and save the picture to `path`.
+
+    Each method and each value of the other fields gets a curve. Seeds are averaged, with a 95%
+    interval.
+
+    Args:
+        table: From `sweep`.
+        path: Where to write the picture, if anywhere.
+        x: The field along the axis; by default, the first numeric one that varies.
+        y: The column to draw.
+    """
+    from lcopt.plots.sweep import draw_sweep
+
+    return draw_sweep(table, path, x, y)
+
+
+def _run(
+    plan: Plan, points: list[int], workers: int | None, client: Any
+) -> Generator[Outcome, None, None]:
+    if not points:
+        return
+    if client is not None:
+        yield from run_on_cluster(plan, plan.batches(points, _LARGEST_BATCH), client)
+        return
+    if workers is None:
+        from joblib import cpu_count  # Unlike os.cpu_count, it heeds a container's quota.
+
+        workers = cpu_count()
+    if min(workers, len(points)) == 1:
+        for batch in plan.batches(points, len(points)):
+            yield from plan.run(batch)
+        return
+    plan.prepare()  # Once here, and not in every worker at the same time.
+    batches = plan.batches(points, max(len(points) // (4 * workers), 1))
+    yield from run_locally(plan, batches, min(workers, len(batches)))
+
+
+def _bar(total: int, done: int, progress: bool | None) -> Any:
+    from tqdm import tqdm
+
+    if progress is None:
+        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    return tqdm(total=total, initial=done, unit="point", disable=not progress, leave=False)
+
+
+def _table(plan: Plan, results: Mapping[int, Result]) -> "pd.DataFrame":
+    import pandas as pd
+
+    table = pd.DataFrame([plan.labels(point) | results[point] for point in range(len(plan))])
+    return table.astype({"error": "string"})
+
+
+def _warn(table: "pd.DataFrame") -> None:
+    errors = table["error"].dropna()
+    if len(errors):
+        warnings.warn(
+            f"{len(errors):,} of {len(table):,} points failed; see the column 'error'. "
+            f"The first: {errors.iloc[0]}",
+            stacklevel=3,
+        )
+    if unproven := (table["gap"].notna() & ~table["certified"]).sum():
+        message = f"{unproven:,} of {len(table):,} points are not certified; see the column 'gap'."
+        warnings.warn(message, UncertifiedWarning, stacklevel=3)

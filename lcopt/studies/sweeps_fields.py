@@ -1,0 +1,132 @@
+"""The fields of a link that a sweep can vary, and the grid of their values."""
+
+import dataclasses
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from lcopt.errors import InputError
+from lcopt.system import checks
+from lcopt.system.link import Link
+from lcopt.system.rate import SnrGap
+
+HARVEST_SCALE = "harvest_scale"
+
+#: The values of each varied field, by the label that the table shows for them.
+Axes = dict[str, dict[Any, Any]]
+Builder = Callable[..., Link]
+
+_PARTS = ("battery", "battery.losses", "rate_function")
+_DERIVED = ("snr_gap", "extra_path_loss")
+
+
+def read_axes(vary: Any) -> Axes:
+    """Return a user's `vary` with every value labelled."""
+    if not isinstance(vary, Mapping) or not all(isinstance(name, str) for name in vary):
+        raise InputError(f"vary is {vary!r}; give a dict such as {{'capacity': [0.01, 0.1]}}.")
+    return {name: _labelled(f"vary[{name!r}]", values) for name, values in vary.items()}
+
+
+def grid(axes: Axes) -> Iterable[tuple[dict[str, Any], dict[str, Any]]]:
+    """Yield every combination as (labels, values), with the last field changing fastest."""
+    for labels in itertools.product(*axes.values()):
+        named = dict(zip(axes, labels, strict=True))
+        yield named, {name: axes[name][label] for name, label in named.items()}
+
+
+def builder(link: Any, axes: Axes) -> Builder:
+    """Return the function that makes a link from one value of each field but the harvest's."""
+    if callable(link) and not isinstance(link, type):
+        return lambda **values: checks.instance_of("What link returns", link(**values), Link)
+    checks.instance_of("link", link, Link)
+    known = _paths(link, axes)
+    paths = {}
+    for name in axes:
+        if name not in (*known, HARVEST_SCALE):
+            short = [*(key for key in known if "." not in key), HARVEST_SCALE]
+            raise InputError(
+                f"{name!r} is not a field of this link.{checks.suggest(name, short)} Vary "
+                f"{', '.join(short)}, or pass a function that builds the link from your own fields."
+            )
+        if name != HARVEST_SCALE:
+            if known[name] in paths.values():
+                raise InputError(f"vary names {known[name]} twice; keep one.")
+            paths[name] = known[name]
+    return lambda **values: _vary(link, {paths[name]: value for name, value in values.items()})
+
+
+def _labelled(field: str, values: Any) -> dict[Any, Any]:
+    if isinstance(values, Mapping):
+        pairs = [(_label(label), value) for label, value in values.items()]
+    elif isinstance(values, str | set) or not np.iterable(values):
+        raise InputError(f"{field} is {values!r}; give a list of values.")
+    else:
+        items = [value.item() if isinstance(value, np.generic) else value for value in values]
+        pairs = [(_label(value), value) for value in items]
+    if not pairs:
+        raise InputError(f"{field} is empty; give at least one value.")
+    labelled = dict(pairs)
+    if len(labelled) < len(pairs):
+        raise InputError(
+            f"{field} has two values that look alike; drop one, or give a dict of label to value."
+        )
+    return labelled
+
+
+def _label(value: Any) -> Any:
+    """Return a number or a text that stands for `value` in the table, in every process."""
+    if isinstance(value, str | bool):
+        return value
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        return "nan" if math.isnan(value) else float(value)
+    return type(value).__name__ if " at 0x" in repr(value) else repr(value)
+
+
+def _paths(link: Link, axes: Axes) -> dict[str, str]:
+    """Return the dotted path of every field, by each name that it goes by."""
+    known = {field.name: field.name for field in dataclasses.fields(link)}
+    for part in _PARTS:
+        names = [name for name, path in known.items() if path == part]
+        owners = [value for name in names for value in axes.get(name, {}).values()]
+        for owner in owners or [_get(link, part)]:
+            for field in dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ():
+                path = f"{part}.{field.name}"
+                known |= {path: path, path.removeprefix("battery."): path}
+                known.setdefault(field.name, path)
+    return known | {name: name for name in _DERIVED}
+
+
+def _get(link: Link, path: str) -> Any:
+    owner: Any = link
+    for name in path.split("."):
+        owner = getattr(owner, name)
+    return owner
+
+
+def _vary(link: Link, changes: dict[str, Any]) -> Link:
+    if "snr_gap" in changes:
+        changes["rate_function"] = SnrGap(changes.pop("snr_gap"))
+    if "extra_path_loss" in changes:
+        channel = changes.get("channel", link.channel)
+        changes["channel"] = channel.with_path_loss(changes.pop("extra_path_loss"))
+    varied: Link = _replace(link, changes)
+    return varied
+
+
+def _replace(owner: Any, changes: Mapping[str, Any]) -> Any:
+    """Apply all changes to each part at once, so that no half-changed part is checked."""
+    own = {path: value for path, value in changes.items() if "." not in path}
+    for part in {path.partition(".")[0] for path in changes if "." in path}:
+        inner = {
+            path.removeprefix(f"{part}."): value
+            for path, value in changes.items()
+            if path.startswith(f"{part}.")
+        }
+        own[part] = _replace(own.get(part, getattr(owner, part)), inner)
+    return dataclasses.replace(owner, **own)
