@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 
 from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike
+from lcopt.offline import METHODS
 from lcopt.plots.style import COLORS, new_figure, plain, save_figure
 from lcopt.system import checks
 
@@ -127,7 +128,7 @@ def _curve(panel: Any, x: pd.Series, y: pd.Series, style: dict[str, Any]) -> Any
     if stats["count"].max() > 1:
         half = stats["sem"] * stdtrit(np.maximum(stats["count"] - 1, 1), 0.975)
         low, high = stats["mean"] - half, stats["mean"] + half
-        panel.fill_between(stats.index, low, high, color=style["color"], alpha=0.15, lw=0)
+        panel.fill_between(stats.index, low, high, color=style["color"], alpha=0.08, lw=0)
     return line
 
 
@@ -142,7 +143,7 @@ def _caption(table: pd.DataFrame) -> str:
 
 def _name(fields: list[str], values: tuple[Any, ...]) -> str:
     return ", ".join(
-        _text(value)
+        (f"offline ({value})" if field == "method" and value in METHODS else _text(value))
         if isinstance(value, str)
         else f"{plain(field)} = {_text(value)} {_unit(field)}".strip()
         for field, value in zip(fields, values, strict=True)

@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lcopt.files.atomic import PathLike
-from lcopt.plots.solution import _label, _run_length, _steps, _time_axis
 from lcopt.plots.style import COLORS, new_figure, save_figure
+from lcopt.plots.timeseries import draw_steps, label_axis, run_length, time_axis
 from lcopt.system.harvest import Trace
 from lcopt.system.timeline import span
 
@@ -13,15 +13,15 @@ from lcopt.system.timeline import span
 def plot_trace(trace: Trace, path: PathLike | None = None) -> Figure:
     """Draw `trace`, and save the picture to `path` if there is one."""
     figure, (power_panel, energy_panel) = new_figure(2, size=(9.0, 5.0), sharex=True)
-    run = _run_length(trace)
+    run = run_length(trace)
     edges = np.append(np.arange(0, len(trace), run), len(trace))
-    x = _time_axis(energy_panel, trace)(edges)
-    _steps(power_panel, x, edges, trace.power, COLORS[3], fill=True)
+    x = time_axis(energy_panel, trace)(edges)
+    draw_steps(power_panel, x, edges, trace.power, COLORS[3], fill=True)
     gathered = np.append(0.0, np.cumsum(trace.power))[edges] * trace.step
     energy_panel.plot(x, gathered, color=COLORS[2])
     energy_panel.set_xlim(x[0], x[-1])
-    _label(power_panel, "Harvest", "W")
-    _label(energy_panel, "Energy so far", "J")
+    label_axis(power_panel, "Harvest", "W")
+    label_axis(energy_panel, "Energy so far", "J")
     title = f"{len(trace):,} steps of {span(trace.step)}, {trace.energy:.6g} J"
     if run > 1:
         title += f". Means over {span(run * trace.step)}; the band shows the range"
