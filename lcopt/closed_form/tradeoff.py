@@ -101,7 +101,7 @@ class Tradeoff:
         saves: Whether the phase may and can charge the battery.
         spends: Whether it may draw from the battery.
         most_flow: The greatest f, W. It is 0 if the phase does not save.
-        powered: Whether any power can be radiated at all.
+        powered: Whether any bit can be sent at all.
     """
 
     def __init__(self, radio: Radio, harvest: float, *, saves: bool, spends: bool) -> None:
@@ -109,15 +109,15 @@ class Tradeoff:
         self.surplus = harvest - radio.circuit_power
         self.saves, self.spends = saves and self.surplus > 0, spends
         self.most_flow = curve_at(radio.charging, self.surplus)[0] if self.saves else 0.0
-        self.powered = self.surplus + curve_at(radio.discharging, inf)[0] > 0
-        self._least_draw = _input_for(radio.discharging, max(-self.surplus, 0.0))[0]
+        self.powered = bool(radio.layers) and self.surplus + curve_at(radio.discharging, inf)[0] > 0
+        self._least_draw = input_for(radio.discharging, max(-self.surplus, 0.0))[0]
 
     def at(self, flow: float) -> tuple[Point, float]:
         """Return the best point with this flow, and its price −dR/df, bit/J."""
         radio = self.radio
         if self.saves and (flow > 0 or not self.spends):
             flow = min(flow, self.most_flow)
-            charge, slope = _input_for(radio.charging, flow)
+            charge, slope = input_for(radio.charging, flow)
             rate, marginal, phase = radio.rate(max(self.surplus - charge, 0.0))
             return Point(flow, rate, phase), marginal / max(slope, _LEAST_SLOPE)
         draw = min(max(-flow, 0.0), radio.discharging[-1].end)
@@ -130,23 +130,23 @@ class Tradeoff:
         spare = self.surplus - power
         if spare >= 0:
             return curve_at(self.radio.charging, spare)[0] if self.saves else 0.0
-        return -_input_for(self.radio.discharging, -spare)[0] if self.spends else 0.0
+        return -input_for(self.radio.discharging, -spare)[0] if self.spends else 0.0
 
     def respond(self, price: float) -> Point:
         """Return the point that maximises R(f) + price·f, for a price above 0 in bit/J."""
         radio = self.radio
         if radio.superposed:  # The marginal rate is the greatest of the layers', and so is P.
-            power, flow = max([self._operate(w, s, price) for w, s, _ in radio.layers])
+            power, flow = max([self.operate(w, s, price) for w, s, _ in radio.layers])
             return Point(flow, radio.rate(power)[0], 1)
         best, most = (0.0, 0.0, 0), -inf
         for weight, noise, phase in radio.layers:
-            power, flow = self._operate(weight, noise, price)
+            power, flow = self.operate(weight, noise, price)
             rate = weight * log1p(power / noise)
             if rate + price * flow > most:
                 best, most = (flow, rate, phase), rate + price * flow
         return Point(*best)
 
-    def _operate(self, weight: float, noise: float, price: float) -> tuple[float, float]:
+    def operate(self, weight: float, noise: float, price: float) -> tuple[float, float]:
         """Return one layer's best power and flow, W. On each piece it is a quadratic's root."""
         surplus = self.surplus
         direct = surplus + noise
@@ -182,7 +182,7 @@ def curve_at(pieces: tuple[Piece, ...], x: float) -> tuple[float, float]:
     return (inf if end == inf else offset + end * (slope - bend * end)), 0.0
 
 
-def _input_for(pieces: tuple[Piece, ...], value: float) -> tuple[float, float]:
+def input_for(pieces: tuple[Piece, ...], value: float) -> tuple[float, float]:
     """Return the least x with F(x) ≥ value, or the peak, W; and the slope on its left."""
     for _, end, offset, slope, bend in pieces:
         rise = value - offset
