@@ -1,0 +1,164 @@
+"""`lcopt check`: cross-validate a user's algorithm, or the paper's."""
+
+import argparse
+import contextlib
+import itertools
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from lcopt.cli.functions import load_function
+from lcopt.cli.output import print_json
+from lcopt.errors import InputError
+from lcopt.files.atomic import check_targets
+from lcopt.offline import METHODS
+from lcopt.results.solution import TOLERANCE
+
+if TYPE_CHECKING:
+    from lcopt.studies.cross_validation import CrossValidation
+
+SUMMARY = "Check an algorithm against the proven optimum; by default, the paper's algorithms."
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    add = parser.add_argument
+    add("algorithm", nargs="?", help="file.py:function or module:function; this runs its code")
+    add("--scenario", metavar="FILE", action="append", help="use this instance; may be repeated")
+    add("--count", type=int, help="how many random instances to judge (default: 200)")
+    add("--seed", type=int, default=0, help="fixes the draws (default: 0)")
+    add(
+        "--range",
+        metavar="NAME=VALUES",
+        action="append",
+        help="what to draw, in SI units, such as frames=1:2, strategy=lsc or capacity=inf,0:0.1",
+    )
+    add("--tolerance", type=float, default=TOLERANCE, help="the loss that counts as optimal")
+    add("--method", choices=METHODS, default="auto", help="how to find the optimum")
+    add("--no-shrink", action="store_true", help="keep the worst failure as it was found")
+    add(
+        "--folder",
+        default="counterexamples",
+        help="where counterexamples are saved, never over a file (default: counterexamples)",
+    )
+    add("--json", action="store_true", help="print only JSON")
+    add("--out", metavar="FILE", help="write a CSV table with one row for each instance")
+    add("--plot", metavar="FILE", help="draw the outcomes and losses, as .png, .pdf or .svg")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print what was found. The status is 1 if the named algorithm, or lcopt's own, fails."""
+    from lcopt.files.scenario import read_scenario
+    from lcopt.studies.cross_validation import cross_validate
+    from lcopt.studies.paper_check import CORRECTED, check_paper
+
+    scenarios = args.scenario and [read_scenario(path) for path in args.scenario]
+    _check_outputs(args, [path for scenario in scenarios or [] for path in scenario.inputs])
+    options = {name: getattr(args, name) for name in ("count", "seed", "tolerance", "method")}
+    options |= {"ranges": args.range and dict(map(_range, args.range))}
+    options |= {"shrink": not args.no_shrink}
+    with contextlib.redirect_stdout(sys.stderr):  # An algorithm's prints must not spoil the JSON.
+        if args.algorithm is None:
+            results = list(check_paper(scenarios, **options))
+        else:
+            results = [cross_validate(load_function(args.algorithm), scenarios, **options)]
+
+    saved = [_save(result, Path(args.folder).expanduser()) for result in results]
+    _write_outputs(args, results)
+    if args.json:
+        records = list(map(_record, results, saved))
+        print_json(records[0] if args.algorithm else {"algorithms": records})
+    else:
+        print(results[0] if args.algorithm else _table(results))
+        for path in filter(None, [*saved, args.out, args.plot]):
+            print(f"Wrote {path}")
+    if args.algorithm:
+        return 0 if results[0].passed else 1
+    return int(any(result.worst for result in results if result.name == CORRECTED))
+
+
+def _range(text: str) -> tuple[str, list[Any]]:
+    """Read NAME=VALUES, where commas part choices and a colon joins the ends of an interval."""
+
+    def value(word: str) -> Any:
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                return kind(word)
+        return word.strip()
+
+    name, equals, values = text.partition("=")
+    if not equals:
+        raise InputError(f"--range is {text!r}; write NAME=VALUES, such as frames=1:2.")
+    choices = [tuple(map(value, choice.split(":"))) for choice in values.split(",")]
+    return name.strip(), [ends[0] if len(ends) == 1 else ends for ends in choices]
+
+
+def _check_outputs(args: argparse.Namespace, inputs: list[Any]) -> None:
+    if args.algorithm:
+        inputs = [*inputs, args.algorithm.rpartition(":")[0]]
+    check_targets([path for path in (args.out, args.plot) if path is not None], inputs)
+    folder = Path(args.folder).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--folder is {folder}, which is a file; name a folder.")
+    if args.plot:
+        from lcopt.plots.style import check_picture
+
+        check_picture(args.plot)
+
+
+def _save(result: "CrossValidation", folder: Path) -> Path | None:
+    """Write the counterexample under a free name, unless the folder holds it already."""
+    from lcopt.files.scenario import read_scenario, write_scenario
+
+    if (found := result.counterexample) is None:
+        return None
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"Cannot make {folder}: {error.strerror}. Give another --folder."
+        ) from None
+    stem = re.sub(r"[^\w-]", "", result.name) or "algorithm"
+    for number in itertools.count(1):
+        path = folder / (f"{stem}.toml" if number == 1 else f"{stem}-{number}.toml")
+        if not path.exists():
+            write_scenario(path, found.link, found.harvest)
+            break
+        with contextlib.suppress(InputError):
+            old = read_scenario(path)
+            if old.link == found.link and old.harvest.power.tolist() == found.harvest.tolist():
+                break
+    return path
+
+
+def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -> None:
+    if args.out:
+        import pandas as pd
+
+        from lcopt.files.spreadsheet import write_csv
+
+        tables = {result.name: result.to_frame() for result in results}
+        write_csv(pd.concat(tables, names=["algorithm"]).reset_index(), args.out)
+    if args.plot:
+        from lcopt.studies.loss_plot import plot_losses
+
+        plot_losses({result.name: result.trials for result in results}, args.tolerance, args.plot)
+
+
+def _table(results: list["CrossValidation"]) -> str:
+    from lcopt.studies.trials import percent
+
+    rows = [["algorithm", *results[0].counts, "worst loss"]]
+    for result in results:
+        loss = percent(result.worst_loss or 0.0) if result.counts["short"] else "-"
+        rows.append([result.name, *map(str, result.counts.values()), loss])
+    return "\n".join(f"{name:<12}" + "".join(f"{x:>11}" for x in rest) for name, *rest in rows)
+
+
+def _record(result: "CrossValidation", path: Path | None) -> dict[str, Any]:
+    names = ("name", "passed", "counts", "worst_loss", "tolerance")
+    fields = ("outcome", "message", "bits", "optimum", "loss")
+    found = result.counterexample
+    example = found and {**{field: getattr(found, field) for field in fields}, "scenario": path}
+    return {**{name: getattr(result, name) for name in names}, "counterexample": example}
