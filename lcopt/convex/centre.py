@@ -7,6 +7,7 @@ expected size, and each cone is centred on the power at which its phase is expec
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
@@ -98,3 +99,13 @@ def phase_power(instance: Instance, layer_power: Array) -> Array:
     if instance.link.strategy == "lsc":
         return layer_power.sum(axis=1, keepdims=True)
     return layer_power
+
+
+def mute_frames(instance: Instance, free_start: bool) -> NDArray[np.bool_]:
+    """Return which frames can send nothing under any schedule, shape (K,)."""
+    link, battery, harvest = instance.link, instance.link.battery, instance.harvest
+    if battery.capacity == 0:
+        charged = (harvest > 0) & instance.interleaved
+    else:
+        charged = (np.cumsum(harvest) > 0) | (free_start or battery.initial > 0)
+    return harvest + np.where(charged, battery.losses._most_delivered, 0.0) <= link.circuit_power

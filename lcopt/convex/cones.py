@@ -16,7 +16,6 @@ Bounded = tuple[cp.Expression, list[cp.Constraint]]
 #: The knots of `chords`: over all scales, and closing in on the centre from both sides.
 _WIDE = np.concatenate([[0.0], np.geomspace(1e-4, 1e3, 22)])
 _NEAR = 1 + np.concatenate([-(0.4 ** np.arange(1, 11)), [0.0], 0.4 ** np.arange(1, 11)])
-CHORDS = _WIDE.size + _NEAR.size
 
 
 def square_over(x: cp.Expression, time: cp.Expression) -> Bounded:
@@ -47,18 +46,16 @@ def under_chords(
     amount: cp.Expression,
     time: cp.Expression,
     *,
-    unit: Array,
-    output_unit: Array,
+    units: tuple[Array, Array],
     centre: Array,
     peak: float = np.inf,
 ) -> Bounded:
     """Return y ≤ t·F(x/t) for any concave F, from chords that are shortest near `centre`.
 
-    Chords lie under a concave curve, so every point that they allow is feasible. x/t is in
-    units of `unit` and y/t in units of `output_unit`; `centre` and `peak` are in F's own.
+    Chords lie under a concave curve, so every point that they allow is feasible. x/t and
+    y/t are in the two `units`; `centre` and `peak` are in F's own.
     """
-    unit = np.where(unit > 0, unit, 1.0)[..., None]
-    output_unit = np.where(output_unit > 0, output_unit, 1.0)[..., None]
+    unit, output_unit = (np.where(x > 0, x, 1.0)[..., None] for x in units)
     middle = np.maximum(centre[..., None], 1e-4 * unit)
     knots = np.sort(np.concatenate([unit * _WIDE, middle * _NEAR], axis=-1), axis=-1)
     knots = np.minimum(knots, peak)

@@ -5,7 +5,10 @@ import dataclasses
 from lcopt.convex.attempts import pursue, shortfall
 from lcopt.convex.plain import PlainSearch
 from lcopt.convex.program import check_size
-from lcopt.errors import SolverError, UnsupportedError
+from lcopt.convex.ruled import RuledSearch
+from lcopt.convex.terms import Terms
+from lcopt.convex.verdict import conclude, free_optimum, with_cost
+from lcopt.errors import SolverError
 from lcopt.results.options import Options
 from lcopt.results.solution import Solution, certify
 from lcopt.system.instance import Instance
@@ -16,11 +19,12 @@ def solve(instance: Instance, options: Options) -> Solution:
 
     Raises:
         UnsupportedError: The instance is past the size limit.
+        InfeasibleError: The rules conflict.
         SolverError: No attempt gave a feasible schedule.
     """
     check_size(instance)
     if options.custom:
-        raise UnsupportedError("Rules are not supported yet.")
+        return _solve_under_rules(instance, options)
     search = PlainSearch(instance, options.tolerance)
     attempts = pursue(search, options)
     if search.schedule is None:
@@ -30,3 +34,11 @@ def solve(instance: Instance, options: Options) -> Solution:
     )
     reason = solution.reason if solution.certified else shortfall(attempts, options)
     return dataclasses.replace(solution, attempts=attempts, reason=reason)
+
+
+def _solve_under_rules(instance: Instance, options: Options) -> Solution:
+    terms = Terms.of(instance, options.constraints, options.objective)
+    terms.check_parameters()
+    search = RuledSearch(terms, options.tolerance, options.free_start)
+    solution = conclude(search, pursue(search, options), options)
+    return with_cost(solution, free_optimum(search, options)) if terms.rules else solution

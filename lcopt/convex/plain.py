@@ -25,12 +25,12 @@ class PlainSearch:
         self.instance, self._tolerance = instance, tolerance
         self.schedule: Schedule | None = None
         self.prices: Array = np.zeros((instance.frames, 1))
-        self._bits, self._upper = -math.inf, math.inf
+        self.bits, self._upper = -math.inf, math.inf
 
     @property
     def gap(self) -> float:
         """The gap proven so far."""
-        return proven_gap(self._bits, self._upper)
+        return proven_gap(self.bits, self._upper)
 
     def build(self, centre: Centre | None) -> cp.Problem:
         """Return the program around `centre`."""
@@ -51,8 +51,8 @@ class PlainSearch:
             on, change = fields.duration[:, 1:], (fields.stored - fields.drawn)[:, 1:]
             schedule = round_schedule(instance, on, change)
             played = replay(instance, schedule)
-            if played.bits > self._bits and not played.violations:
-                self._bits, self.schedule = played.bits, schedule
+            if played.bits > self.bits and not played.violations:
+                self.bits, self.schedule = played.bits, schedule
             if self.gap <= self._tolerance:
                 return None
         wanted = link._layers.split(

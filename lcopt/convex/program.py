@@ -14,6 +14,7 @@ R_i is layer i's bits, times ln 2/W. The idle phase stores F_c(V_a*) for the tim
 """
 
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -21,14 +22,15 @@ import numpy as np
 from scipy import sparse
 
 from lcopt.convex import cones
-from lcopt.convex.centre import Centre, first_guess, phase_power
+from lcopt.convex.centre import Centre, first_guess, mute_frames, phase_power
+from lcopt.convex.own_perspective import under_perspective
 from lcopt.errors import UnsupportedError
 from lcopt.results.fields import Fields
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.rate import LN2
 
-#: The most frames × layers that a program may have.
+#: The most frames × layers that a program may have; a tenth of it with a user's own curves.
 SIZE_LIMIT = 500_000
 
 
@@ -47,11 +49,15 @@ class Point(NamedTuple):
 
 def check_size(instance: Instance) -> None:
     """Refuse an instance whose program would be too large, before any of it is built."""
-    layers = instance.link.channel.layers
-    if instance.frames * layers > SIZE_LIMIT:
+    link = instance.link
+    layers = link.channel.layers
+    own_curves = link.battery.losses._curves is None or link.rate_function._gap is None
+    limit = SIZE_LIMIT // 10 if own_curves else SIZE_LIMIT
+    if instance.frames * layers > limit:
         raise UnsupportedError(
-            f"The cvxpy method takes at most {SIZE_LIMIT:,} frames × layers, and this instance "
-            f'has {instance.frames:,} × {layers:,}. Use method="fast", which takes no rules, '
+            f"The cvxpy method takes at most {limit:,} frames × layers"
+            f"{' with a curve of your own' if own_curves else ''}, and this instance has "
+            f'{instance.frames:,} × {layers:,}. Use method="fast", which takes no rules, '
             "or longer frames or fewer channel states."
         )
 
@@ -72,7 +78,7 @@ class Program:
     Attributes:
         constraints: The physics.
         fields: Affine expressions in SI units.
-        typical: The expected size of each field's entries.
+        mute: Which frames can send nothing, shape (K,).
         bits_unit: The expected size of one frame's bits.
     """
 
@@ -89,6 +95,7 @@ class Program:
         self.instance = instance
         self.centre = centre = centre or first_guess(instance, free_start=free_start)
         self.constraints: list[cp.Constraint] = []
+        self.mute = mute_frames(instance, free_start)
         self._exact = exact_level
         self._shape = (instance.frames, link.phases - 1)
         self._power_unit = np.maximum(phase_power(instance, centre.layer_power), centre.power)
@@ -113,6 +120,26 @@ class Program:
         )
         rates = link._layers.phase_rate(np.full(self._shape[1], centre.power))
         self.bits_unit = centre.on_time * float(rates.max())
+
+    @property
+    def typical(self) -> Fields[Array]:
+        """The expected size of each field's entries, if all phases shared a frame's work.
+
+        Only what is always 0 has the size 0.
+        """
+        link, centre = self.instance.link, self.centre
+        table = np.ones((self.instance.frames, link.phases)) / (link.phases - 1)
+        duration = centre.on_time * table
+        duration[:, 0] = self.instance.frame_length
+        bits = self.bits_unit / link._layers.decoded.sum()
+        return Fields(
+            duration=duration,
+            radiated=centre.on_time * centre.power * table,
+            stored=self._step_unit * table,
+            drawn=centre.on_time * (centre.power + link.circuit_power) * table,
+            level=np.full(self.fields.level.shape, self._level_unit or self._step_unit),
+            sent_bits=np.outer(~self.mute, np.full(link.channel.layers, bits)),
+        )
 
     def problem(self) -> cp.Problem:
         """Return the problem of the most expected bits, counted in `bits_unit`."""
@@ -175,13 +202,8 @@ class Program:
         link, centre, noise = self.instance.link, self.centre, self.instance.link._layers.noise
         code, unit = link.rate_function, self._power_unit / noise
         rate_unit = code.efficiency(unit)
-        most = cones.under_chords(
-            code.efficiency,
-            energy,
-            self._time,
-            unit=unit,
-            output_unit=rate_unit,
-            centre=centre.layer_power / noise,
+        (most,) = self._under_own(
+            code, [code.efficiency], [energy], [(unit, rate_unit)], [centre.layer_power / noise]
         )
         sent = self._hold(most)
         self.constraints += [sent >= 0, energy >= 0]
@@ -198,23 +220,13 @@ class Program:
         draw = cp.Variable(self._shape, name="discharge")
 
         if losses._curves is None:
-            filled = cones.under_chords(
-                losses.stored,
-                charge,
-                time,
-                unit=charge_unit,
-                output_unit=charge_unit,
-                centre=centre.charge,
-                peak=losses._peak_charge,
-            )
-            emptied = cones.under_chords(
-                losses.delivered,
-                draw,
-                time,
-                unit=draw_unit,
-                output_unit=draw_unit,
-                centre=centre.discharge,
-                peak=losses._peak_discharge,
+            filled, emptied = self._under_own(
+                losses,
+                [losses.stored, losses.delivered],
+                [charge, draw],
+                [(charge_unit, charge_unit), (draw_unit, draw_unit)],
+                [centre.charge, centre.discharge],
+                [losses._peak_charge, losses._peak_discharge],
             )
         else:
             filled = cones.under_curve(losses._curves[0], charge, time, charge_unit)
@@ -239,6 +251,27 @@ class Program:
             cp.multiply(centre.on_time * draw_unit, draw),
         )
 
+    def _under_own(
+        self,
+        model: object,
+        curves: list[Callable[[Array], Array]],
+        amounts: list[cp.Expression],
+        units: list[tuple[Array, Array]],
+        centres: list[Array],
+        peaks: Sequence[float] = (math.inf,),
+    ) -> list[cones.Bounded]:
+        """Bound a user's curves by their own perspective, or else by chords."""
+        if not self.centre.local and (
+            exact := under_perspective(model, curves, self._time, amounts, units)
+        ):
+            return exact
+        return [
+            cones.under_chords(curve, x, self._time, units=unit, centre=centre, peak=peak)
+            for curve, x, unit, centre, peak in zip(
+                curves, amounts, units, centres, peaks, strict=True
+            )
+        ]
+
     def _store_idle(self, idle: cp.Expression) -> cp.Expression:
         """Return the energy that the idle phase stores, J, shape (K, 1)."""
         length = self.instance.frame_length
@@ -256,8 +289,10 @@ class Program:
         """Chain the level through the phases, or the frames. Return it, start included, J."""
         instance, centre, battery = self.instance, self.centre, self.instance.link.battery
         steps = cp.sum(change, axis=1) if instance.interleaved else cp.vec(change, order="C")
-        self._step_unit = centre.on_time * (centre.power + instance.link.circuit_power)
-        unit = min(battery.capacity, max(self._step_unit, battery.initial))
+        spent = centre.on_time * (centre.power + instance.link.circuit_power)
+        saved = min(battery.capacity, instance.frame_length * float(instance.idle_flow.mean()))
+        self._step_unit = max(spent, saved)
+        unit = self._level_unit = min(battery.capacity, max(self._step_unit, battery.initial))
         if unit == 0:
             level: cp.Expression = cp.Constant(np.zeros(steps.size + 1))
         else:

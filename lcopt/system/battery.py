@@ -28,7 +28,7 @@ class Battery:
             capacity=checks.number("capacity", self.capacity, "J", infinite=True),
             initial=checks.number("initial", self.initial, "J"),
         )
-        checks.instance_of("losses", self.losses, Losses)
+        checks.instance_of("losses", self.losses, Losses)._check()
         if self.initial > self.capacity:
             raise InputError(
                 f"initial is {self.initial:.12g} J, above the capacity of {self.capacity:.12g} J; "

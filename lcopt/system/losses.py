@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.system import checks, search
+from lcopt.system import checks, own_models, search
 from lcopt.system.checks import Array
 from lcopt.system.curve import Curve
 
@@ -19,7 +19,7 @@ class Losses(ABC):
     """A battery's losses. Subclass it to add a model.
 
     F_c and F_d must be concave, be 0 at 0, and never exceed their argument. Every method works
-    element by element on numpy arrays, in W.
+    element by element on numpy arrays, in W. A `Battery` checks all of this on samples.
     """
 
     @abstractmethod
@@ -37,6 +37,21 @@ class Losses(ABC):
     @abstractmethod
     def best_discharge(self, price: Array) -> Array:
         """The d ≥ 0 that maximises F_d(d) − price·d, for a price ≥ 0; infinite if none does."""
+
+    def perspective(self, duration: Any, charged: Any, drawn: Any) -> tuple[Any, Any] | None:
+        """Optionally, t·F_c(charged/t) and t·F_d(drawn/t) as concave cvxpy expressions.
+
+        The arguments are cvxpy expressions of one shape: a duration t and two energies. Write
+        the formulas in SI units; lcopt scales them. With None, lcopt uses chords of the curves,
+        which it refines until the answer is proven.
+        """
+        return None
+
+    def _check(self) -> None:
+        """Refuse a user's model on which the upper bound could not rest."""
+        if self._curves is None:
+            own_models.check_loss_curve(self, "stored", "best_charge")
+            own_models.check_loss_curve(self, "delivered", "best_discharge")
 
     @property
     def _curves(self) -> tuple[Curve, Curve] | None:

@@ -3,10 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from lcopt.system import checks
+from lcopt.system import checks, own_models
 from lcopt.system.checks import Array
 
 LN2 = math.log(2)
@@ -25,6 +26,18 @@ class RateFunction(ABC):
     @abstractmethod
     def best_snr(self, price: Array) -> Array:
         """The snr ≥ 0 that maximises G(snr) − price·snr, for a price > 0."""
+
+    def perspective(self, duration: Any, snr_time: Any) -> Any:
+        """Optionally, t·G(snr_time/t) as a concave cvxpy expression, for a duration t.
+
+        With None, lcopt uses chords of G, which it refines until the answer is proven.
+        """
+        return None
+
+    def _check(self) -> None:
+        """Refuse a user's G on which the upper bound could not rest."""
+        if self._gap is None:
+            own_models.check_rate_curve(self)
 
     @property
     def _gap(self) -> float | None:
