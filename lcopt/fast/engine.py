@@ -8,7 +8,7 @@ import numpy as np
 from lcopt.fast import proof, relaxation
 from lcopt.fast.plan import Plan, empty_plan
 from lcopt.fast.radio import Radio, radio_of
-from lcopt.fast.repair import repair, without_battery
+from lcopt.fast.repair import Aim, repair, without_battery
 from lcopt.fast.watch import Watch
 from lcopt.results.bound import admissible
 from lcopt.results.options import Options
@@ -46,7 +46,8 @@ def run(instance: Instance, options: Options) -> Solution:
         if guess and not radio.interleaved and best.gap > 10 * accuracy and not watch.stopped:
             started = time.perf_counter()
             plan = plan._replace(prices=plan.prices.copy())
-            iterations = repair(instance, radio, plan, guess, accuracy, watch)
+            frame_bits = max(best.bits, 1e-9 * best.upper_bound) / instance.frames
+            iterations = repair(instance, radio, plan, Aim(accuracy, frame_bits, guess), watch)
             plan = plan._replace(
                 prices=admissible(instance, np.nan_to_num(plan.prices, copy=False))
             )

@@ -55,6 +55,7 @@ class Window(NamedTuple):
         price_after: bit/J; 0 if the window ends the horizon.
         guess: A typical price, bit/J.
         accuracy: The gap to reach, relative to the window's bits.
+        least_bits: The window counts as worth at least this much, since it may send nothing.
     """
 
     harvest: Array
@@ -67,6 +68,7 @@ class Window(NamedTuple):
     price_after: float
     guess: float
     accuracy: float
+    least_bits: float
 
 
 def bytes_needed(frames: int, phases: int) -> int:
@@ -98,7 +100,7 @@ def advance(radio: Radio, window: Window, steps: int) -> bool:
         state[_STALLED] += 1
 
         centred = descent <= 0.25 * pairs * barrier
-        final = window.accuracy * max(state[BITS], 1e-4 * size) / pairs
+        final = window.accuracy * max(state[BITS], 1e-5 * size) / pairs
         # An iterate that was held back no longer balances its frame's time or energy.
         balanced = centred and state[_HELD] == 0
         if barrier <= final and (balanced or state[_STALLED] > _PATIENCE):
@@ -273,7 +275,7 @@ def _sweep_back(radio: Radio, window: Window, barrier: float) -> tuple[float, fl
             phase[n, _START], phase[n, _STEP] = price, step
             descent -= _imbalance(radio, window, n, barrier) * step
             if step < 0:
-                length = min(length, -0.9 * price / step)
+                length = min(length, -0.97 * price / step)
             _step_level(window, n + 1, jump, barrier)
             waste = phase[n, _WASTE]
             phase[n, _WASTE] = _positive(window, (barrier - waste * step) / price, waste)
@@ -284,7 +286,7 @@ def _sweep_back(radio: Radio, window: Window, barrier: float) -> tuple[float, fl
                 bits += barrier / phase[n, _SHORT] * (phase[n, _VALUE] - price * flow)
     if not math.isnan(window.price_before):
         _step_level(window, 0, step, barrier)
-    window.state[BITS] = bits
+    window.state[BITS] = max(bits, window.least_bits)
     return descent, length
 
 

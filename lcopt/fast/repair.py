@@ -8,6 +8,7 @@ not fit its neighbours' prices, the window is doubled, at worst to the whole hor
 
 import math
 from bisect import bisect_left, bisect_right
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,18 +28,24 @@ _SLICE = 200_000
 _TRADE = 20
 
 
-def repair(
-    instance: Instance, radio: Radio, plan: Plan, guess: float, accuracy: float, watch: Watch
-) -> int:
-    """Correct `plan` in place, and return the most iterations that any window took.
+class Aim(NamedTuple):
+    """How well each window is to be solved.
 
-    Args:
-        instance: The problem.
-        radio: Its link, flattened.
-        plan: The relaxation's answer.
-        guess: A typical price, bit/J.
+    Attributes:
         accuracy: The share of its bits that a window may lose.
-        watch: Says when to stop, which leaves the remaining frames as they were.
+        frame_bits: The bits of an average frame, which a window that sends less is measured by.
+        price: A typical price, bit/J.
+    """
+
+    accuracy: float
+    frame_bits: float
+    price: float
+
+
+def repair(instance: Instance, radio: Radio, plan: Plan, aim: Aim, watch: Watch) -> int:
+    """Correct the relaxation's `plan` in place; return the most iterations that a window took.
+
+    If `watch` says to stop, the remaining frames stay as they were.
     """
     flags = np.zeros(instance.frames, np.bool_)
     _flag_misfits(radio, plan, flags)
@@ -53,7 +60,7 @@ def repair(
         stop = _first_stop(first, misfits, ahead)
 
         while True:
-            window = _solve(instance, radio, plan, range(first, stop), guess, accuracy, watch)
+            window = _solve(instance, radio, plan, range(first, stop), aim, watch)
             if window is None:
                 return iterations
             iterations = max(iterations, int(window.state[interior.ITERATIONS]))
@@ -98,13 +105,7 @@ def _first_stop(first: int, misfits: list[int], cuts: list[int]) -> int:
 
 
 def _solve(
-    instance: Instance,
-    radio: Radio,
-    plan: Plan,
-    frames: range,
-    guess: float,
-    accuracy: float,
-    watch: Watch,
+    instance: Instance, radio: Radio, plan: Plan, frames: range, aim: Aim, watch: Watch
 ) -> interior.Window | None:
     """Solve one window between its neighbours' prices; None if time or memory ran out."""
     first, stop, phases = frames.start, frames.stop, instance.link.phases
@@ -119,8 +120,9 @@ def _solve(
         capacity=float(min(radio.capacity, 4 * most)),
         price_before=float(plan.prices[first - 1, -1]) if first else math.nan,
         price_after=float(plan.prices[stop, 0]) if stop < instance.frames else 0.0,
-        guess=float(plan.prices[first:stop, -1].mean()) or guess,
-        accuracy=accuracy,
+        guess=float(plan.prices[first:stop, -1].mean()) or aim.price,
+        accuracy=aim.accuracy,
+        least_bits=aim.frame_bits * len(frames),
     )
     while watch.proceed("ordering phases", first):
         if interior.advance(radio, window, 1 + _SLICE // len(window.phase)):
