@@ -89,7 +89,8 @@ def _choose(table: Table, quantity: str | None) -> int:
     times = find_time_columns(table, None).indices
     columns = range(len(table.names))
     named = {at: _quantity(table, at) for at in columns if table.kinds[at] != "text"}
-    numeric = [at for at in columns if table.kinds[at] == "number" and not is_counter(table, at)]
+    numeric = [at for at in columns if table.kinds[at] == "number"]
+    numeric = [at for at in numeric if not is_counter(table, at)] or numeric
     found = [at for at, what in named.items() if what and quantity in (None, what)]
     found = found or [at for at in numeric if at not in times and not named[at]]
     if len(found) != 1:
@@ -112,11 +113,10 @@ def _quantity(table: Table, index: int) -> str | None:
 
 def _file_unit(table: Table, index: int) -> str | None:
     ending = labels.endings(table.names[index])[-1][1]
-    capitals = table.heading(index).isupper()
     for text in (*table.stated(index), ending):
         if known := {"db": "dB", "linear": "linear", "lin": "linear"}.get(text.lower()):
             return known
-        unit = labels.parse_unit(text, capitals=capitals)
+        unit = labels.parse_unit(text)
         if unit and unit.kind == "power" and (text != ending or len(text) > 1):
             # No receiver takes megawatts, so letter case leaves no doubt here.
             return "mW" if unit.symbol == "MW" else str(unit)

@@ -127,8 +127,12 @@ def _from_narrow(data: bytes) -> tuple[bytes, str | None]:
 def _code_page(sample: bytes) -> str:
     """Guess a code page. Digits and separators are the same in all, so only names depend on it."""
     runs = re.findall(rb"[\x80-\xff]+", sample)
-    if re.search(rb"(?<![\x80-\xffa-z])\xe6[WJAVs]\b|[/c]m\xfd", sample):
-        return "cp850"  # µ and ² as DOS writes them
+    for page in ("cp850", "cp932", "gb18030", "cp949"):  # These differ in how a unit's µ is stored.
+        micro = ("µ" if page == "cp850" else "μ").encode(page)
+        if re.search(rb"(?<![\x80-\xffa-z])" + micro + rb"(?:[WJAVs]\b|Wh)", sample):
+            return page
+    if re.search(rb"[/c]m\xfd", sample):
+        return "cp850"  # m² as DOS writes it
     if sum(map(len, runs)) < 1.3 * len(runs) and not re.search(rb"[\x81-\x83\x8d\x8f\x90]", sample):
         return "cp1252"  # single accents and signs, too few for statistics
     from charset_normalizer import from_bytes

@@ -97,8 +97,8 @@ class Channel:
             samples: One measurement for each packet or frame; NaN or None where it was lost.
             states: The number of layers; fewer if the samples take fewer values.
             quantity: "gain" (of power), "rssi", "snr" or "path_loss".
-            unit: For gains "linear" or "dB"; for RSSI "dBm", "dBW", "W" or "mW"; for SNR "dB" or
-                "linear". The first is the default. Path loss is in dB.
+            unit: For gains "linear" or "dB"; for RSSI "dBm", "dBW", or "W" down to "pW";
+                for SNR "dB" or "linear". The first is the default. Path loss is in dB.
             transmit_power: The power at which RSSI or SNR was measured, W.
             noise_power: The noise behind an SNR, W: the link's noise_density·bandwidth.
             lost: A missing sample is an "outage", in which nothing is decoded, or is left out

@@ -13,12 +13,12 @@ from lcopt.system.checks import Array
 #: For each quantity, its units. The first is the default.
 UNITS = {
     "gain": ("linear", "dB"),
-    "rssi": ("dBm", "dBW", "W", "mW"),
+    "rssi": ("dBm", "dBW", "W", "mW", "uW", "nW", "pW"),
     "snr": ("dB", "linear"),
     "path_loss": ("dB",),
 }
 _SPOKEN = {"gain": "power gains", "rssi": "RSSI", "snr": "SNR", "path_loss": "path loss"}
-_SCALES = {"dBm": 1e-3, "mW": 1e-3}
+_SCALES = {"dBm": 1e-3, "mW": 1e-3, "uW": 1e-6, "nW": 1e-9, "pW": 1e-12}
 _MOST_DECIBELS = 300
 
 

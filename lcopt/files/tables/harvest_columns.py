@@ -12,6 +12,8 @@ from lcopt.files.tables.table import Table
 from lcopt.files.tables.time_columns import is_counter
 
 _LIKELY = re.compile(r"power|pwr|harvest|energ|irrad|solar|watt|(?<![a-z])(?:ghi|pv|p)(?![a-z])")
+#: Units that plainly measure something else. Other words in brackets may be mere remarks.
+_FOREIGN = re.compile(r"k?lu?x|%|°.|deg.*|m?ah|h?pa|m/s|[uμ]mol.*|[km]?[wj]h?/.+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -132,9 +134,7 @@ def _kind(table: Table, index: int) -> str | None:
 
 def _file_unit(table: Table, index: int) -> tuple[Unit | None, bool]:
     """Return a column's unit, and whether it is set apart as one and not just a name's ending."""
-    header = "".join(table.names + table.units)
-    worded = re.search(r"[A-Z]{3}", header) is not None
-    capitals = worded and re.search("[a-z]", header) is None
+    capitals = table.capitals
     for text in table.stated(index):
         if unit := labels.parse_unit(text, capitals=capitals):
             return unit, True
@@ -147,6 +147,12 @@ def _unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:
     if found is None:
         found, apart = _unit_beside(table, index), True
     if given is not None:
+        for text in table.stated(index) if found is None else ():
+            if _FOREIGN.fullmatch(text):
+                raise InputError(
+                    f"{option} is {given.text!r}, but the file gives {label} in {text!r}. Convert "
+                    "the readings and mend the header, or choose another column."
+                )
         if found is not None and str(found) != str(given):
             settled = found.doubtful and str(found).lower() == str(given).lower()
             if not settled and (apart or len(found.text) > 1):
@@ -162,7 +168,7 @@ def _unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:
         raise InputError(f"The readings are in {label}, but {what}. Set {option}, as {example}.")
     if found.doubtful:
         raise InputError(
-            f"{label} is in {found.text!r}, but the header has lost its letter case. "
+            f"{label} is in {found.text!r}, but the header may have lost its letter case. "
             f"Set {option} to {labels.either_case(found)}."
         )
     return found

@@ -108,7 +108,7 @@ def tidy(text: str) -> str:
 def parse_unit(text: str, *, capitals: bool = False) -> Unit | None:
     """Return the unit that `text` spells, or None.
 
-    With `capitals`, the text comes from a header without lower case, where "MW" may have been "mW".
+    With `capitals`, the text comes from a header in capitals, where "MW" may have been "mW".
     """
     text = tidy(text)
     if text.lower() in ("dbm", "dbw"):
@@ -117,12 +117,14 @@ def parse_unit(text: str, *, capitals: bool = False) -> Unit | None:
         return None
     base = next(base for base in _BASES if found[base])
     prefix, doubtful = _PREFIXES[found["prefix"].casefold()], False
+    length = (found["a"] or found["b"] or found["c"] or "").lower()
     if prefix == "p" and base == "A" and found["prefix"] != "p":
         return None  # pascals
     if found["prefix"] in ("m", "M") and base not in "VA":
         prefix = found["prefix"]
-        doubtful = found[base][0].islower() or (capitals and prefix == "M")
-    length = (found["a"] or found["b"] or found["c"] or "").lower()
+        sunshine = base != "W" and length == "m" and not text.isupper()  # MJ/m2 is common.
+        respelt = found[base][0].islower() or found.start(base) > 1
+        doubtful = respelt or (capitals and prefix == "M" and not sunshine)
     if length and base in "VA":
         return None
     return Unit(text, _KINDS[base], prefix + base, "m" if "met" in length else length, doubtful)
@@ -187,6 +189,20 @@ def kind_in_name(name: str) -> str | None:
     """Return "voltage" or "current" if the name speaks of one."""
     words = tidy(name).lower().replace("_", " ")
     return next((kind for kind in ("voltage", "current") if re.search(_STEMS[kind], words)), None)
+
+
+def in_capitals(header: list[str]) -> bool:
+    """Whether every word of a header starts with a capital, as if a program had made it so."""
+    words = [re.sub(r"^\W+", "", word) for word in re.split(r"[\s_]+", " ".join(header))]
+    return any(len(word) > 3 for word in words) and not any(word[:1].islower() for word in words)
+
+
+def split_unit(cell: str) -> tuple[str, str]:
+    """Return a cell such as "12.5 mW" as its number and its unit; any other with no unit."""
+    found = re.fullmatch(r"([-+\d.,eE]*\d) ?([^\W\d].{0,11})", cell)
+    if found and (parse_unit(found[2]) or re.fullmatch(r"dB|[mµμun]?s|min", found[2])):
+        return found[1], found[2]
+    return cell, ""
 
 
 def unbracket(cell: str) -> str:

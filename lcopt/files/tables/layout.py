@@ -72,7 +72,8 @@ class _Pattern:
             return False
         if "number" in found:
             return found[0] != "text" or 2 * found.count("number") > len(found)
-        return "text" not in found and not all(re.fullmatch("--+", cell) for cell in cells)
+        rule = all(re.fullmatch("|:?--+:?", cell) for cell in cells) and any(cells)
+        return len(cells) >= len(self.kinds) and "text" not in found and not rule
 
     def is_wordy(self, cells: list[str]) -> bool:
         """Whether a row could be a header: it has words where the readings have values."""
@@ -89,6 +90,9 @@ def find_layout(data: bytes, decimal: str | None, separator: str | None = None) 
     cells = [records.split(row.text, separator) for row in head]
     pattern = _find_pattern(cells)
     start = _first_reading(cells, pattern)
+    if start and [row for row in cells if row == ["-"]] == [cells[start]] == [["-"]]:
+        # Under a lone name without a unit, the only dash is a row of units and not a reading.
+        start += len(cells) > start + 1 and not labels.stated(cells[start - 1][0])
     named, start = _header_rows(cells, start, pattern, separator)
     end, below = _find_end(data, head[start], pattern, separator)
     body = [row for row, at in zip(cells[start:], head[start:], strict=True) if at.begin < end]

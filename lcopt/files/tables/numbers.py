@@ -31,6 +31,7 @@ _DECIMAL = {
     )
     for mark, other in (".,", ",.")
 }
+_PLAIN_SIGNS = str.maketrans("\u2212\u2013\uff0d\uff0e\uff0c", "---.,")
 #: Numbers that loggers write for "no reading". No harvest or level in dB is this negative.
 _LOW_MARKS = (-999, -999.9, -999.99, -6999, -7999, -9900, -9990, -9999, -9999.9, -9999.99)
 _LOWER_MARKS = (-32767, -32768, -99999, -99999.9, -999999, -9999999)
@@ -181,7 +182,7 @@ def _one(text: str, mark: str) -> float | None:
 
 def _signed(text: str) -> str:
     """Bring the minus of "−5", "5-" and "(5)" to the front."""
-    text = text.replace("\u2212", "-").replace("\u2013", "-").replace("\uff0e", ".")
+    text = text.translate(_PLAIN_SIGNS)
     if text.endswith("-"):
         return "-" + text[:-1]
     return "-" + text[1:-1] if text.startswith("(") and text.endswith(")") else text

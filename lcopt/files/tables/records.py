@@ -24,6 +24,7 @@ TIMES = ("stamp", "date", "clock")
 
 _LONGEST_LINE = 1 << 20
 _MOST_BREAKS = 8
+_SPACED = re.compile(r" *-?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)? *")
 
 
 @dataclass(frozen=True)
@@ -79,13 +80,15 @@ def split(text: str, separator: str) -> list[str]:
         cells = next(rows)
     else:
         cells = text.split(separator)
+    if separator in ";|\t":  # Here a space inside a number can only group its thousands.
+        cells = [cell.replace(" ", "") if _SPACED.fullmatch(cell) else cell for cell in cells]
     return [cell.strip() for cell in cells]
 
 
 @lru_cache(maxsize=4096)
 def kind(cell: str) -> str:
     """Return "number", "missing", "stamp", "date", "clock" or "text"."""
-    if numbers.is_number(cell):
+    if numbers.is_number(labels.split_unit(cell)[0]):
         return "number"
     return "missing" if numbers.is_missing(cell) else stamps.kind(cell) or "text"
 
@@ -107,10 +110,13 @@ def find_separator(lines: Sequence[str], decimal: str | None) -> str:
     if lines and (declared := re.fullmatch(r'"?sep=([\t;|, ])"?\W*', lines[0], re.IGNORECASE)):
         return declared[1]
     sample = [line for line in lines if re.search(r"\d", line)][-60:]
-    scores = {separator: _digits_read(sample, separator) for separator in SEPARATORS}
-    best = max(scores, key=scores.__getitem__)
-    alone = [line for line in sample if numbers.is_number(split(line, NOTHING)[0])]
-    if sum(map(_digits, alone)) < scores[best] - _digits_read(_words(sample), best):
+    votes = dict.fromkeys(SEPARATORS, 0)
+    for line in sample:
+        scores = {separator: _digits_read([line], separator) for separator in SEPARATORS}
+        votes[max(scores, key=scores.__getitem__)] += max(scores.values())
+    best = max(votes, key=votes.__getitem__)
+    alone = [line for line in sample if kind(split(line, NOTHING)[0]) == "number"]
+    if sum(map(_digits, alone)) < _digits_read(sample, best) - _digits_read(_words(sample), best):
         return best
     if best != "," or not any("," in line and '"' not in line for line in alone):
         return NOTHING
@@ -134,7 +140,7 @@ def _digits_read(lines: Sequence[str], separator: str) -> int:
 
 def _is_one_column(lines: Sequence[str], rows: list[str], decimal: str | None) -> bool:
     """Decide whether rows such as "1,5" are one number or two."""
-    first = next(at for at, line in enumerate(lines) if numbers.is_number(line.strip()))
+    first = next(at for at, line in enumerate(lines) if kind(split(line, NOTHING)[0]) == "number")
     above = [line for line in lines[:first] if line.strip()]
     header = split(above[-1], ",") if above else []
     if decimal == ",":

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from lcopt.errors import InputError
+from lcopt.files.tables import labels
 from lcopt.files.tables.source import Source
 from lcopt.files.tables.table import BLOCK_ROWS, Table, as_block
 from lcopt.files.tables.times import Times
@@ -48,7 +49,8 @@ class Format:
     def default_columns(self, table: Table) -> list[int]:
         """Return the columns that may be the global horizontal irradiance."""
         for pattern in self.defaults:
-            if found := [at for at, n in enumerate(table.names) if re.fullmatch(pattern, n, re.I)]:
+            names = enumerate(map(labels.tidy, table.names))
+            if found := [at for at, name in names if re.fullmatch(pattern, name, re.IGNORECASE)]:
                 return found
         return []
 
@@ -79,11 +81,14 @@ def _epw(iotools: Any, data: bytes) -> pd.DataFrame:
 
 def _pvgis(iotools: Any, data: bytes) -> pd.DataFrame:
     form = "json" if data.lstrip().startswith(b"{") else "csv"
+    rows = len(re.findall(rb"\d{8}:\d{4}", data))
     if b"time(UTC)" in data:
+        if rows != 8760:
+            raise ValueError("it does not have a year's 8,760 rows")
         frame = iotools.read_pvgis_tmy(io.BytesIO(data), form, map_variables=False)[0]
     else:
         frame = iotools.read_pvgis_hourly(_stream(data), form, map_variables=False)[0]
-    if len(frame) != len(re.findall(rb"\d{8}:\d{4}", data)):
+    if len(frame) != rows:
         raise ValueError("pvlib would leave rows out")
     if "G(i)" not in frame and {"Gb(i)", "Gd(i)", "Gr(i)"} <= set(frame):
         frame["Gb(i)+Gd(i)+Gr(i)"] = frame["Gb(i)"] + frame["Gd(i)"] + frame["Gr(i)"]
@@ -171,8 +176,14 @@ _FORMATS = (
 
 def recognise(source: Source) -> Format | None:
     """Return the solar format of a file, or None for any other table."""
-    head = source.data[:8192].decode(errors="ignore")
-    return next((form for form in _FORMATS if re.match(form.signature, head, re.IGNORECASE)), None)
+    return next((form for form in _FORMATS if _begin(source, form) is not None), None)
+
+
+def _begin(source: Source, form: Format) -> int | None:
+    """Return the byte at which the format starts, since titles may have been put above it."""
+    head = source.data[:8192]
+    found = re.search(f"^(?:{form.signature})".encode(), head, re.IGNORECASE | re.MULTILINE)
+    return found.start() if found else None
 
 
 def read_solar(source: Source, form: Format) -> tuple[Table, Times | None]:
@@ -185,9 +196,9 @@ def read_solar(source: Source, form: Format) -> tuple[Table, Times | None]:
 
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # What pandas says to pvlib is of no use to a user.
             warnings.simplefilter("error", pd.errors.ParserWarning)
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = form.parse(iotools, source.data)
+            frame = form.parse(iotools, source.data[_begin(source, form) :])
         index = frame.index.as_unit("ns")
         if frame.empty or index.hasnans:
             raise ValueError("it has no rows, or a row without a time")
@@ -199,7 +210,7 @@ def read_solar(source: Source, form: Format) -> tuple[Table, Times | None]:
             ) from error
         table, times = source.table(), None
     for at, name in enumerate(table.names):
-        if name and re.fullmatch(form.irradiance, name, re.IGNORECASE):
+        if name and re.fullmatch(form.irradiance, labels.tidy(name), re.IGNORECASE):
             table.units[at] = table.units[at] or _IRRADIANCE
         elif form.name == "PVGIS" and name == "P":
             table.units[at] = "W"
@@ -212,7 +223,7 @@ def stated_zone(source: Source, form: Format) -> tzinfo | None:
     line, cell = {"TMY3": (0, 3), "NSRDB": (1, 7)}.get(form.name, (None, 0))
     if line is None:
         return timezone(timedelta(0)) if form.name == "PVGIS" else None
-    text = source.data[:8192].decode(errors="ignore").split("\n")[line]
+    text = source.data[_begin(source, form) : 16384].decode(errors="ignore").split("\n")[line]
     cells = re.split("[;\t]" if re.search("[;\t]", text) else ",", text)
     try:
         return timezone(timedelta(hours=float(cells[cell].strip('" ').replace(",", "."))))

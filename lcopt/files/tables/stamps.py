@@ -79,6 +79,7 @@ _FORMS = [
             + _ZONE,
         ),
         ("clock", r"(?P<minute>0{1,5}):(?P<sec>00)[.,](?P<fraction>0+)"),
+        ("clock", r"(?P<hour>00?)(?P<minute>00) ?(?P<zone>(?-i:[A-Z]{2,4}T|UTC|Z))"),
         ("clock", r"(?P<hour>00?)\s*(?P<half>[ap])m"),
     )
 ]

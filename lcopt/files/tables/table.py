@@ -53,6 +53,11 @@ class Table:
         """What each column holds; see `records.kind`."""
         return [records.column_kind(column) for column in self.sample]
 
+    @cached_property
+    def capitals(self) -> bool:
+        """Whether the header may have lost the case of its letters."""
+        return labels.in_capitals(self.names + self.units)
+
     def label(self, index: int) -> str:
         """Return a column as messages call it."""
         name = self.names[index]
@@ -116,7 +121,7 @@ class Table:
         """Return one column, or several joined by spaces."""
         self.load(indices)
         name = " with ".join(map(self.label, indices))
-        return Cells(name, _join([self._loaded[index] for index in indices]), self.place)
+        return Cells(name, join([self._loaded[index] for index in indices]), self.place)
 
     def numbers(self, index: int) -> Array:
         """Return a column's numbers, with NaN where a cell has none."""
@@ -133,7 +138,8 @@ def _plain(name: str) -> str:
     return labels.tidy(name).casefold().replace("_", " ")
 
 
-def _join(columns: Sequence[list[str]]) -> list[str]:
+def join(columns: Sequence[list[str]]) -> list[str]:
+    """Return columns, each as blocks, as one whose cells are joined by spaces."""
     if len(columns) == 1:
         return columns[0]
     return [
@@ -163,18 +169,37 @@ def read_table(data: bytes, decimal: str | None, separator: str | None = None) -
     """Return the table in UTF-8 text."""
     layout = find_layout(data, decimal, separator)
     body = _Body(data, layout)
-    values = (cell for column in layout.sample for cell in column if numbers.is_number(cell))
+    suffixes = [_suffix(column) for column in layout.sample]
+    sample = [
+        [cell.removesuffix(suffix).rstrip() for cell in column]
+        for column, suffix in zip(layout.sample, suffixes, strict=True)
+    ]
+
+    def fetch(indices: list[int]) -> dict[int, list[str]]:
+        columns = body.fetch(indices)
+        for at in (at for at in indices if suffixes[at]):
+            ending = re.compile(rf" ?{re.escape(suffixes[at])} *$", re.MULTILINE)
+            columns[at] = [ending.sub("", block) for block in columns[at]]
+        return columns
+
+    values = (cell for column in sample for cell in column if numbers.is_number(cell))
     hint = numbers.decimal_shown(values)
     if hint is None and layout.separator == "," and b'"' not in data:
         hint = "."
     units = [
-        unit or _from_legend(name, layout.below + layout.above)
-        for name, unit in zip(layout.names, layout.units, strict=True)
+        suffix or unit or _from_legend(name, layout.below + layout.above)
+        for name, unit, suffix in zip(layout.names, layout.units, suffixes, strict=True)
     ]
     notes = [_describe(layout, decimal or hint)]
     if body.skipped:
         notes.append(f"Empty rows, comments and repeated headers skipped: {body.skipped:,}.")
-    return Table(layout.names, units, layout.sample, body.fetch, body.place, notes, decimal, hint)
+    return Table(layout.names, units, sample, fetch, body.place, notes, decimal, hint)
+
+
+def _suffix(cells: list[str]) -> str:
+    """Return the unit that a column repeats after its numbers, or ""."""
+    units = (labels.split_unit(cell)[1] for cell in cells if records.kind(cell) == "number")
+    return next(units, "")
 
 
 def _from_legend(name: str, lines: list[str]) -> str:
@@ -254,7 +279,7 @@ class _Body:
             raise InputError(
                 f"The rows cannot be split ({str(error).strip()}); look for a quote left open."
             ) from None
-        return {index: _join([blocks[cell] for cell in layout.spans[index]]) for index in indices}
+        return {index: join([blocks[cell] for cell in layout.spans[index]]) for index in indices}
 
     def _check_width(self, chunk: pd.DataFrame, done: int) -> None:
         width = self.layout.width

@@ -24,6 +24,9 @@ _TIME = re.compile(
     r"(?<![a-z])(?:time|timestamp|stamp|date|datetime|elapsed|epoch|unix|unixtime|uptime|runtime"
     r"|zeit|uhrzeit|zeitstempel|datum|temps|tiempo|fecha|utc)(?![a-z])|^ts?$|时间|時間|время"
 )
+_DATE = re.compile(r"date|datum|fecha|data|日期|日付|дата")
+#: The clock that a spreadsheet puts after a bare date.
+MIDNIGHT = re.compile(r"[ T]0?0:00(?::00(?:\.0+)?)? *$", re.MULTILINE)
 _COUNTER = re.compile(r"|#|n|no\.?|nr\.?|id|idx|index|row|sample|record|step|frame|unnamed: ?0")
 _COMPACT = re.compile(
     r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?"
@@ -36,7 +39,8 @@ class TimeColumns:
 
     Attributes:
         text: Columns that, joined, are a date, a clock time or both.
-        parts: Columns of numbers by their part: a key of `_PARTS`, or "count" for a lone number.
+        parts: Columns of numbers by their part: a key of `_PARTS`, "serial" for a spreadsheet's
+            date, or "count" for a lone number.
         zone: A column that names each row's zone.
     """
 
@@ -87,6 +91,8 @@ def _kind(table: Table, index: int) -> str:
     compact = table.kinds[index] == "number" and all(map(_COMPACT.fullmatch, cells))
     if compact and (_TIME.search(_words(table, index)) or not table.stated(index)):
         return "date" if len(cells[0]) == 8 else "stamp"
+    if table.kinds[index] == "stamp" and all(map(MIDNIGHT.search, cells)):
+        return "date"
     return table.kinds[index]
 
 
@@ -114,12 +120,25 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
         zoned = [at for at in varied if dates.zone_in(table.heading(at))]
         return TimeColumns((zoned or by_kind["stamp"])[:1])
     date, clock = by_kind["date"][:1], by_kind["clock"][:1]
+    if date and clock and len(set(table.sample[date[0]])) == len(table.sample[date[0]]) > 2:
+        # With one row a day, a clock that is not called the time is something like the sunrise.
+        name = _words(table, clock[0])
+        clock = clock if not name or _TIME.search(name) else []
     if date and clock:
         return TimeColumns(date + clock)
     parts = _named_parts(table, [at for at in columns if at not in date])
     dated = "doy" in parts or "day" in parts
     if date or not dated:
         parts = {part: at for part, at in parts.items() if part in ("hour", "minute", "second")}
+    if not date and not dated and (clock or "hour" in parts):
+        # A date that is passed over would hide the days that are missing.
+        for at in columns:
+            if _DATE.fullmatch(_words(table, at)) and at not in (*clock, *parts.values()):
+                if table.kinds[at] == "number":
+                    parts["serial"] = at
+                elif table.kinds[at] == "text":
+                    date = [at]
+                break
     if clock:
         parts = {part: at for part, at in parts.items() if part not in ("hour", "minute", "second")}
     elif (date or dated) and "hour" not in parts:

@@ -1,7 +1,7 @@
 """The time of each row, from whichever columns tell it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 
 import numpy as np
@@ -9,9 +9,10 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.files.tables import dates, labels, stamps
 from lcopt.files.tables.dates import DAY
+from lcopt.files.tables.numbers import Cells
 from lcopt.files.tables.stamps import SECOND, Integers, Stamps
-from lcopt.files.tables.table import Table
-from lcopt.files.tables.time_columns import TimeColumns, unit_seconds
+from lcopt.files.tables.table import Table, join
+from lcopt.files.tables.time_columns import MIDNIGHT, TimeColumns, unit_seconds
 from lcopt.system import checks
 from lcopt.system.checks import Array
 
@@ -81,7 +82,7 @@ def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Time
     table.notes.append(f"The time comes from {table.listing(sorted(columns.indices))}.")
     parts = {part: _numbers(table, at) for part, at in columns.parts.items()}
     if columns.text:
-        found = stamps.parse(table.cells(*columns.text))
+        found = stamps.parse(_as_one(table, columns.text))
     else:
         found = Stamps.empty(next(iter(parts.values())).size)
     if columns.zone is not None:
@@ -93,6 +94,12 @@ def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Time
     def quote(row: int) -> str:
         return table.cells(*shown).quote(row)
 
+    if "serial" in parts:
+        if (odd := (parts["serial"] < 2e4) | (parts["serial"] > 6e4)).any():
+            cell = table.cells(columns.parts["serial"]).quote(int(odd.argmax()))
+            raise InputError(f"{cell}, which is no date. Mend it, or set time to other columns.")
+        found.date[0], found.date[1:] = 1970, 1
+        found.clock += (parts["serial"].astype(np.int64) - _EXCEL_1970) * DAY
     if not found.date.any() and not _set_date(found, parts):
         return _without_date(table, found, parts, header, options)
     order = options.order or dates.order_in(header)
@@ -101,6 +108,15 @@ def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Time
         return Times((wall - wall[0]) / SECOND)
     zone = dates.zone_in(header)
     return Times.of(*dates.instants(wall, found, zone, options.zone, table.notes))
+
+
+def _as_one(table: Table, columns: list[int]) -> Cells:
+    """Join a date and a clock, without the midnight that the date may have of its own."""
+    joined = table.cells(*columns)
+    if len(columns) == 1 or table.kinds[columns[0]] != "stamp":
+        return joined
+    date = [MIDNIGHT.sub("", block) for block in table.cells(columns[0]).blocks]
+    return replace(joined, blocks=join([date, table.cells(*columns[1:]).blocks]))
 
 
 def _numbers(table: Table, index: int) -> Array:
