@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lcopt.errors import InputError
+from lcopt.fast.method import refusal
 from lcopt.offline import solve
 from lcopt.online.bellman import settled
 from lcopt.online.frame import length_of
@@ -126,19 +127,15 @@ def monte_carlo(
         for name, policy in policies.items():
             bits[name] += [run.bits for run in run_all(instances, policy, law._clock[1])]
     if offline:
-        bits[OFFLINE] = [solve(link, power, _method(link)).bits for power in harvest]
+        # Many traces repay compiling the fast method, which "auto" cannot tell from one of them.
+        method = "auto" if refusal(instances[0]) else "fast"
+        bits[OFFLINE] = [solve(link, power, method, progress=False).bits for power in harvest]
     return Comparison(
         link=link,
         harvest=checks.read_only(harvest),
         bits={name: checks.read_only(np.array(each)) for name, each in bits.items()},
         confidence=float(confidence),
     )
-
-
-def _method(link: Link) -> str:
-    """Many traces repay compiling the fast method, which "auto" cannot tell from one of them."""
-    shipped = link.battery.losses._curves is not None and link.rate_function._gap is not None
-    return "fast" if shipped else "auto"
 
 
 def _check_policies(policies: Mapping[str, Policy]) -> None:

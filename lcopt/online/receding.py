@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lcopt.errors import InputError, UnsupportedError
+from lcopt.errors import InputError
+from lcopt.fast.method import refusal
 from lcopt.offline import solve
 from lcopt.online.frame import idle_flow, length_of, solver_for
 from lcopt.online.harvest_models import DAY
@@ -15,6 +16,7 @@ from lcopt.online.simulator import starting_at
 from lcopt.online.worth import Worth, refine, starting_knots
 from lcopt.system import checks
 from lcopt.system.checks import Array
+from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 
 Forecast = Callable[[Observation, int], ArrayLike]
@@ -71,15 +73,11 @@ class RecedingHorizon:
         link, harvest = self.link, np.concatenate([[seen.harvest], self._ahead(seen)])
         if link.frame_length is None:
             link = dataclasses.replace(link, frame_length=length_of(seen.link))
-        if harvest.size > 1:
-            try:
-                plan = solve(starting_at(link, seen.level), harvest, "fast").schedule
-            except UnsupportedError:  # A user's own loss model or rate function.
-                pass
-            else:
-                rows = (plan.duration, plan.charge, plan.discharge, plan.layer_power)
-                return Decision(*(field[0] for field in rows))
-        return _by_recursion(link, harvest, seen.level)
+        link = starting_at(link, seen.level)
+        if harvest.size == 1 or refusal(Instance.of(link, harvest)):
+            return _by_recursion(link, harvest)
+        plan = solve(link, harvest, "fast", progress=False).schedule
+        return Decision(plan.duration[0], plan.charge[0], plan.discharge[0], plan.layer_power[0])
 
     def _ahead(self, seen: Observation) -> Array:
         field, frames = f"The forecast in frame {seen.frame}", self.horizon - 1
@@ -95,9 +93,12 @@ class RecedingHorizon:
         return f"RecedingHorizon({name}, {self.horizon:,} frames)"
 
 
-def _by_recursion(link: Link, harvest: Array, level: float) -> Decision:
-    """Return the first decision of the best plan, by tabulating the worth of energy backwards."""
-    solver, worth = solver_for(link), Worth.nothing()
+def _by_recursion(link: Link, harvest: Array) -> Decision:
+    """Return the first decision of the best plan, by tabulating the worth of energy backwards.
+
+    This serves a user's own loss model or rate function, which the fast method does not take.
+    """
+    solver, worth, level = solver_for(starting_at(link, 0.0)), Worth.nothing(), link.battery.initial
     reach = level + length_of(link) * np.cumsum(idle_flow(link, harvest))
 
     def totals(levels: Array) -> Array:
