@@ -7,7 +7,10 @@ from typing import NamedTuple
 from lcopt.closed_form.tradeoff import Point
 
 #: The relative gap at which a search stops.
-PRECISION = 1e-12
+_PRECISION = 1e-12
+
+#: Prices that differ by less than this share are meant to be equal.
+_TIE = 1e-12
 
 _MOST_STEPS = 200
 
@@ -54,7 +57,7 @@ def best_split(split: Callable[[float], Split], low: Split, most: float) -> Spli
         width, best = high.amount - low.amount, max(low.bits, high.bits)
         step = (high.bits - low.bits + fall * width) / (rise + fall)
         gap = low.bits + rise * step - best
-        if gap <= PRECISION * best:
+        if gap <= _PRECISION * best:
             break
         amount = _secant(older, newer) if gap < last_gap / 2 else inf
         if not low.amount < amount < high.amount:
@@ -72,6 +75,14 @@ def best_split(split: Callable[[float], Split], low: Split, most: float) -> Spli
     worth = near * low.gain + far * high.gain
     chosen = low if low.bits >= high.bits else high
     return Split(chosen.amount, chosen.bits, worth, worth, prices, chosen.stints)
+
+
+def without_false_rises(prices: list[float]) -> list[float]:
+    """Level the rises that are only rounding, which the bound would multiply by the capacity."""
+    for index in reversed(range(len(prices) - 1)):
+        if prices[index] < prices[index + 1] <= prices[index] * (1 + _TIE):
+            prices[index] = prices[index + 1]
+    return prices
 
 
 def _secant(older: Split, newer: Split) -> float:

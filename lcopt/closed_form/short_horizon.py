@@ -7,13 +7,10 @@ slope. One scalar search finds the best level.
 import numpy as np
 
 from lcopt.closed_form.frame import Frame
-from lcopt.closed_form.search import Split, Stints, best_split
+from lcopt.closed_form.search import Split, Stints, best_split, without_false_rises
 from lcopt.closed_form.tradeoff import Radio
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
-
-#: Prices that differ by less than this share are meant to be equal.
-_TIE = 1e-12
 
 
 def solve(instance: Instance) -> tuple[Array, Array, Array]:
@@ -34,7 +31,7 @@ def solve(instance: Instance) -> tuple[Array, Array, Array]:
     else:
         reach = battery.initial + length * frames[0].idle_flow
         best = _best_carry(frames[0], frames[1], battery.initial, reach, battery.capacity)
-        stints, prices = best.stints, _without_false_rises(list(best.prices))
+        stints, prices = best.stints, without_false_rises(list(best.prices))
 
     duration, change = np.zeros((2, len(frames), link.phases))
     for index, used in enumerate(stints):
@@ -59,11 +56,3 @@ def _best_carry(
         return Split(carry, bits, gain, prices[2], prices + after.prices, stints)
 
     return best_split(split, split(0.0), min(reach, capacity))
-
-
-def _without_false_rises(prices: list[float]) -> list[float]:
-    """Level the rises that are only rounding, which the bound would multiply by the capacity."""
-    for index in reversed(range(len(prices) - 1)):
-        if prices[index] < prices[index + 1] <= prices[index] * (1 + _TIE):
-            prices[index] = prices[index + 1]
-    return prices

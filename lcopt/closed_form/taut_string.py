@@ -14,6 +14,7 @@ from math import inf
 import numpy as np
 
 from lcopt.closed_form.hull import Hull
+from lcopt.closed_form.search import without_false_rises
 from lcopt.closed_form.tradeoff import Radio, Tradeoff
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
@@ -36,22 +37,16 @@ def solve(instance: Instance) -> tuple[Array, Array, Array]:
     # In the dark a phase's flow is minus its consumption, so one hull serves every frame.
     hull = Hull(Tradeoff(Radio(link), 0.0, saves=False, spends=True))
     duration, used = np.zeros((2, spans.size, link.phases))
-    prices = np.empty(spans.size)
+    prices = [0.0] * spans.size
     for stretch, power in enumerate(consumption.data):
         left, right, share, prices[stretch] = hull.at(-power)
         for time, (flow, _, phase) in ((length * share, left), (length * (1 - share), right)):
             duration[stretch, phase] += time
             used[stretch, phase] -= time * flow
 
-    # Rounding must not make the price rise where the battery is empty.
-    empty = consumed[1:] == arrived[ends[1:].astype(np.intp) - 1]
-    if link.battery.capacity > 0:
-        for stretch in np.flatnonzero(empty[:-1])[::-1].tolist():
-            prices[stretch] = max(prices[stretch], prices[stretch + 1])
-
     duration = np.repeat(duration[:, 1:], spans, axis=0)
     change = duration * instance.harvest[:, None] - np.repeat(used[:, 1:], spans, axis=0)
-    return duration, change, np.repeat(prices, spans)[:, None]
+    return duration, change, np.repeat(without_false_rises(prices), spans)[:, None]
 
 
 def taut_string(arrived: Array, capacity: float) -> list[_Corner]:
