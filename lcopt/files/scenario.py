@@ -29,6 +29,11 @@ FORMAT = 1
 MOST_BYTES = 64_000_000
 
 _SETTINGS = ("format", *LINK_KEYS, "free_start")
+_HOMES = {
+    **dict.fromkeys(("capacity", "initial", "resistance", "voltage"), "battery"),
+    **dict.fromkeys(("distribution", "gains", "probabilities", "path_loss"), "channel"),
+    **dict.fromkeys(("power", "area", "efficiency"), "harvest"),
+}
 _TABLES = ("channel", "battery", "harvest", "rules", "objective")
 
 
@@ -133,6 +138,9 @@ def _check_layout(top: Section) -> None:
     version = checks.count("format", top.entries.get("format", FORMAT))
     if version > FORMAT:
         raise InputError(f"format is {version}, newer than this lcopt's {FORMAT}; upgrade lcopt.")
+    for key, home in _HOMES.items():
+        if key in top:
+            raise InputError(f"{key} is misplaced; move it under [{home}].")
     top.allow([*_SETTINGS, *_TABLES])
     for table in map(top.section, _TABLES):
         for key in _SETTINGS:

@@ -34,8 +34,8 @@ _ALIASES = {
     "mOhm": "mohm",
     "kOhm": "kohm",
 }
-#: The power that 0 dB stands for, W.
-_DECIBEL_POWERS = {"dBm": 1e-3, "dBW": 1.0}
+#: The power that each unit's 0 stands for, dBW.
+_DECIBEL_POWERS = {"dBm": -30.0, "dBW": 0.0}
 _EXAMPLES = {
     "W": "20 mW",
     "J": "2 kJ",
@@ -55,6 +55,8 @@ def quantity(field: str, value: Any, unit: str) -> float:
     A bare number is already in `unit`, which is an SI unit, "dB", or "" for a pure number.
     The result may be negative or infinite: whoever uses it checks its range.
     """
+    if type(value) is int and value.bit_length() > 1000:
+        raise InputError(f"{field} is too large a number; write inf for no limit.")
     if not isinstance(value, str):
         return checks.real(field, value, unit, infinite=True)
     number, given = split(field, value, unit)
@@ -65,6 +67,8 @@ def quantities(field: str, values: Any, unit: str) -> Any:
     """Return `quantity` of a value, or of each entry of a list, or of a list of lists."""
     if not isinstance(values, list):
         return quantity(field, values, unit)
+    if field.endswith("]") and "][" in field:
+        raise InputError(f"{field} is nested too deeply; give numbers.")
     return [
         value if type(value) is float else quantities(f"{field}[{index}]", value, unit)
         for index, value in enumerate(values)
@@ -96,7 +100,7 @@ def convert(field: str, number: float, given: str, unit: str, *, shown: str | No
     if decibels:
         return number
     if factors[0][0] in _DECIBEL_POWERS and factors[0][1] == 1:
-        number = _DECIBEL_POWERS[factors[0][0]] * from_decibels(number)
+        number = from_decibels(number + _DECIBEL_POWERS[factors[0][0]])
         factors = (("W", 1), *factors[1:])
     for name, _ in factors:
         if _lookup(name) is None:
@@ -110,7 +114,7 @@ def convert(field: str, number: float, given: str, unit: str, *, shown: str | No
     if base != wanted_base:
         raise InputError(f"{refusal}; give {_wanted(unit)}, {_example(unit)}.")
     # Rounding makes "9 mJ" the same float as 0.009, where 9 × 0.001 is one step above it.
-    return number if scale == wanted_scale else float(f"{number * scale / wanted_scale:.15g}")
+    return float(f"{number * scale / wanted_scale:.15g}") if scale != wanted_scale else number
 
 
 def measures(value: Any, unit: str) -> bool:
