@@ -6,6 +6,7 @@ a constant that the rule reads, makes another sweep. Installed code counts by it
 """
 
 import dataclasses
+import dis
 import hashlib
 import sys
 from collections.abc import Iterator, Mapping
@@ -77,19 +78,19 @@ def _function_parts(function: FunctionType) -> Iterator[Any]:
         yield function.__qualname__
         return
     yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
-    names = sorted(set(_names(function.__code__)))
-    for name in names:
+    steps = list(_instructions(function.__code__))
+    for name in sorted({s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")}):
         value = function.__globals__.get(name)
         yield value
         if isinstance(value, ModuleType) and not _installed(value):
-            yield [vars(value).get(attribute) for attribute in names]
+            yield [vars(value).get(s.argval) for s in steps if s.opcode in dis.hasname]
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from _instructions(constant)
 
 
 def _class_parts(kind: type) -> Iterator[Any]:
