@@ -2,7 +2,7 @@
 
 Every figure comes from a fresh process, after one small solve has warmed it up. The fast
 method's time is all of `lcopt.solve`, proof included. A peer's is one build and solve, at its
-default tolerances, of lcopt's own scaled and vectorised program with only LSC's active layers.
+default tolerances, of the model in plain_model.py.
 Its answer is rounded and proven afterwards, off the clock. Memory is the process's peak.
 """
 
@@ -26,8 +26,7 @@ import psutil
 
 import lcopt
 from benchmarks.long_horizons import minutes_of_sunlight, paper_instance, solar_instance
-from lcopt.results.rounding import round_schedule
-from lcopt.results.solution import TOLERANCE, certify
+from lcopt.results.solution import TOLERANCE
 from lcopt.system.instance import Instance
 
 RESULTS = Path(__file__).parent / "results"
@@ -50,20 +49,15 @@ def _by_fast(link: lcopt.Link, harvest: np.ndarray) -> Row:
 def _by_peer(link: lcopt.Link, harvest: np.ndarray, solver: str) -> Row:
     import cvxpy as cp
 
-    from lcopt.convex.program import Program
+    from benchmarks import plain_model
 
-    instance, started = Instance.of(link, harvest), time.perf_counter()
-    program = Program(instance)
-    problem = program.problem()
+    started = time.perf_counter()
+    problem, proven_gap = plain_model.build(Instance.of(link, harvest))
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
         problem.solve(solver=solver)
     row = {"seconds": time.perf_counter() - started, "status": problem.status or "failed"}
-    if point := program.point():
-        change = point.fields.stored - point.fields.drawn
-        schedule = round_schedule(instance, point.fields.duration[:, 1:], change[:, 1:])
-        gap = certify(instance, schedule, point.prices, method=solver, tolerance=TOLERANCE).gap
-        row |= {"gap": gap, "iterations": problem.solver_stats.num_iters}
-    return row
+    iterations = problem.solver_stats.num_iters if problem.solver_stats else None
+    return {**row, "gap": proven_gap(), "iterations": iterations}
 
 
 def measure(cell: Row) -> Row:

@@ -21,7 +21,7 @@ def paper_instance(strategy: str, frames: int) -> tuple[lcopt.Link, np.ndarray]:
 
 
 def minutes_of_sunlight(path: Path | None) -> np.ndarray:
-    """A 10 cm² panel's power for each minute of a weather file, W; by default Greensboro's January."""
+    """A 10 cm² panel's power in each minute of a weather file, or of a Greensboro January, W."""
     if path is not None:
         return lcopt.read_harvest(path, **PANEL).resample(60).power
     import pvlib

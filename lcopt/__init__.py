@@ -29,7 +29,7 @@ _NAMES = {
     "offline": ("solve", "verify"),
     "online.expectation": ("expected_bits",),
     "online.harvest_models": ("HarvestDistribution", "MarkovHarvest"),
-    "online.monte_carlo": ("monte_carlo",),
+    "online.monte_carlo": ("Comparison", "monte_carlo"),
     "online.simulator": ("Decision", "Observation", "Run", "simulate"),
     "results.replay": ("Violation",),
     "results.report": ("Report",),
@@ -58,6 +58,7 @@ __all__ = [
     "Attempt",
     "Battery",
     "Channel",
+    "Comparison",
     "ConstantEfficiency",
     "CrossValidation",
     "Decision",
@@ -126,7 +127,7 @@ if _TYPE_CHECKING:
     from lcopt.offline import solve, verify
     from lcopt.online.expectation import expected_bits
     from lcopt.online.harvest_models import HarvestDistribution, MarkovHarvest
-    from lcopt.online.monte_carlo import monte_carlo
+    from lcopt.online.monte_carlo import Comparison, monte_carlo
     from lcopt.online.simulator import Decision, Observation, Run, simulate
     from lcopt.results.replay import Violation
     from lcopt.results.report import Report

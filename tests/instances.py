@@ -1,5 +1,6 @@
 """Instances that many tests share: the reference set, and seeded ones over the same ranges."""
 
+import dataclasses
 import json
 import math
 from pathlib import Path
@@ -119,3 +120,30 @@ def random_instance(seed, most_frames=30, any_losses=False, **changes):
     losses = random_losses(rng, power) if any_losses else lcopt.Resistive(bend * 1.5**2, 1.5)
     fields["battery"] = lcopt.Battery(capacity, initial, losses)
     return lcopt.Link(**{**fields, **changes}), harvest
+
+
+def extreme_instance(seed, most_frames=300):
+    """A `random_instance` with its capacity, charge, noise and circuit pushed by many decades."""
+    link, harvest = random_instance(seed, most_frames, any_losses=seed % 3 == 0)
+    rng = np.random.default_rng([seed, 1])
+
+    def push(low, high):
+        return 10 ** rng.uniform(low, high) if rng.random() < 0.5 else 1.0
+
+    capacity = link.battery.capacity * push(-8, 8)
+    initial = min(capacity, link.battery.initial * push(-3, 5))
+    if rng.random() < 0.2:
+        harvest = harvest * 10 ** rng.uniform(-8, 0, harvest.size)
+    if rng.random() < 0.2:
+        harvest = np.where(rng.random(harvest.size) < 0.5, link.circuit_power, harvest)
+    channel = link.channel
+    if rng.random() < 0.2:
+        channel = lcopt.Channel.gamma(rng.uniform(0.5, 50), int(rng.integers(2, 80)))
+    link = dataclasses.replace(
+        link,
+        channel=channel,
+        battery=lcopt.Battery(capacity, initial, link.battery.losses),
+        noise_density=link.noise_density * push(-4, 4),
+        circuit_power=link.circuit_power * push(-3, 1),
+    )
+    return link, harvest
