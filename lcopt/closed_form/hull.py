@@ -73,7 +73,7 @@ class Hull:
         if not tradeoff.radio.concave and price > 0:
             rival = tradeoff.respond(price)
             if rival.phase != point.phase and self._beats(rival, point, price):
-                left, right, price = self._chord(*sorted((point, rival)), point.flow)
+                left, right, price = self._chord(min(point, rival), max(point, rival), point.flow)
                 self._chords.append((left, right, price))
                 return _between(left, right, price, flow)
         return Mix(point, point, 1.0, price)

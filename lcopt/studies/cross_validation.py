@@ -194,7 +194,8 @@ def _given(instances: Any) -> tuple[list[tuple[Link, Any]], list[PathLike]]:
     remedy = "give a list of (link, harvest) pairs or of scenarios"
     if not isinstance(instances, Iterable) or isinstance(instances, str):
         raise InputError(f"instances is {instances!r}; {remedy}.")
-    cases, inputs = [], []
+    cases: list[tuple[Link, Any]] = []
+    inputs: list[PathLike] = []
     for index, item in enumerate(instances):
         if hasattr(item, "link") and hasattr(item, "harvest"):
             if any(getattr(item, x, None) for x in ("constraints", "objective", "free_start")):

@@ -20,7 +20,7 @@ def plot_losses(
 ) -> Figure:
     """Draw a row for each named algorithm: its outcomes, and a dot for each shortfall."""
     size = (10.0, 2.0 + 0.45 * len(trials))
-    figure, (bars, dots) = new_figure(1, 2, size=size, sharey=True)
+    figure, (bars, dots) = new_figure(1, 2, size=size, sharey=True, width_ratios=(2, 3))
     _draw_outcomes(bars, list(trials.values()))
     _draw_losses(dots, list(trials.values()), tolerance)
     bars.set_yticks(range(len(trials)), [plain(name) for name in trials])

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lcopt.studies.trials import Trial
 from lcopt.system.battery import Battery
@@ -49,7 +50,7 @@ def shrink(
     return best
 
 
-def _without_blocks(size: int) -> Iterator[Array]:
+def _without_blocks(size: int) -> Iterator[NDArray[np.bool_]]:
     """Yield masks that drop a half, then a quarter, and so on down to single entries."""
     block = size // 2
     while block:
