@@ -13,6 +13,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +57,7 @@ def lines(form: str, days: int) -> Iterator[str]:
 
 def measure(path: Path, small: Path, form: str) -> dict[str, float]:
     """Return the CPU time and the added peak memory of one reading, and pandas' time to split."""
-    options = {"area": 1.0, "efficiency": 1e-3} if form == "MIDC" else {}
+    options: dict[str, Any] = {"area": 1.0, "efficiency": 1e-3} if form == "MIDC" else {}
     lcopt.read_harvest(small, **options)  # Imports are not part of the reading.
     before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
     trace = lcopt.read_harvest(path, **options)

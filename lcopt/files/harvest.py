@@ -52,7 +52,7 @@ def read_harvest(
 ) -> Trace:
     """Read harvested power from a table, an xlsx workbook or a solar weather file.
 
-    TMY3, EPW, PVGIS, NSRDB, SURFRAD and MIDC files are recognised by their content, and need only
+    TMY2, TMY3, EPW, PVGIS, NSRDB, SURFRAD and MIDC files are recognised by content, and need only
     `area` and `efficiency`. What a file leaves open is refused with the option that settles it.
 
     Args:
@@ -122,7 +122,7 @@ def read_harvest(
             if times is None and clock.zone is None:
                 clock = dataclasses.replace(clock, zone=solar.stated_zone(source, form))
         else:
-            table = source.table()
+            table = source.table(several=bool(time or time_unit or current or column in (2, "2")))
         columns = TimeColumns() if times else find_time_columns(table, time)
         main, other = choose_columns(table, columns.indices, defaults, wishes)
         table.load([*columns.indices, main.index, *([other.index] if other else [])])
@@ -146,7 +146,9 @@ def read_harvest(
         if start and start.tzinfo and clock.zone:
             start = start.astimezone(clock.zone)
         power = read_power(table, main, other, timeline, conversion)
-        edges, power = fill_gaps(timeline, power, gaps, table.notes)
+        # A meter has counted through a gap, so the power before it is the mean over it.
+        way = "hold" if cumulative and gaps != "refuse" else gaps
+        edges, power = fill_gaps(timeline, power, way, table.notes)
         notes = (*source.notes, *table.notes)
         return on_equal_steps(edges, power, timeline.usual, clock.step, start, notes)
 

@@ -63,7 +63,7 @@ def read_channel(
     if quantity is not None:
         checks.choice("quantity", quantity, UNITS)
     with opened(path, decimal, encoding, sheet) as source:
-        table = source.table()
+        table = source.table(several=column in (2, "2"))
         index = _choose(table, quantity) if column is None else table.find("column", column)
         label, named = table.label(index), _quantity(table, index)
         if quantity is None and named is None:

@@ -20,6 +20,7 @@ UNITS = {
 _SPOKEN = {"gain": "power gains", "rssi": "RSSI", "snr": "SNR", "path_loss": "path loss"}
 _SCALES = {"dBm": 1e-3, "mW": 1e-3, "uW": 1e-6, "nW": 1e-9, "pW": 1e-12}
 _MOST_DECIBELS = 300
+_BLANK_IT = "If it marks a lost packet, set missing to it for a file, or make it NaN in an array."
 
 
 def as_gains(
@@ -48,8 +49,13 @@ def as_gains(
         absent |= np.isinf(values) & ((values > 0) == (quantity == "path_loss"))
         if (wild := ~absent & (np.abs(values) > _MOST_DECIBELS)).any():
             raise InputError(
-                f"{quote(int(wild.argmax()))}, which is no level in {unit}. If it marks a lost "
-                "packet, blank it (NaN in an array)."
+                f"{quote(int(wild.argmax()))}, which is no level in {unit}. {_BLANK_IT}"
+            )
+        zero = values == 0
+        others = values[~(absent | zero)]
+        if unit == "dBm" and zero.any() and others.size and others.max() < -30:
+            raise InputError(
+                f"{quote(int(zero.argmax()))}, far above every other RSSI. {_BLANK_IT}"
             )
         linear = 10 ** ((-values if quantity == "path_loss" else values) / 10)
     else:

@@ -155,8 +155,13 @@ def test_forms_combined(read):
         "１．５\n2\n0.25\n",
         "site,power\nroof,1.5\nroof,2\nroof,0.25\nTotal,3.75\n",
         "```\nsite,power\nroof,1.5\nroof,2\nroof,0.25\n```\n",
+        "t (min),power,status\n0,1.5,max\n1,2,ok\n2,0.25,max\n",
+        "t (min),power\n0,1.5\n1,2\n2,0.25\n\nRows,3\nTotal energy,225\n",
+        "lat,lon,height,offset\n52.5,13.4,38,0\n\ntime,power\n00:00,1.5\n00:01,2\n00:02,0.25\n",
         ",power\n0,1.5\n1,2\n2,0.25\n",
         "0 1.5\n1 2\n2 0.25\n",
+        "Power log,\n,\n0,1.5\n1,2\n2,0.25\n",
+        "sep=,\n0,1.5\n1,2\n2,0.25\n",
         "Logger 7\n10;1,5\n20;2\n30;0,25\n",
         "# time power\n0.0e+00 1.5e+00\n1.0e+00 2.0e+00\n2.0e+00 2.5D-01\n",
         "time, min,power, W\n0,1.5\n1,2\n2,0.25\n",
@@ -235,6 +240,10 @@ def test_an_open_decimal_mark_is_asked_for(read, refusal, text, comma, point):
 )
 def test_damage_is_placed(refusal, text, cause):
     assert cause in refusal(text, step=1)
+
+
+def test_options_can_show_that_there_are_two_columns(read):
+    assert read("0,5\n60,7\n", unit="W", time_unit="s").energy == 720
 
 
 def test_sheets(read, refusal):

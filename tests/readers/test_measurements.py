@@ -123,6 +123,7 @@ def test_refusals(samples, options, cause):
     ("text", "options"),
     [
         ("gain\n1e-9\n1e-8\n", {}),
+        ("rssi\n-90,0\n-80,0\n", {"transmit_power": 1e-3}),
         ("gain_dB\n-90\n-80\n", {}),
         ("Path loss [dB]\n90\n80\n", {}),
         ("rssi\n-\n-90\n-80\n", {"transmit_power": 1e-3}),
@@ -156,6 +157,7 @@ def test_a_node_that_joins_late(save):
         ("rssi,snr\n-80,5\n-81,6\n", {}, "any of 'rssi', 'snr'. Set column"),
         ("level\n-80\n-81\n", {}, "Set quantity"),
         ("rssi (dBm)\n-80\n", {"unit": "dBW"}, "Leave unit out"),
+        ("rssi\n-80\n0\n-81\n", {}, "far above every other RSSI"),
         ("rssi (%)\n80\n", {}, "convert it to dBm"),
         ("rssi\n-80\n81\n", {}, "line 3, 'rssi' is '81'"),
     ],

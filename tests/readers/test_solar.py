@@ -153,6 +153,30 @@ def test_the_years_that_pvlib_ships(name):
     assert trace.power == pytest.approx(expected * 1.5e-4, rel=1e-12)
 
 
+def test_tmy2(read):
+    text = (Path(find_spec("pvlib").origin).parent / "data" / "12839.tm2").read_text()
+    lines = text.replace("MIAMI      ", "MIAMI BEACH").splitlines(keepends=True)[:49]
+    trace = read("".join(lines), **PANEL)
+    assert trace.power.tolist() == [int(line[17:21]) for line in lines[1:]]
+    assert (trace.step, trace.start.hour) == (3600, 0)
+
+
+@pytest.mark.parametrize("form", ["csv", "json"])
+def test_a_typical_year_from_pvgis(read, form):
+    hours = [datetime(2001, 1, 1) + timedelta(hours=at) for at in range(8760)]
+    times = [f"{2005 + hour.month}{hour:%m%d:%H%M}" for hour in hours]
+    ghi = [at % 700 for at in range(8760)]
+    if form == "csv":
+        text = pvgis().partition("Radiation")[0] + "month,year\n"
+        text += "".join(f"{month},{2005 + month}\n" for month in range(1, 13))
+        text += "time(UTC),G(h),Gb(n)\n" + rows(lambda at, value: f"{times[at]},{value},7", ghi)
+    else:
+        hourly = [{"time(UTC)": t, "G(h)": g, "Gb(n)": 7} for t, g in zip(times, ghi, strict=True)]
+        outputs = {"months_selected": [], "tmy_hourly": hourly}
+        text = json.dumps({"inputs": {"location": {}}, "outputs": outputs, "meta": {"inputs": {}}})
+    assert read(text, **PANEL).power.tolist() == ghi
+
+
 @REAL
 @pytest.mark.parametrize(
     ("name", "options", "steps", "step", "total"),

@@ -24,6 +24,7 @@ def log(times, power=None, header="time"):
             ("when", form)
             for form in (
                 "%Y-%m-%dT%H:%M:%S.%f",
+                "%Y-%m-%dT%H:%M/2024-02-02T00:00",
                 "%Y/%m/%d %H:%M",
                 "%Y.%m.%d %H.%M.%S",
                 "%Y_%m_%d_%H_%M",
@@ -220,6 +221,9 @@ def test_spreadsheet_dates(read, refusal):
     ("text", "cause"),
     [
         ("power (W)\n1\n2\n", "Set step"),
+        (log([10, 20, 30], header="duration (s)"), "No column is read as the time"),
+        (log(["01/01 01:00", "01/01 02:00"], header="when"), "not a time"),
+        (log(["2024;1", "2024;2", "2024;3", "2024;6"], header="year;month"), "gap"),
         (log([0, 60, 120]), "Set time_unit"),
         (log(["2024-01-01 00:00"]), "One row"),
         (log(["10:00", "10:01", "10:01", "10:02"]), "repeats at line 4"),

@@ -41,7 +41,17 @@ def test_units(read, spellings, watts):
 
 
 @pytest.mark.parametrize(
-    "header", ["power_mW", "P/mW", "Power in mW", "solar mW", "mW", "p (mW, mean)", "p (mW) (roof)"]
+    "header",
+    [
+        "power_mW",
+        "P/mW",
+        "Power in mW",
+        "solar mW",
+        "mW",
+        "p (mW, mean)",
+        "p (mW) (roof)",
+        "p, mW (S/N: 1, roof)",
+    ],
 )
 def test_unit_in_the_name(read, header):
     assert read(log(header, 2, 1)).power.tolist() == [2e-3, 1e-3]
@@ -112,6 +122,9 @@ def test_voltage(read, refusal):
     bare = log("u;i", "2;10", "3;20")
     assert "Set current_unit" in refusal(bare, unit="V")
     assert read(bare, unit="V", current_unit="mA").power == pytest.approx([0.02, 0.06])
+    apart = log("battery voltage (V);panel current (A)", "2;1", "3;1")
+    assert "different points" in refusal(apart)
+    assert read(log("panel voltage (V);panel current (A)", "2;1", "3;1")).energy == 5 * 3600
     two = log("u (V);in (A);out (A)", "2;1;5", "3;1;5")
     assert "Set current" in refusal(two)
     assert read(two, current="in").power.tolist() == [2, 3]
@@ -126,6 +139,18 @@ def test_a_meter_is_not_summed(read, refusal):
     daily = log("energy (Wh)", 0, 4, 9, 1, 3)
     assert read(daily, cumulative=True).power == pytest.approx([4, 5, 1, 2, 0])
     assert "line 4" in refusal(log("energy (Wh)", 7, 9, 8), cumulative=True)
+
+
+@pytest.mark.parametrize("way", ["zero", "hold", "linear"])
+def test_a_meter_counts_through_a_gap(read, way):
+    text = "t (h);energy (Wh)\n0;\n1;10\n2;\n3;14\n4;15\n7;24\n8;25\n"
+    assert read(text, cumulative=True, gaps=way).power == pytest.approx([0, 2, 2, 1, 3, 3, 3, 1, 0])
+
+
+def test_a_first_column_that_may_be_the_time(read, refusal):
+    text = "Power log,roof\n" + "".join(f"{at},7\n" for at in range(10))
+    assert "Set column" in refusal(text, unit="W", step=1)
+    assert read(text, unit="W", step=1, column=1).power.tolist() == list(range(10))
 
 
 def test_negative_readings(read, refusal):

@@ -89,7 +89,7 @@ def wall_clock(
     if len(chosen) > 1:
         options = [f"{c!r} ({pd.Timestamp(readings[c][0]):%d %B %Y})" for c in chosen]
         raise InputError(
-            f"{quote(0)}, and no date shows whether the day or the month comes first. "
+            f"{quote(0)}, and no date shows the order of day, month and year. "
             f"Set date_order to {' or '.join(options)}."
         )
     if is_open:
@@ -104,7 +104,7 @@ def _likeliest(readings: dict[str, Integers]) -> list[str]:
         return list(readings)
     steps = {order: np.abs(np.diff(times)) for order, times in readings.items()}
     smooth = [o for o, step in steps.items() if step.max() < 20 * DAY and np.median(step) < DAY]
-    left = smooth or list(readings)
+    left = smooth or [o for o, step in steps.items() if np.median(step) < 300 * DAY] or list(steps)
     same = all(np.array_equal(readings[left[0]], readings[order]) for order in left)
     return left[:1] if same else left
 

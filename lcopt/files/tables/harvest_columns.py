@@ -9,7 +9,7 @@ from lcopt.errors import InputError
 from lcopt.files.tables import labels
 from lcopt.files.tables.labels import Unit
 from lcopt.files.tables.table import Table
-from lcopt.files.tables.time_columns import is_counter
+from lcopt.files.tables.time_columns import is_counter, is_ramp
 
 _LIKELY = re.compile(r"power|pwr|harvest|energ|irrad|solar|watt|(?<![a-z])(?:ghi|pv|p)(?![a-z])")
 #: Units that plainly measure something else. Other words in brackets may be mere remarks.
@@ -71,6 +71,11 @@ def choose_columns(
         other = _named(table, "current", wishes.current, times)
     elif currents := [at for at in usable if at != index and _kind(table, at) == "current"]:
         other = _only(table, currents, "current", "current")
+        if len({_owner(table, index), _owner(table, other)} - {""}) > 1:
+            raise InputError(
+                f"{label} and {table.label(other)} may be measured at different points. If their "
+                "product is the harvest, set current to the second."
+            )
     else:
         raise InputError(
             f"{label} is a voltage. Set load to the resistance that it was measured across, or "
@@ -80,6 +85,13 @@ def choose_columns(
     if current.unit.kind != "current":
         raise InputError(f"{table.label(other)} is in {current.unit}; set current to a current.")
     return main, current
+
+
+def _owner(table: Table, index: int) -> str:
+    """Return what a voltage or current is of: "panel" for "Panel voltage (V)"."""
+    words = re.findall(r"[a-z]+", re.split(r"[(\[,]", table.names[index].lower())[0])
+    general = r"volt.*|curr.*|spannung|strom|[mu]?[vai]|u|amps?"
+    return " ".join(word for word in words if not re.fullmatch(general, word))
 
 
 def _named(table: Table, option: str, wanted: Any, times: Collection[int]) -> int:
@@ -124,6 +136,8 @@ def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
                 likely.append(at)
     if wishes.area is not None:
         likely = [at for at in likely if (unit := units[at]) is None or unit.area] or likely
+    if likely == [0] and units[0] is None and is_ramp(table, 0):
+        return numeric  # It may be the time, under a title such as "Power log, roof".
     return likely or voltages or numeric
 
 

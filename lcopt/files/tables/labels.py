@@ -159,7 +159,7 @@ def stated(name: str) -> list[str]:
     name = tidy(name)
     parts = [next(filter(None, found), "") for found in _BRACKETS.findall(name)][::-1]
     if after := re.search(r",(.*)", name) or re.search(r"(?: / ?| in |^[\w ]+/)(.*)", name):
-        parts.append(after[1])
+        parts += [after[1], re.sub(r" [(\[].*", "", after[1])]
     # The unit may share its brackets with a remark, as in "(mW, mean)".
     return [piece.strip() for part in parts for piece in part.split(",") if piece.strip()]
 

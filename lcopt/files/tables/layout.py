@@ -68,7 +68,7 @@ class _Pattern:
         if times := self.at(cells, *TIMES):
             return any(found in TIMES for found in times)
         found = self.at(cells, "number")
-        if any(_TOTAL.fullmatch(cell) for cell in cells) or not found:
+        if _TOTAL.fullmatch(next(filter(None, cells), "")) or not found:
             return False
         if "number" in found:
             return found[0] != "text" or 2 * found.count("number") > len(found)
@@ -82,7 +82,7 @@ class _Pattern:
 
 
 def find_layout(data: bytes, decimal: str | None, separator: str | None = None) -> Layout:
-    """Find the table in UTF-8 text."""
+    """Find the table in UTF-8 text. `decimal` only settles whether "1,5" is one cell or two."""
     rows = records.records(data)
     head = list(islice(takewhile(lambda row: row.begin < _HEAD_BYTES, rows), _HEAD_ROWS))
     separator = separator or records.find_separator([row.text for row in head], decimal)
@@ -142,10 +142,11 @@ def _find_pattern(rows: list[list[str]]) -> _Pattern:
     # A row counts by its values, so that a few readings outweigh many lines of "key, 3".
     weights: Counter[tuple[int, bool]] = Counter()
     for row in reversed(valued):
-        weights[sort_of(row)] += sum(kind(cell) not in ("text", "missing") for cell in row) ** 2
+        sort = sort_of(row)
+        weights[sort] += sum(kind(c) not in ("text", "missing") for c in row) * (1 + 2 * sort[1])
     usual = weights.most_common(1)[0][0]
     alike = [row for row in valued if sort_of(row) == usual]
-    columns = zip(*alike[len(alike) // 2 :], strict=True)
+    columns = zip(*alike[len(alike) // 4 : len(alike) - len(alike) // 4], strict=True)
     return _Pattern([records.column_kind(column) for column in columns])
 
 
@@ -218,6 +219,8 @@ def _columns(
     if separator == "," and rows and len(rows[0]) > width:
         rows[0] = _rejoin_units(rows[0], width)
     filled = max(at + 1 for at, usual in enumerate(pattern.kinds) if usual != "missing")
+    if rows and filled > 1 and not any(rows[0][1:]):
+        rows = []  # a title that a spreadsheet has padded
     if rows and len(rows[0]) < filled:
         if len(rows[0]) == filled - 1 and [row[0] for row in body[:3]] == ["1", "2", "3"]:
             rows = [["", *row] for row in rows]  # R gives its row numbers no name.

@@ -127,13 +127,16 @@ def _is_meter(energy: Array, name: str, label: str, cumulative: bool | None) -> 
 
 def _from_meter(total: Array, timeline: Timeline, label: str) -> Array:
     """Return the power between a meter's readings. A fall to near 0 is a reset."""
-    gained = np.diff(total)
-    fell = gained < 0
-    if (partly := fell & (total[1:] > 0.5 * total[:-1])).any():
+    known = np.flatnonzero(~np.isnan(total))
+    before, after = total[known[:-1]], total[known[1:]]
+    if (partly := (after < before) & (after > 0.5 * before)).any():
         raise InputError(
-            f"{label} falls on {timeline.place(int(partly.argmax()) + 1)} without starting again "
-            "from 0, so it is no running total. Mend it, or set cumulative to false."
+            f"{label} falls on {timeline.place(int(known[partly.argmax() + 1]))} without starting "
+            "again from 0, so it is no running total. Mend it, or set cumulative to false."
         )
-    gained[fell] = total[1:][fell]
-    # Nothing is known to have been gained after the last reading.
-    return np.append(gained / np.diff(timeline.seconds), 0.0)
+    power = np.full(total.size, np.nan)
+    power[known[:-1]] = np.where(after < before, after, after - before)
+    power[known[:-1]] /= np.diff(timeline.seconds[known])
+    # Nothing is known to have been gained before the first reading or after the last.
+    power[: known[0]] = power[known[-1] :] = 0.0
+    return power

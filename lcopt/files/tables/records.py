@@ -161,7 +161,7 @@ def _is_one_column(lines: Sequence[str], rows: list[str], decimal: str | None) -
     rising = min(steps, default=1) > 0
     if rising and (len(rows) >= 8 or leads[0] > 1e8):
         return False
-    if header and not rising:
+    if header and (" " not in header[0] or not rising):
         return True
     raise InputError(
         f"Rows such as {rows[0]!r} may be one number or two. "

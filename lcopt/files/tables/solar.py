@@ -4,7 +4,8 @@ import io
 import re
 import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
 from pathlib import Path
@@ -59,6 +60,21 @@ def _stream(data: bytes) -> io.TextIOWrapper:
     return io.TextIOWrapper(io.BytesIO(data), encoding="utf-8")
 
 
+@contextmanager
+def _on_disk(data: bytes) -> Iterator[Path]:
+    """Yield a copy of the decoded text, for those of pvlib's readers that take only a path."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "weather.txt").absolute()
+        copy.write_bytes(data.decode().encode("ascii", "replace").rstrip())
+        yield copy
+
+
+def _tmy2(iotools: Any, data: bytes) -> pd.DataFrame:
+    # pvlib splits the first line at spaces, even those in the city's name.
+    with _on_disk(data[:7] + b"_" * 22 + data[29:]) as copy:
+        return iotools.read_tmy2(copy)[0]
+
+
 def _tmy3(iotools: Any, data: bytes) -> pd.DataFrame:
     if re.search(rb"\n0?2/29/", data):
         raise ValueError("pvlib would move 29 February onto 1 March")
@@ -102,9 +118,7 @@ def _nsrdb(iotools: Any, data: bytes) -> pd.DataFrame:
 def _surfrad(iotools: Any, data: bytes) -> pd.DataFrame:
     if any(len(line.split()) not in (0, 48) for line in data.split(b"\n")[2:]):
         raise ValueError("not every row has 48 cells")
-    with tempfile.TemporaryDirectory() as folder:  # pvlib takes only a path here.
-        copy = Path(folder, "surfrad.dat").absolute()
-        copy.write_bytes(data.decode().encode("ascii", "replace"))
+    with _on_disk(data) as copy:
         frame = iotools.read_surfrad(copy, map_variables=False)[0]
     for name in frame:
         if f"{name}_flag" in frame:  # The flag 1 marks a bad reading.
@@ -128,6 +142,15 @@ _FORMATS = (
         "",
         (r"GHI \(.*",),
         hour_ending=True,
+    ),
+    Format(
+        "TMY2",
+        r" \d{5} .{22} [A-Z]{2} +-?\d+ [NS] [ \d]{5} [EW] ",
+        _tmy2,
+        "GHI|DNI|DHI|ETRN?",
+        ("GHI",),
+        marks=(9999,),
+        named=False,
     ),
     Format(
         "EPW",

@@ -28,10 +28,10 @@ class Source:
     notes: list[str]
     from_workbook: bool = False
 
-    def table(self) -> Table:
-        """Return the table in the text."""
+    def table(self, *, several: bool = False) -> Table:
+        """Return the table in the text, known to have two columns or more if `several`."""
         if not self.from_workbook:
-            return read_table(self.data, self.decimal)
+            return read_table(self.data, self.decimal, several=several)
         table = read_table(self.data, self.decimal, ",")
         table.notes[0] = table.notes[0].partition("; ")[2].capitalize()
         table.hint = table.hint or "."

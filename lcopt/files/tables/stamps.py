@@ -38,7 +38,7 @@ _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-zéû]{{0,7}}"
 _GAP = r"(?:[-/._ \\|年月년월]|\. |[년월] )"
 _DATES = (
     rf"(?P<year>0000)(?:{_GAP}|:)(?P<month>00?|{_MONTH})(?:{_GAP}|:)(?P<day>00?)[.日일]?",
-    rf"(?P<first>00?){_GAP}(?P<second>00?){_GAP}(?P<third>0000|00)\.?",
+    rf"(?P<first>00?)(?P<gap>{_GAP})(?P<second>00?)(?P=gap)(?P<third>0000|00)\.?",
     rf"(?P<day>00?)(?:st|nd|rd|th)?{_GAP}?(?P<month>{_MONTH}),?{_GAP}?(?P<year>0000|00)",
     rf"(?P<month>{_MONTH}){_GAP}(?P<day>00?)(?:st|nd|rd|th)?,?{_GAP}(?P<year>0000|00)",
     r"(?P<year>0000)(?P<month>00)(?P<day>00)",
@@ -55,13 +55,14 @@ _ZONE = (
     r"(?:\s*[(\[]?(?P<zone>(?:utc|gmt)? ?[-+]00?(?::?00)?|[a-z]+(?:/[-a-z_]+)+|z|utc|[a-z]{1,4}t"
     r"|me[sz]z?|msk)[)\]]?(?: ?[(\[][a-z/_ ]+[)\]]| [a-z]{3,5})?)?"
 )
+_UNTIL = r"(?:/0000-00-00t.*)?"  # The end of an ISO interval
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _FORMS = [
     (kind, re.compile(rf"\s*{pattern}\s*", re.IGNORECASE))
     for kind, pattern in (
         *(("date", _WEEKDAY + date + _ZONE) for date in _DATES),
         *(
-            ("stamp", rf"{_WEEKDAY}{date}(?:,?\s+(?:- |at )?|[t_:-]){clock}{_HALF}{_ZONE}")
+            ("stamp", rf"{_WEEKDAY}{date}(?:,?\s+(?:- |at )?|[t_:-]){clock}{_HALF}{_ZONE}{_UNTIL}")
             for date in _DATES
             for clock in _CLOCKS
         ),

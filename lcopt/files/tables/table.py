@@ -165,9 +165,11 @@ def check_rows(rows: int) -> None:
         )
 
 
-def read_table(data: bytes, decimal: str | None, separator: str | None = None) -> Table:
-    """Return the table in UTF-8 text."""
-    layout = find_layout(data, decimal, separator)
+def read_table(
+    data: bytes, decimal: str | None, separator: str | None = None, *, several: bool = False
+) -> Table:
+    """Return the table in UTF-8 text, which is known to have two columns or more if `several`."""
+    layout = find_layout(data, decimal or ("." if several else None), separator)
     body = _Body(data, layout)
     suffixes = [_suffix(column) for column in layout.sample]
     sample = [

@@ -27,6 +27,8 @@ _TIME = re.compile(
 _DATE = re.compile(r"date|datum|fecha|data|日期|日付|дата")
 #: The clock that a spreadsheet puts after a bare date.
 MIDNIGHT = re.compile(r"[ T]0?0:00(?::00(?:\.0+)?)? *$", re.MULTILINE)
+_LENGTH = re.compile(r"duration|interval|period|delta|^dt$|\b(?:on|off|air) ?time|time on air")
+_DATED = re.compile(r"(?<![\d:a-fA-F])\d\d?:\d\d(?!:\w\w:)|\d[-/]\d\d?[-/]\d")
 _COUNTER = re.compile(r"|#|n|no\.?|nr\.?|id|idx|index|row|sample|record|step|frame|unnamed: ?0")
 _COMPACT = re.compile(
     r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?"
@@ -71,6 +73,11 @@ def find_time_columns(table: Table, time: Any) -> TimeColumns:
 def is_counter(table: Table, index: int) -> bool:
     """Whether a column only numbers the rows."""
     return bool(_COUNTER.fullmatch(_words(table, index))) and _trend(table, index, even=True)
+
+
+def is_ramp(table: Table, index: int) -> bool:
+    """Whether a column rises by equal steps for long, as a time does and readings do not."""
+    return len(table.sample[index]) >= 8 and _trend(table, index, even=True)
 
 
 def unit_seconds(table: Table, index: int) -> float | None:
@@ -127,7 +134,7 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
     if date and clock:
         return TimeColumns(date + clock)
     parts = _named_parts(table, [at for at in columns if at not in date])
-    dated = "doy" in parts or "day" in parts
+    dated = "doy" in parts or "day" in parts or parts.keys() == {"year", "month"}
     if date or not dated:
         parts = {part: at for part, at in parts.items() if part in ("hour", "minute", "second")}
     if not date and not dated and (clock or "hour" in parts):
@@ -174,21 +181,21 @@ def _count(table: Table) -> TimeColumns:
         at
         for at in columns
         if (_TIME.search(_words(table, at)) or (unit_seconds(table, at) and _trend(table, at)))
+        and not _LENGTH.search(_words(table, at))
         and not any(map(labels.parse_unit, table.stated(at)))
     ]
     usable = [at for at in named if table.kinds[at] == "number"]
     usable.sort(key=lambda at: (not _trend(table, at), unit_seconds(table, at) is None))
     if usable:
         return TimeColumns(parts={"count": usable[0]})
-    if named:  # It holds nothing that is known as a time, and reading it will say so.
-        return TimeColumns(named[:1])
+    texts = (at for at in columns if table.kinds[at] == "text")
+    if unknown := named or [at for at in texts if all(map(_DATED.search, table.sample[at]))]:
+        return TimeColumns(unknown[:1])  # Reading it will say that this time is not understood.
     filled = [at for at in columns if table.kinds[at] != "missing"]
     if len(filled) > 1:
         first = filled[0]
         unnamed = not any(table.names) and _trend(table, first)
-        plain = not table.stated(first) and not labels.unit_in_name(table.names[first])
-        long = len(table.sample[first]) >= 8 and _trend(table, first, even=True)
-        if unnamed or is_counter(table, first) or (plain and long):
+        if unnamed or is_counter(table, first):
             return TimeColumns(parts={"count": first})
     return TimeColumns()
 

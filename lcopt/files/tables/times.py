@@ -101,7 +101,7 @@ def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Time
         found.date[0], found.date[1:] = 1970, 1
         found.clock += (parts["serial"].astype(np.int64) - _EXCEL_1970) * DAY
     if not found.date.any() and not _set_date(found, parts):
-        return _without_date(table, found, parts, header, options)
+        return _without_date(table, columns, found, parts, options)
     order = options.order or dates.order_in(header)
     wall = dates.wall_clock(found, order, quote, table.notes)
     if parts.keys() >= {"month", "day"} and "year" not in parts:
@@ -130,8 +130,8 @@ def _numbers(table: Table, index: int) -> Array:
 def _set_date(found: Stamps, parts: dict[str, Array]) -> bool:
     """Store a date that is split over columns, if there is one."""
     whole = {part: np.clip(values, -1, 9999).astype(np.int64) for part, values in parts.items()}
-    if "month" in whole and "day" in whole:
-        month, day = whole["month"], whole["day"]
+    if "month" in whole and ("day" in whole or "doy" not in whole):
+        month, day = whole["month"], whole.get("day", np.ones_like(whole["month"]))
         if "year" in whole:
             year = stamps.full_year(whole["year"])
         else:
@@ -185,13 +185,16 @@ def _time_of_day(
 
 
 def _without_date(
-    table: Table, found: Stamps, parts: dict[str, Array], header: str, options: TimeOptions
+    table: Table, columns: TimeColumns, found: Stamps, parts: dict[str, Array], options: TimeOptions
 ) -> Times:
     """Return elapsed times from a clock, and perhaps a count of days."""
+    header = " ".join(map(table.heading, columns.text))
     seconds = found.clock / SECOND
     if options.unit == "mm:ss" or re.search(r"(?<![h:])\bmm?:ss\b(?!\.)", header.lower()):
-        seconds = seconds / 60
-    elif (day := parts.get("doy", parts.get("day"))) is not None:
+        return Times((seconds - seconds[0]) / 60)
+    if any(re.fullmatch(r"\d+:\d\d", table.sample[at][0]) for at in columns.text):
+        table.notes.append("Times are hours and minutes; time_unit 'mm:ss' reads a stopwatch.")
+    if (day := parts.get("doy", parts.get("day"))) is not None:
         seconds = seconds + 86400 * day
     elif found.clock.max() <= DAY:
         steps = np.diff(seconds)
