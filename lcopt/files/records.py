@@ -76,7 +76,7 @@ def link_from_record(record: Mapping[str, Any]) -> Link:
 def _model_to_record(field: str, model: Any, known: Mapping[str, type]) -> dict[str, Any]:
     for name, kind in known.items():
         if type(model) is kind:
-            values = {f.name: getattr(model, f.name) for f in dataclasses.fields(model)}
+            values = {f.name: getattr(model, f.name) for f in dataclasses.fields(kind)}
             return {"model": name, **{key: _lists(value) for key, value in values.items()}}
     raise InputError(
         f"{field} is a {type(model).__name__}, a class of your own, and lcopt's files hold no "

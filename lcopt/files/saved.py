@@ -87,7 +87,7 @@ def _solution(container: Container) -> Solution:
         harvest=trace,
         schedule=schedule,
         prices=prices,
-        **{name: float(header[name]) for name in _NUMBERS},  # type: ignore[arg-type]
+        **{name: float(header[name]) for name in _NUMBERS},
         method=header["method"],
         attempts=tuple(Attempt(**a | {"gap": float(a["gap"])}) for a in header["attempts"]),
         duals={name: _unpack(dual, arrays) for name, dual in header["duals"].items()},

@@ -140,11 +140,11 @@ def _label_prices(panel: Any, solution: Solution) -> None:
     """Label the prices, on a logarithmic axis if a few of them would flatten the rest."""
     in_bits = solution.objective == solution.bits
     drawn = panel.lines[0].get_ydata()
-    positive = drawn[(drawn > 0) & np.isfinite(drawn)]
     top, signed = panel.dataLim.y1, panel.dataLim.y0 < -1e-6 * panel.dataLim.y1
+    positive = drawn[(drawn > 1e-5 * top) & np.isfinite(drawn)]  # The rest is a solver's zero.
     if not signed and positive.size and top > 20 * np.median(positive):
         panel.set_yscale("log")
-        panel.set_ylim(max(positive.min() / 2, top * 1e-6), top * 2)
+        panel.set_ylim(positive.min() / 2, top * 2)
     elif in_bits and not signed:
         label_axis(panel, "Price of energy\n", "bit/J")
         return

@@ -44,7 +44,7 @@ def builder(link: Any, axes: Axes) -> Builder:
         return lambda **values: checks.instance_of("What link returns", link(**values), Link)
     checks.instance_of("link", link, Link)
     known = _paths(link, axes)
-    paths = {}
+    paths: dict[str, str] = {}
     for name in axes:
         if name not in (*known, HARVEST_SCALE):
             short = [*(key for key in known if "." not in key), HARVEST_SCALE]

@@ -101,8 +101,9 @@ def _listed(names: Any) -> list[Any]:
 
 def _seeds(seeds: Any) -> tuple[int, ...]:
     if isinstance(seeds, numbers.Real):
-        _check_size(checks.count("seeds", seeds))
-        return tuple(range(int(seeds)))
+        count = checks.count("seeds", seeds)
+        _check_size(count)
+        return tuple(range(count))
     listed = tuple(checks.count("seeds", seed, least=0) for seed in _listed(seeds))
     if not listed or len(set(listed)) < len(listed):
         raise InputError(f"seeds is {seeds!r}; give a count, or a list of different seeds.")

@@ -120,3 +120,27 @@ def test_without_dask_the_message_has_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(lcopt.InputError, match=r'pip install "dask\[distributed\]"'):
         lcopt.sweep(paper_link(), [0.1], client=object())
+
+
+def test_a_scripts_own_model_and_rule_resume_in_another_process(tmp_path):
+    script = (
+        "import numpy as np, lcopt\n"
+        "class Mine(lcopt.Losses):\n"
+        "    def __init__(self, bend): self.bend = bend\n"
+        "    def stored(self, x): return x - self.bend * x**2\n"
+        "    def best_charge(self, price): return np.maximum(1 - price, 0) / (2 * self.bend)\n"
+        "    delivered, best_discharge = stored, best_charge\n"
+        "link = lcopt.Link(lcopt.Channel([1.0], [1.0]), lcopt.Battery(losses=Mine(2.0)))\n"
+        "rules = {'keep': lambda v: v.level[-1] >= 0.001 * ('a' in {'a', 'b', 'c'})}\n"
+        "vary = {'capacity': [0.01, 1]}\n"
+        "table = lcopt.sweep(link, [0.1, 0], vary, constraints=rules, store='s', workers=2)\n"
+        "assert table.certified.all(), table.error\n"
+    )
+
+    def errors(text):
+        command = [sys.executable, "-c", text]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stderr
+
+    assert errors(script) == errors("# moved down\n" + script) == ""
+    assert ways.stored(tmp_path / "s") == 2
+    assert "another sweep" in errors(script.replace("x**2", "x * x"))
