@@ -32,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Solve the scenario, print the summary and write what was asked for."""
+    """Solve the scenario, print and write what was asked for, and return 1 without a proof."""
     from lcopt.files.scenario import ScenarioFile
     from lcopt.files.spreadsheet import write_csv
 
@@ -56,4 +56,4 @@ def run(args: argparse.Namespace) -> int:
         print_json(solution_record(solution))
     else:
         print_fields([*solution_fields(solution), *(("Wrote", path) for path in outputs)])
-    return 0
+    return 0 if solution.certified else 1

@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the sweep, and return 1 if any point failed."""
+    """Run the sweep, and return 1 if any point failed or lacks its proof."""
     from lcopt.files.scenario import ScenarioFile
     from lcopt.files.spreadsheet import write_csv
     from lcopt.studies.sweeps import plot_sweep, sweep
@@ -94,4 +94,4 @@ def run(args: argparse.Namespace) -> int:
             print(f"{len(table):,} rows in all; --out writes every one.")
     if args.plot:
         plot_sweep(table, args.plot)
-    return int(table["error"].notna().any())
+    return int(table["error"].notna().any() or (table["gap"].notna() & ~table["certified"]).any())

@@ -113,6 +113,13 @@ def test_an_infeasible_set_exits_with_1(run):
     assert not Path("o.csv").exists()
 
 
+@pytest.mark.filterwarnings("default::lcopt.UncertifiedWarning")
+def test_a_time_limit_is_no_success(run):
+    run("init")
+    assert "lcopt: warning" in run("solve scenario.toml --method fast --time-limit 0 --save o", 1)
+    assert not lcopt.load("o").certified
+
+
 def test_a_link_that_sends_nothing_is_no_error(run):
     Path("s.toml").write_text(SIMPLE.replace("6 mW", "0 mW"))
     assert "no energy" in run("solve s.toml")
