@@ -27,10 +27,11 @@ from tests.instances import paper_link
 
 ROOT = Path(__file__).parents[1]
 TARGET = 1.6
+FRAMES = 30_000
 
 
 def run(points: int, **how: Any) -> pd.DataFrame:
-    """Sweep the paper's 50-frame setting over `points` points, a multiple of 20."""
+    """Sweep the paper's link over `points` points, a multiple of 20."""
     return lcopt.sweep(
         paper_link(),
         lcopt.HarvestDistribution([0.0, 0.05, 0.1]),
@@ -39,11 +40,7 @@ def run(points: int, **how: Any) -> pd.DataFrame:
             "resistance": [1.0, 5.0],
             "strategy": ["lsc", "ltm"],
         },
-        methods=["cvxpy"],
-        seeds=5,
-        frames=50,
-        progress=False,
-        **how,
+        **{"seeds": 5, "frames": FRAMES, "progress": False} | how,
     )
 
 

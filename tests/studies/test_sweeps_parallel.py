@@ -39,6 +39,12 @@ def test_a_killed_run_resumes_to_the_same_table(serial, tmp_path):
     assert ways.killed_and_resumed(POINTS, tmp_path / "s").equals(serial)
 
 
+def test_cvxpy_gives_the_same_table_in_a_worker():
+    one, two = (ways.run(20, methods="cvxpy", seeds=1, frames=5, workers=n) for n in (1, 2))
+    assert one.certified.all()
+    assert one.equals(two)
+
+
 def test_a_plain_script_needs_no_main_guard_and_may_print(tmp_path):
     (tmp_path / "study.py").write_text(
         "import lcopt\n"
