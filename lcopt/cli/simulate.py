@@ -11,7 +11,7 @@ from lcopt.files.atomic import check_targets
 from lcopt.online.catalogue import POLICY_NAMES
 
 if TYPE_CHECKING:
-    from lcopt.online.simulator import Policy
+    from lcopt.online.simulator import Observation, Policy
 
 SUMMARY = "Compare online policies with the offline optimum on a scenario."
 
@@ -84,15 +84,31 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _own_policies(functions: list[str], saved: list[str]) -> "dict[str, Policy]":
-    from lcopt.cli.functions import load_function
     from lcopt.files.saved import load
 
-    policies = {name: load_function(name) for name in functions}
+    policies = {name: _guarded(name) for name in functions}
     for path in saved:
         policies[path] = load(path)
         if not callable(policies[path]):
             raise InputError(f"{path} holds a solution; give a file from Stationary.save.")
     return policies
+
+
+def _guarded(name: str) -> "Policy":
+    """Return a user's function, with any crash of it turned into one message."""
+    from lcopt.cli.functions import load_function
+    from lcopt.studies.trials import describe_error
+
+    function = load_function(name)
+
+    def policy(observation: "Observation") -> Any:
+        try:
+            return function(observation)
+        except Exception as error:
+            cause = describe_error(error).rstrip(".")
+            raise InputError(f"{name} failed in frame {observation.frame}: {cause}.") from None
+
+    return policy
 
 
 def _score(row: dict[Any, float]) -> str:

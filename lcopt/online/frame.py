@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lcopt.online.pieces import loss_curves, rate_pieces
+from lcopt.online.pieces import loss_curves, rate_pieces, useful_phases
 from lcopt.online.worth import Worth
 from lcopt.system.checks import Array
 from lcopt.system.link import Link
@@ -27,8 +27,8 @@ class Optimum(NamedTuple):
     """The optima of n frames.
 
     Attributes:
-        duration: Of each phase, s, shape (n, phases).
-        change: What each phase adds to the level, J, shape (n, phases).
+        duration: Of the idle phase and each useful transmit phase, s, shape (n, 1 + useful).
+        change: What each of those adds to the level, J, of the same shape.
         end: The level that is left, J, shape (n,).
         total: The frame's bits plus the worth of that level, shape (n,).
     """
@@ -56,6 +56,7 @@ class FrameSolver:
     def __init__(self, link: Link) -> None:
         self.link = link
         self._rates = np.ascontiguousarray(rate_pieces(link._layers))
+        self._useful = useful_phases(link._layers)
         self._curves = loss_curves(link.battery.losses)
         self._tables = [np.array(curve.pieces, dtype=np.float64) for curve in self._curves]
         self._noise = float(link._layers.noise.max(initial=0.0))
@@ -88,8 +89,9 @@ class FrameSolver:
     def decide(self, harvest: Array, level: Array, worth: Worth, rows: Rows) -> Decisions:
         """Return the decisions of `optimum`."""
         duration, change, _, _ = self.optimum(harvest, level, worth, rows)
-        on = duration[:, 1:]
-        flow = np.divide(change[:, 1:], on, out=np.zeros(on.shape), where=on > 0)
+        on, flow = np.zeros((2, level.size, self.link.phases - 1))
+        on[:, self._useful], flow[:, self._useful] = duration[:, 1:], change[:, 1:]
+        np.divide(flow, on, out=flow, where=on > 0)
         return from_flows(self.link, harvest, on, flow)
 
 

@@ -6,6 +6,7 @@ Shipped models are exact. A user's own is sampled until the table is within `_TO
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lcopt.online.worth import refine
 from lcopt.system.checks import Array
@@ -20,8 +21,20 @@ _TOLERANCE = 1e-7
 _LEAST, _MOST = 1e-12, 1e12
 
 
+def useful_phases(layers: Layers) -> NDArray[np.intp]:
+    """Return the transmit phases that a best decision may need, counted from 0.
+
+    An LTM layer whose q/s is no more than an earlier one's earns less at every power. The phases
+    that follow a layer and are beaten by it can all be merged into it, at any level of the battery.
+    """
+    if layers.superposed:
+        return np.zeros(1, dtype=np.intp)
+    record = np.maximum.accumulate(layers.decoded / layers.noise)
+    return np.flatnonzero(np.diff(record, prepend=-1.0) > 0)
+
+
 def rate_pieces(layers: Layers) -> Array:
-    """Return floor, weight, height and base for each transmit phase, (phases − 1, pieces, 4)."""
+    """Return floor, weight, height and base for each of `useful_phases`, (useful, pieces, 4)."""
     weight = layers.decoded * layers.bandwidth
     if layers.superposed:
         active = layers.envelope
@@ -30,7 +43,7 @@ def rate_pieces(layers: Layers) -> Array:
         height = layers.noise[active.index] + active.floor
         return _with_bases(active.floor, weight[active.index] / LN2, height)[None]
     units = np.column_stack([layers.noise, weight, layers.noise, weight])
-    return units[:, None, :] * _efficiency_pieces(layers.rate_function)
+    return units[useful_phases(layers), None, :] * _efficiency_pieces(layers.rate_function)
 
 
 def loss_curves(losses: Losses) -> tuple[Curve, Curve]:

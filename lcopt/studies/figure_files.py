@@ -16,7 +16,6 @@ from lcopt.system import checks
 
 NAMES = ("shape", "resistance", "capacity", "water-filling")
 
-_QUICK_TRACES = 20
 _ASSUMED = "Not given in the paper: {} states, frames of 1 s, a battery that starts empty"
 
 
@@ -31,13 +30,13 @@ def make_figure(name: str, *, quick: bool = False) -> tuple[pd.DataFrame, Figure
         return table, plot_rates(table, f"{_ASSUMED.format(figures.SHAPE_STATES)}, 5 Ω.")
     if name == "resistance":
         table = (
-            figures.against_resistance((0, 10, 50, 200), traces=_QUICK_TRACES)
+            figures.against_resistance((0, 10, 50, 200), effort=figures.QUICK)
             if quick
             else figures.against_resistance()
         )
     else:
         table = (
-            figures.against_capacity((0, 0.03, 0.1, 0.5), traces=_QUICK_TRACES)
+            figures.against_capacity((0, 0.03, 0.1, 0.5), effort=figures.QUICK)
             if quick
             else figures.against_capacity()
         )

@@ -7,6 +7,7 @@ figure, the resistance. The constants below and `paper_link` supply them.
 import dataclasses
 import math
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -35,6 +36,17 @@ CAPACITIES = (0, 0.005, 0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.4,
 
 #: A channel with four active layers, as in the paper's picture of layered water-filling.
 _WATER_CHANNEL = Channel([0.1, 0.25, 0.5, 1.0], [0.15, 0.09, 0.11, 0.65])
+
+
+class Effort(NamedTuple):
+    """The traces for the offline curve, the tolerance of `Optimal` and the recursion's levels."""
+
+    traces: int
+    tolerance: float
+    levels: int
+
+
+FULL, QUICK = Effort(500, 1e-5, 601), Effort(20, 1e-3, 151)
 
 
 def paper_link(
@@ -73,17 +85,17 @@ def against_shape(shapes: Iterable[float] = SHAPES, *, states: int = SHAPE_STATE
 
 
 def against_resistance(
-    resistances: Iterable[float] = RESISTANCES, *, traces: int = 500
+    resistances: Iterable[float] = RESISTANCES, *, effort: Effort = FULL
 ) -> pd.DataFrame:
     """Return the offline and online rates for each resistance, Ω, with an unlimited battery."""
-    return _policy_table("resistance", resistances, traces, capacity=math.inf)
+    return _policy_table("resistance", resistances, effort, capacity=math.inf)
 
 
 def against_capacity(
-    capacities: Iterable[float] = CAPACITIES, *, traces: int = 500
+    capacities: Iterable[float] = CAPACITIES, *, effort: Effort = FULL
 ) -> pd.DataFrame:
     """Return the offline and online rates for each capacity, J, at 5 Ω."""
-    return _policy_table("capacity", capacities, traces)
+    return _policy_table("capacity", capacities, effort)
 
 
 def water_filling(powers: Iterable[float] | None = None) -> pd.DataFrame:
@@ -101,30 +113,35 @@ def water_filling(powers: Iterable[float] | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["total_power", "layer", "gain", "power", "cap"])
 
 
-def _policy_table(field: str, values: Iterable[float], traces: int, **fixed: float) -> pd.DataFrame:
+def _policy_table(
+    field: str, values: Iterable[float], effort: Effort, **fixed: float
+) -> pd.DataFrame:
     rows = [
         (strategy, float(value), *row)
         for value in values
         for strategy in STRATEGIES
-        for row in _policy_rates(paper_link(strategy, **fixed, **{field: value}), traces)  # type: ignore[arg-type]
+        for row in _policy_rates(paper_link(strategy, **fixed, **{field: value}), effort)  # type: ignore[arg-type]
     ]
     return pd.DataFrame(rows, columns=["strategy", field, "curve", "average_rate", "margin"])
 
 
-def _policy_rates(link: Link, traces: int) -> Iterator[tuple[str, float, float]]:
+def _policy_rates(link: Link, effort: Effort) -> Iterator[tuple[str, float, float]]:
     """Yield each curve's name, its expected rate and its 95% margin of sampling error, bit/s.
 
     Only the offline optimum needs sampling. Its lead over `Optimal` varies far less from trace to
     trace than it does itself, so that lead is what is sampled.
     """
-    optimal = policies.Optimal(link, LAW, FRAMES)
+    optimal = policies.Optimal(link, LAW, FRAMES, tolerance=effort.tolerance)
     online = {
         "optimal online": optimal,
         "mean value": policies.MeanValue(link, LAW),
         "greedy": policies.Greedy(link),
     }
-    rates = {name: expected_bits(link, p, LAW, FRAMES) / FRAMES for name, p in online.items()}
-    sampled = monte_carlo(link, {"optimal": optimal}, LAW, FRAMES, traces=traces)
+    rates = {
+        name: expected_bits(link, p, LAW, FRAMES, levels=effort.levels) / FRAMES
+        for name, p in online.items()
+    }
+    sampled = monte_carlo(link, {"optimal": optimal}, LAW, FRAMES, traces=effort.traces)
     lead = (sampled.bits[OFFLINE] - sampled.bits["optimal"]) / FRAMES
     low, high = dataclasses.replace(sampled, bits={"lead": lead}).interval["lead"]
     yield OFFLINE, rates["optimal online"] + float(lead.mean()), (high - low) / 2

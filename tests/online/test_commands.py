@@ -1,0 +1,91 @@
+"""`lcopt simulate` and `lcopt figures`."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lcopt
+from lcopt.cli.main import main
+from lcopt.files.scenario import write_scenario
+from tests.instances import paper_link
+
+HARVEST = [0.1, 0.0, 0.05, 0.0, 0.1, 0.05]
+
+
+@pytest.fixture(autouse=True)
+def scenario(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    write_scenario("s.toml", paper_link(), HARVEST)
+
+
+def simulate(capsys, *words):
+    assert main(["simulate", "s.toml", "--json", *words]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_simulate_scores_the_policies(capsys):
+    rows, link = simulate(capsys, "--out", "t.csv")["policies"], paper_link()
+    assert list(rows) == ["optimal", "mean-value", "greedy", "stationary", "offline"]
+    greedy = lcopt.simulate(link, lcopt.policies.Greedy(link), HARVEST).bits
+    assert rows["greedy"]["share"] == pytest.approx(greedy / lcopt.solve(link, HARVEST).bits)
+    assert pd.read_csv("t.csv", index_col="policy").bits["greedy"] == pytest.approx(greedy)
+
+
+def test_simulate_adds_forecasts_on_a_trace_of_days(capsys):
+    write_scenario("s.toml", paper_link(), lcopt.Trace(np.tile([0, 0.05, 0.1, 0], 8), 21_600.0))
+    found = simulate(capsys)
+    assert {"persistence", "same-time-yesterday"} < set(found["policies"])
+    assert found["law"].startswith("MarkovHarvest(4 slots")
+
+
+def test_simulate_on_draws_prints_intervals(capsys):
+    assert main(["simulate", "s.toml", "--policy", "greedy", "--traces", "5"]) == 0
+    assert "+/-" in capsys.readouterr().out
+
+
+def test_simulate_takes_functions_saved_policies_and_other_statistics(capsys, tmp_path):
+    (tmp_path / "mine.py").write_text("def mute(seen):\n    return seen.transmit(0)\n")
+    (tmp_path / "past.csv").write_text("time (s),power (mW)\n0,10\n1,30\n")
+    lcopt.policies.Stationary(paper_link(), lcopt.HarvestDistribution(HARVEST)).save("p.lcopt")
+    found = simulate(capsys, "--policy", "mine.py:mute", "--saved", "p.lcopt", "--fit", "past.csv")
+    assert found["policies"]["mine.py:mute"]["bits"] == 0
+    assert found["policies"]["p.lcopt"]["share"] > 0.9
+    assert "[0.01, 0.03]" in found["law"]
+
+
+def test_simulate_says_that_rules_are_left_out(capsys, tmp_path):
+    (tmp_path / "s.toml").write_text("free_start = true\n" + (tmp_path / "s.toml").read_text())
+    assert main(["simulate", "s.toml", "--policy", "greedy"]) == 0
+    assert "left out" in capsys.readouterr().err
+
+
+def test_a_crash_in_a_users_policy_is_one_message(capsys, tmp_path):
+    (tmp_path / "bad.py").write_text("def f(seen):\n    return seen.transmit(1 / seen.harvest)\n")
+    assert main(["simulate", "s.toml", "--policy", "bad.py:f"]) == 2
+    assert "bad.py:f failed in frame 1: ZeroDivisionError" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["simulate", "s.toml", "--policy", "gredy"], "Did you mean 'greedy'"),
+        (["simulate", "s.toml", "--traces", "1"], "traces is 1"),
+        (["simulate", "s.toml", "--out", "s.toml"], "is an input"),
+        (["figures", "--out", "s.toml"], "Cannot make the folder"),
+    ],
+)
+def test_bad_input(words, message, capsys):
+    assert main(words) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_figures_writes_pictures_and_their_data(capsys, tmp_path):
+    assert main(["figures", "--quick", "--json"]) == 0
+    assert len(json.loads(capsys.readouterr().out)["files"]) == 8
+    for name in ("shape", "resistance", "capacity", "water-filling"):
+        assert (tmp_path / "figures" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    rates = pd.read_csv("figures/capacity.csv").set_index(["strategy", "capacity", "curve"])
+    assert rates.average_rate["lsc", 0.03, "optimal online"] == pytest.approx(3_830_840, rel=1e-4)
