@@ -1,5 +1,6 @@
 """Go on until the gap is proven: re-centre the program, change the solver, keep the best."""
 
+import dataclasses
 import time
 from typing import Protocol
 
@@ -10,8 +11,10 @@ from lcopt.convex.centre import Centre
 from lcopt.results.options import Options
 from lcopt.results.solution import Attempt
 
-#: How often one solver's program is re-centred before the next solver starts afresh.
-_RECENTRINGS = 5
+#: The search ends after this many attempts, or this many in a row that do not halve the gap.
+_MOST_ATTEMPTS, _MOST_STALLS = 16, 6
+
+_HOPELESS = (cp.INFEASIBLE, cp.UNBOUNDED)
 
 
 class Search(Protocol):
@@ -20,6 +23,10 @@ class Search(Protocol):
     @property
     def gap(self) -> float:
         """The gap proven so far; infinite without a schedule or a bound."""
+
+    @property
+    def guess(self) -> Centre:
+        """The centre of the first program."""
 
     def build(self, centre: Centre | None) -> cp.Problem:
         """Return the program around `centre`, or around a first guess."""
@@ -48,18 +55,27 @@ def pursue(search: Search, options: Options) -> tuple[Attempt, ...]:
         )
         return found
 
-    for first in range(len(names)):
-        centre, turn = None, first
-        for _ in range(1 + _RECENTRINGS):
-            before = search.gap
-            found = attempt(names[turn % len(names)], centre)
-            if search.gap <= options.tolerance or not options.seconds_left:
-                return tuple(attempts)
-            if found is None and (centre is None or len(names) == 1):
-                break
-            if centre is not None and not search.gap < before / 2:
-                turn += 1
-            centre = found or centre
+    centre: Centre | None = None
+    turn = stalls = 0
+    while len(attempts) < _MOST_ATTEMPTS and stalls < _MOST_STALLS:
+        before = search.gap
+        found = attempt(names[turn % len(names)], centre)
+        if search.gap <= options.tolerance or not options.seconds_left:
+            break
+        gained = search.gap < before / 2
+        stalls = 0 if gained else stalls + 1
+        if found is not None and (gained or centre is None or not centre.local):
+            # Near the optimum, parabolas are more accurate than exponential cones.
+            centre, turn = found, turn + (centre is not None and not gained)
+        elif centre is not None and centre.local:
+            # It was not near enough, so go back to the exact cones, with another solver.
+            centre, turn = dataclasses.replace(found or centre, local=False), turn + 1
+        elif len(attempts) == 2 and all(a.status in _HOPELESS for a in attempts):
+            break
+        elif centre is None and turn + 1 < len(names):
+            turn += 1
+        else:
+            centre, turn = dataclasses.replace(centre or search.guess, local=True), turn + 1
     return tuple(attempts)
 
 

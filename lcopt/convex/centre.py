@@ -18,16 +18,16 @@ class Centre:
     """Where the optimum is expected. A wrong guess costs accuracy, and nothing else.
 
     Attributes:
-        on_time: The time for which a typical frame transmits, s.
-        power: The power that a typical transmit phase radiates, W.
+        on_time: The time for which each frame transmits, if it does, s, shape (K, 1).
+        power: The power that it then radiates, W, shape (K, 1).
         layer_power: What each layer radiates if it is sent, W, shape (K, N).
         charge: V in each transmit phase, W, shape (K, phases − 1).
         discharge: d in each transmit phase, W, of the same shape.
         local: Whether the point is near enough to replace exp by its parabola there.
     """
 
-    on_time: float
-    power: float
+    on_time: Array
+    power: Array
     layer_power: Array
     charge: Array
     discharge: Array
@@ -37,60 +37,78 @@ class Centre:
 def first_guess(instance: Instance, *, free_start: bool = False) -> Centre:
     """Guess that the radio spreads what the battery can move evenly, in bursts if that pays."""
     link, battery, length = instance.link, instance.link.battery, instance.frame_length
-    circuit, harvest, losses = link.circuit_power, instance.harvest, battery.losses
+    circuit, harvest, losses = link.circuit_power, instance.harvest[:, None], battery.losses
     initial = battery.initial
-    if free_start and not harvest.any():
-        initial = battery.capacity if np.isfinite(battery.capacity) else initial
-    moved = instance.idle_flow.mean() + initial / (instance.frames * length)
-    if not instance.interleaved:
-        moved = min(moved, battery.capacity / length)
-    spare = np.maximum(harvest - circuit, 0.0)
+    if free_start and not harvest.any() and np.isfinite(battery.capacity):
+        initial = battery.capacity
+    moved = float(instance.idle_flow.mean()) + initial / (instance.frames * length)
+    within = instance.idle_flow[:, None] * instance.interleaved
+    lent = np.minimum(moved, battery.capacity / length + within)
+    supply = np.maximum(harvest - circuit, 0.0) + lent
 
-    # With a circuit to power, the best burst is near √(2·s·P_C) at low SNR.
-    noise = float(link._layers.noise.min(initial=np.inf))
-    burst = np.sqrt(2 * noise * circuit) if np.isfinite(noise) else 0.0
-    if moved > 0:
-        reach = float(harvest.max()) + losses._most_delivered - circuit
-        burst = max(min(burst, reach / 2), 0.0)
-    else:
-        burst = 0.0
-    supply = float(spare.mean() + moved)
-    power = max(supply, burst) or circuit or 1.0
-    share = max(supply / (power + circuit), float((spare > 0).mean()) / 10) or 1.0
+    # With a circuit to power, the best burst is near √(2·s·P_C) at low SNR. Losses cut it short.
+    burst = np.sqrt(2 * float(link._layers.noise.min()) * circuit)
+    reach = float(losses.delivered(np.array([min(burst + circuit, losses._peak_discharge)]))[0])
+    power = np.maximum(supply, np.minimum(burst, reach) * (lent > 0))
+    cost = np.maximum(power + circuit, least_draw(instance))
+    share = np.where(lent > 0, supply / np.maximum(cost, 1e-300), 1.0)
 
-    phase_power = np.repeat(np.maximum(spare, power)[:, None], link.phases - 1, axis=1)
-    return around(instance, length * min(share, 1.0), power, link._layers.split(phase_power))
+    sends = supply > 0
+    power = np.where(sends, power, power[sends].mean() if sends.any() else circuit or 1.0)
+    share = np.where(harvest > circuit, np.maximum(share, 0.1), share)
+    layer_power = link._layers.split(np.repeat(power, link.phases - 1, axis=1))
+    return around(instance, length * share, power, layer_power)
 
 
 def around(
-    instance: Instance, on_time: float, power: float, layer_power: Array, *, local: bool = False
+    instance: Instance, on_time: Array, power: Array, layer_power: Array, *, local: bool = False
 ) -> Centre:
     """Return the centre at which the layers radiate `layer_power`, W, and nothing is wasted."""
     link, losses = instance.link, instance.link.battery.losses
     spare = instance.harvest[:, None] - link.circuit_power - phase_power(instance, layer_power)
     charge = np.clip(spare, 0.0, losses._peak_charge)
-    discharge = losses._discharge_for(np.maximum(-spare, 0.0))
-    return Centre(on_time, power, layer_power, charge, discharge, local)
+    return Centre(on_time, power, layer_power, charge, _draw(instance, -spare), local)
 
 
-def recentre(instance: Instance, duration: Array, used: Array, wanted: Array) -> Centre | None:
+def least_draw(instance: Instance) -> Array:
+    """Return the d that just powers the circuit, W, shape (K, 1); 0 where none does."""
+    short = instance.link.circuit_power - instance.harvest[:, None]
+    return _draw(instance, short) * (short < instance.link.battery.losses._most_delivered)
+
+
+def _draw(instance: Instance, load: Array) -> Array:
+    """Return the d that delivers `load`, or all but the last of the most that any does, W."""
+    losses = instance.link.battery.losses
+    return losses._discharge_for(np.clip(load, 0.0, losses._most_delivered * (1 - 1e-9)))
+
+
+def recentre(
+    instance: Instance, last: Centre, duration: Array, used: Array, wanted: Array
+) -> Centre | None:
     """Centre on a solver's point, or return None if that transmits nothing.
 
     Args:
         instance: The problem.
+        last: The centre of the program that gave the point.
         duration: The length of each transmit phase, s, shape (K, phases − 1).
         used: The layers' powers at the point, W, shape (K, N).
-        wanted: Their best responses to the point's prices. These stand in where a phase is so
-            short that its power is the ratio of two errors.
+        wanted: The powers to take where a phase is so short that its own is the ratio of two
+            errors, W, shape (K, N).
     """
     on = np.fmax(duration, 0.0)
     radiated = on * phase_power(instance, used)
     if not radiated.sum() > 0:
         return None
-    on_time, power = float(on.sum()) / instance.frames, float(radiated.sum() / on.sum())
-    trusted = (on > 1e-4 * on_time) | (radiated > 1e-4 * on_time * power)
-    ceiling = 1e3 * max(power, float(instance.harvest.max()))
-    wanted = np.minimum(np.nan_to_num(wanted, nan=power), ceiling)
+    trusted = np.zeros(on.shape, dtype=bool)
+    units = []
+    for amount, unit in ((on, last.on_time), (radiated, last.on_time * last.power)):
+        typical = unit * (amount / unit).sum() / instance.frames
+        trusted |= amount > 1e-4 * typical
+        total = amount.sum(axis=1, keepdims=True)
+        units.append(np.where(total > 1e-2 * typical, total, typical))
+    on_time = np.minimum(units[0], instance.frame_length)
+    power = units[1] / on_time
+    wanted = np.fmin(wanted, 1e3 * max(power.max(), instance.harvest.max()))
     return around(instance, on_time, power, np.where(trusted, used, wanted), local=True)
 
 

@@ -11,11 +11,12 @@ import numpy as np
 from lcopt.system.checks import Array
 from lcopt.system.curve import Curve
 
+Function = Callable[[Array], Array]
 Bounded = tuple[cp.Expression, list[cp.Constraint]]
 
 #: The knots of `chords`: over all scales, and closing in on the centre from both sides.
-_WIDE = np.concatenate([[0.0], np.geomspace(1e-4, 1e3, 22)])
-_NEAR = 1 + np.concatenate([-(0.4 ** np.arange(1, 11)), [0.0], 0.4 ** np.arange(1, 11)])
+_WIDE = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 11)])
+_NEAR = 1 + np.concatenate([-(0.25 ** np.arange(1, 7)), [0.0], 0.25 ** np.arange(1, 7)])
 
 
 def square_over(x: cp.Expression, time: cp.Expression) -> Bounded:
@@ -42,7 +43,8 @@ def under_curve(curve: Curve, energy: cp.Expression, time: cp.Expression, unit: 
 
 
 def under_chords(
-    curve: Callable[[Array], Array],
+    curve: Function,
+    best: Function,
     amount: cp.Expression,
     time: cp.Expression,
     *,
@@ -59,10 +61,17 @@ def under_chords(
     middle = np.maximum(centre[..., None], 1e-4 * unit)
     knots = np.sort(np.concatenate([unit * _WIDE, middle * _NEAR], axis=-1), axis=-1)
     knots = np.minimum(knots, peak)
+    # Each chord is split where it is farthest from the curve, which finds any corner exactly.
+    with np.errstate(all="ignore"):
+        slope = np.diff(curve(knots), axis=-1) / np.diff(knots, axis=-1)
+        farthest = best(np.fmax(np.where(np.isfinite(slope), slope, 0.0), 1e-100))
+    farthest = np.fmin(np.fmax(farthest, knots[..., :-1]), knots[..., 1:])
+    knots = np.sort(np.concatenate([knots, farthest], axis=-1), axis=-1)
+
     x, y = knots / unit, curve(knots) / output_unit
     width = np.diff(x, axis=-1, append=x[..., -1:])
     # The slope between knots that all but meet is noise. Those, and the last, take F's top.
-    apart = width > 1e-7 * x
+    apart = width > 1e-7 * x + 1e-12
     rise = np.diff(y, axis=-1, append=y[..., -1:])
     slope = np.divide(rise, width, out=np.zeros(x.shape), where=apart)
     offset = np.where(apart, y - slope * x, y[..., -1:])

@@ -5,7 +5,7 @@ import math
 import cvxpy as cp
 import numpy as np
 
-from lcopt.convex.centre import Centre, recentre
+from lcopt.convex.centre import Centre, first_guess, recentre
 from lcopt.convex.program import Program
 from lcopt.results.bound import admissible, upper_bound
 from lcopt.results.realise import without_noise
@@ -23,6 +23,7 @@ class PlainSearch:
 
     def __init__(self, instance: Instance, tolerance: float) -> None:
         self.instance, self._tolerance = instance, tolerance
+        self.guess = first_guess(instance)
         self.schedule: Schedule | None = None
         self.prices: Array = np.zeros((instance.frames, 1))
         self.bits, self._upper = -math.inf, math.inf
@@ -34,7 +35,7 @@ class PlainSearch:
 
     def build(self, centre: Centre | None) -> cp.Problem:
         """Return the program around `centre`."""
-        self._program = Program(self.instance, centre)
+        self._program = Program(self.instance, centre or self.guess)
         return self._program.problem()
 
     def absorb(self) -> Centre | None:
@@ -58,4 +59,4 @@ class PlainSearch:
         wanted = link._layers.split(
             np.minimum(respond(link, instance.harvest, prices[:, 1:]).power, 1e100)
         )
-        return recentre(instance, schedule.duration[:, 1:], schedule.layer_power, wanted)
+        return recentre(instance, self._program.centre, on, schedule.layer_power, wanted)

@@ -14,7 +14,7 @@ R_i is layer i's bits, times ln 2/W. The idle phase stores F_c(V_a*) for the tim
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from lcopt.convex import cones
-from lcopt.convex.centre import Centre, first_guess, mute_frames, phase_power
+from lcopt.convex.centre import Centre, first_guess, least_draw, mute_frames, phase_power
 from lcopt.convex.own_perspective import under_perspective
 from lcopt.errors import UnsupportedError
 from lcopt.results.fields import Fields
@@ -101,7 +101,7 @@ class Program:
         self._power_unit = np.maximum(phase_power(instance, centre.layer_power), centre.power)
 
         self._time = cp.Variable(self._shape, name="time")
-        on = centre.on_time * self._time
+        on = cp.multiply(np.broadcast_to(centre.on_time, self._shape), self._time)
         idle = instance.frame_length - cp.sum(on, axis=1, keepdims=True)
         self.constraints += [self._time >= 0, idle / centre.on_time >= 0]
 
@@ -118,8 +118,9 @@ class Program:
             level=level,
             sent_bits=sent_bits,
         )
-        rates = link._layers.phase_rate(np.full(self._shape[1], centre.power))
-        self.bits_unit = centre.on_time * float(rates.max())
+        rates = link._layers.phase_rate(np.broadcast_to(centre.power, self._shape))
+        self._frame_bits = centre.on_time * rates.max(axis=1, keepdims=True)
+        self.bits_unit = float(self._frame_bits[~self.mute | self.mute.all()].mean())
 
     @property
     def typical(self) -> Fields[Array]:
@@ -131,14 +132,14 @@ class Program:
         table = np.ones((self.instance.frames, link.phases)) / (link.phases - 1)
         duration = centre.on_time * table
         duration[:, 0] = self.instance.frame_length
-        bits = self.bits_unit / link._layers.decoded.sum()
+        bits = ~self.mute[:, None] * self._frame_bits / link._layers.decoded.sum()
         return Fields(
             duration=duration,
             radiated=centre.on_time * centre.power * table,
             stored=self._step_unit * table,
             drawn=centre.on_time * (centre.power + link.circuit_power) * table,
-            level=np.full(self.fields.level.shape, self._level_unit or self._step_unit),
-            sent_bits=np.outer(~self.mute, np.full(link.channel.layers, bits)),
+            level=np.full(self.fields.level.shape, self._level_unit or self._step_unit.mean()),
+            sent_bits=bits * np.ones(link.channel.layers),
         )
 
     def problem(self) -> cp.Problem:
@@ -203,7 +204,11 @@ class Program:
         code, unit = link.rate_function, self._power_unit / noise
         rate_unit = code.efficiency(unit)
         (most,) = self._under_own(
-            code, [code.efficiency], [energy], [(unit, rate_unit)], [centre.layer_power / noise]
+            code,
+            [(code.efficiency, code.best_snr)],
+            [energy],
+            [(unit, rate_unit)],
+            [centre.layer_power / noise],
         )
         sent = self._hold(most)
         self.constraints += [sent >= 0, energy >= 0]
@@ -215,16 +220,17 @@ class Program:
         link, losses = instance.link, instance.link.battery.losses
         load = self._power_unit + link.circuit_power
         charge_unit = np.broadcast_to(instance.idle_charge[:, None], self._shape)
-        draw_unit = np.minimum(load, losses._peak_discharge)
+        draw_unit = np.maximum(np.minimum(load, losses._peak_discharge), least_draw(instance))
+        output_unit = draw_unit if losses._curves else losses.delivered(draw_unit)
         charge = cp.Variable(self._shape, name="charge")
         draw = cp.Variable(self._shape, name="discharge")
 
         if losses._curves is None:
             filled, emptied = self._under_own(
                 losses,
-                [losses.stored, losses.delivered],
+                [(losses.stored, losses.best_charge), (losses.delivered, losses.best_discharge)],
                 [charge, draw],
-                [(charge_unit, charge_unit), (draw_unit, draw_unit)],
+                [(charge_unit, charge_unit), (draw_unit, output_unit)],
                 [centre.charge, centre.discharge],
                 [losses._peak_charge, losses._peak_discharge],
             )
@@ -238,7 +244,7 @@ class Program:
         supply = (
             cp.multiply(surplus / size, time)
             - cp.multiply(charge_unit / size, charge)
-            + cp.multiply(draw_unit / size, delivered)
+            + cp.multiply(output_unit / size, delivered)
         )
         self.constraints += [
             charge >= 0,
@@ -254,19 +260,21 @@ class Program:
     def _under_own(
         self,
         model: object,
-        curves: list[Callable[[Array], Array]],
+        curves: list[tuple[cones.Function, cones.Function]],
         amounts: list[cp.Expression],
         units: list[tuple[Array, Array]],
         centres: list[Array],
         peaks: Sequence[float] = (math.inf,),
     ) -> list[cones.Bounded]:
-        """Bound a user's curves by their own perspective, or else by chords."""
+        """Bound a user's (curve, best response) pairs by their perspective, or else by chords."""
         if not self.centre.local and (
-            exact := under_perspective(model, curves, self._time, amounts, units)
+            exact := under_perspective(
+                model, [curve for curve, _ in curves], self._time, amounts, units
+            )
         ):
             return exact
         return [
-            cones.under_chords(curve, x, self._time, units=unit, centre=centre, peak=peak)
+            cones.under_chords(*curve, x, self._time, units=unit, centre=centre, peak=peak)
             for curve, x, unit, centre, peak in zip(
                 curves, amounts, units, centres, peaks, strict=True
             )
@@ -291,8 +299,9 @@ class Program:
         steps = cp.sum(change, axis=1) if instance.interleaved else cp.vec(change, order="C")
         spent = centre.on_time * (centre.power + instance.link.circuit_power)
         saved = min(battery.capacity, instance.frame_length * float(instance.idle_flow.mean()))
-        self._step_unit = max(spent, saved)
-        unit = self._level_unit = min(battery.capacity, max(self._step_unit, battery.initial))
+        self._step_unit = np.maximum(spent, saved)
+        unit = min(battery.capacity, max(float(self._step_unit.mean()), battery.initial))
+        self._level_unit = unit
         if unit == 0:
             level: cp.Expression = cp.Constant(np.zeros(steps.size + 1))
         else:
@@ -302,7 +311,8 @@ class Program:
             reach = battery.initial + instance.frame_length * instance.idle_flow.sum()
             if battery.capacity < (math.inf if free_start else reach):
                 self.constraints.append(held * (unit / battery.capacity) <= 1)
-        excess = (level[1:] - level[:-1] - steps) / self._step_unit
+        size = np.repeat(self._step_unit, steps.size // instance.frames)
+        excess = cp.multiply(1 / size, level[1:] - level[:-1] - steps)
         self._steps = excess == 0 if self._exact else excess <= 0
         self.constraints.append(self._steps)
         return level

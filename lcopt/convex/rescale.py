@@ -96,6 +96,8 @@ class Scaler:
         args = [self.size(arg) for arg in node.args]
         if isinstance(node, cp.minimum):
             return reduce(np.fmin, [np.where(arg > 0, arg, np.nan) for arg in args])
+        if isinstance(node, cp.min | GeoMean):
+            return node.numeric([positive(args[0])])
         if isinstance(node, cp.maximum | cp.kl_div):
             return reduce(np.maximum, args)
         if isinstance(node, cp.rel_entr | cp.entr):
@@ -125,8 +127,9 @@ class Scaler:
             if factors.is_affine() and not factors.parameters() and not self.size(factors).all():
                 # A factor is always 0. No finite dual would prove that the product is too.
                 return cp.Constant(np.zeros(node.shape))
-            return top * self._geometric_mean(node, args[0] / top)
+            return self._geometric_mean(node, scaled, first)
         if isinstance(node, _HOMOGENEOUS):
+            top = float(first.min()) if isinstance(node, cp.min) else top
             return top * node.copy([args[0] / top, *args[1:]])
         if isinstance(node, cp.maximum | cp.minimum | cp.abs | cp.kl_div):
             size = positive(self.size(node))
@@ -154,13 +157,14 @@ class Scaler:
             return length**2 * node.copy([args[0] / length, args[1]])
         return node.copy(args)
 
-    def _geometric_mean(self, node: GeoMean, x: cp.Expression) -> cp.Expression:
-        """Return g ≤ Π x^w as Σ w·g·log(g/x) ≤ 0, which every solver takes at any length."""
+    def _geometric_mean(self, node: GeoMean, x: cp.Expression, size: Array) -> cp.Expression:
+        """Bound Π (size·x)^w through Σ w·g·log(g/x) ≤ 0, which any solver takes at any length."""
         mean = cp.Variable(nonneg=True)
-        weights = np.asarray(node.p, dtype=float)
+        weights = np.asarray(node.p, dtype=float) / np.sum(node.p, dtype=float)
         terms = cp.rel_entr(mean * np.ones(x.size), cp.vec(x, order="F"))
-        self.constraints.append(weights / weights.sum() @ terms <= 0)
-        return cp.reshape(mean, node.shape, order="F")
+        self.constraints.append(weights @ terms <= 0)
+        unit = float(np.exp(weights @ np.log(size.ravel(order="F"))))
+        return unit * cp.reshape(mean, node.shape, order="F")
 
 
 def infer_sizes(

@@ -89,6 +89,7 @@ class RuledSearch:
     ) -> None:
         self.terms, self.tolerance, self.free_start = terms, tolerance, free_start
         self.first = self._rules = first or join(terms, None, free_start, terms.sees_layers)
+        self.guess = self.first.program.centre
         self.best: Candidate | None = None
         self.upper = math.inf
         self.prices: Array | None = None
@@ -130,15 +131,15 @@ class RuledSearch:
         if point is None:
             return None
         self._rules.publish()
-        self.take_duals(point)
+        wanted = self.take_duals(point)
         self.take_point(point.fields)
         instance, fields = self.terms.instance, point.fields
         used = layer_powers(instance, fields)[0]
-        kept = self._rules.program.centre.layer_power
-        return recentre(instance, fields.duration[:, 1:], used, kept)
+        last = self._rules.program.centre
+        return recentre(instance, last, fields.duration[:, 1:], used, wanted)
 
-    def take_duals(self, point: Point) -> None:
-        """Keep the bound that the last solve's duals give, if it is the least so far."""
+    def take_duals(self, point: Point) -> Array:
+        """Keep the last solve's bound if it is the least. Return the layers' best powers, W."""
         instance, battery = self.terms.instance, self.terms.instance.link.battery
         start = (battery.initial, battery.initial)
         if self.free_start:
@@ -146,12 +147,15 @@ class RuledSearch:
             start = (0.0, 10 * reach if math.isinf(battery.capacity) else battery.capacity)
         try:
             weights, constant = fold(self._rules)
-            upper = constant + weighted_bound(instance, weights, point.prices, start)
+            upper, wanted = weighted_bound(instance, weights, point.prices, start)
+            upper += constant
         except NoBoundError as error:
             self.unproven, upper = str(error), math.inf
+            wanted = self._rules.program.centre.layer_power
         if upper < self.upper or self.prices is None:
             self.upper = min(self.upper, upper)
             self.prices, self.duals = point.prices, self._rules.duals()
+        return wanted
 
     def take_point(self, fields: Fields[Array], *, tidy: bool = True) -> None:
         """Keep the best of the schedules near `fields`; stop at the first that is proven."""

@@ -97,9 +97,12 @@ def _failure(search: RuledSearch, attempts: tuple[Attempt, ...], options: Option
 def free_optimum(search: RuledSearch, options: Options) -> float | None:
     """Return the best objective without the rules; None if it was not proven in time."""
     terms, instance = search.terms, search.terms.instance
-    capacity = instance.link.battery.capacity
-    if terms.goal is None and (math.isfinite(capacity) or not search.free_start):
-        instance = starting_at(instance, capacity) if search.free_start else instance
+    battery = instance.link.battery
+    # With no rules, a free start is a full battery, or more than any schedule could use.
+    usable = instance.frames * instance.frame_length * battery.losses._peak_discharge
+    fullest = min(battery.capacity, usable)
+    if terms.goal is None and (math.isfinite(fullest) or not search.free_start):
+        instance = starting_at(instance, fullest) if search.free_start else instance
         if instance.silence:
             return 0.0
         if search.best is not None and search.prices is not None:

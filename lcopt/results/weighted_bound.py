@@ -18,14 +18,14 @@ from lcopt.results.fields import Fields
 from lcopt.system import search
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
-from lcopt.system.layers import Layers
-from lcopt.system.rate import LN2
 
 
 def weighted_bound(
     instance: Instance, weights: Fields[Array], prices: Array, start: tuple[float, float]
-) -> float:
-    """Return a bound on Σ weights·fields over all feasible schedules.
+) -> tuple[float, Array]:
+    """Return a bound on Σ weights·fields, and the layers' best powers, W, shape (K, N).
+
+    It holds for all feasible schedules that never go past the peak of a loss curve.
 
     Args:
         instance: The problem.
@@ -42,32 +42,35 @@ def weighted_bound(
     bound = max(worth[0] * level for level in start)
     bound += (highest * np.maximum(worth[1:], 0.0).reshape(prices.shape)).sum()
 
-    # A draw that costs nothing would be without limit. So it is charged a little more, and
-    # refunded as if the frame drew all that it can.
-    most_drawn = np.minimum(supply, highest + length * instance.idle_flow[:, None])
-    cost = (prices - weights.drawn)[:, 1:]
-    radiated = weights.radiated[:, 1:]
-    slope = losses._most_delivered / search.LARGEST
-    least = np.maximum(radiated, 0.0) * slope * (1 + 1e-12) + 1e-14 * abs(cost).max() + 1e-100
-    charged = np.maximum(cost, least)
-    bound += (most_drawn * (charged - cost).max(axis=1, keepdims=True)).sum()
+    cost, radiated = (prices - weights.drawn)[:, 1:], weights.radiated[:, 1:]
+    if math.isinf(losses._peak_discharge):
+        # A draw that costs nothing would be without limit. So it is charged a little more, and
+        # refunded as if the frame drew all that it can.
+        slope = losses._most_delivered / search.LARGEST
+        least = np.maximum(radiated, 0.0) * slope * (1 + 1e-12) + 1e-14 * abs(cost).max() + 1e-100
+        raised = np.maximum(cost, least)
+        most_drawn = np.minimum(supply, highest + length * instance.idle_flow[:, None])
+        bound += (most_drawn * (raised - cost).max(axis=1, keepdims=True)).sum()
+        cost = raised
 
     gain = np.maximum(prices + weights.stored, 0.0)
     with np.errstate(all="ignore"):
         bits = np.maximum(weights.sent_bits, 0.0)
-        sending = _transmit_value(instance, bits, radiated, gain[:, 1:], charged)
+        sending, layer_power = _respond(instance, bits, radiated, gain[:, 1:], cost)
     values = weights.duration + np.column_stack([gain[:, 0] * instance.idle_flow, sending])
     bound += length * values.max(axis=1).sum()
-    return math.inf if math.isnan(bound) else float(bound)
+    return (math.inf if math.isnan(bound) else float(bound)), layer_power
 
 
-def _transmit_value(
+def _respond(
     instance: Instance, bits: Array, radiated: Array, gain: Array, cost: Array
-) -> Array:
-    """Return the most that each transmit phase earns in a second, shape (K, phases − 1)."""
+) -> tuple[Array, Array]:
+    """Return the most that each transmit phase earns in a second, and its layers' powers."""
     link, losses = instance.link, instance.link.battery.losses
     layers, harvest = link._layers, instance.harvest[:, None]
     weight = bits * link.bandwidth
+    if layers.superposed:
+        floor, ceiling = _envelope(layers.noise, weight)
 
     def choose(load_price: Array) -> tuple[Array, Array, Array, Array]:
         """Return the best P, F_c(V) and d, and the power left over at the load."""
@@ -76,14 +79,16 @@ def _transmit_value(
         power = np.where(weight > 0, np.minimum(layers.noise * snr, search.LARGEST), 0.0)
         power = power.max(axis=1, keepdims=True) if layers.superposed else power
         charge = np.where(gain > 0, np.minimum(losses.best_charge(load_price / gain), harvest), 0.0)
-        discharge = np.minimum(losses.best_discharge(cost / load_price), search.LARGEST)
+        discharge = losses.best_discharge(np.maximum(cost, 0.0) / load_price)
+        discharge = np.minimum(discharge, search.LARGEST)
         spare = harvest - link.circuit_power - charge + losses.delivered(discharge) - power
         return power, losses.stored(charge), discharge, spare
 
     def earnings(load_price: Array) -> Array:
         power, stored, discharge, spare = choose(load_price)
         if layers.superposed:
-            rate = _superposed_rate(layers, weight, power)
+            snr = np.maximum(np.minimum(power, ceiling) - floor, 0.0) / (layers.noise + floor)
+            rate = (weight * link.rate_function.efficiency(snr)).sum(axis=1, keepdims=True)
         else:
             rate = weight * link.rate_function.efficiency(power / layers.noise)
         value = rate + radiated * power + gain * stored - cost * discharge + load_price * spare
@@ -92,13 +97,19 @@ def _transmit_value(
 
     lowest = np.maximum(radiated * (1 + 1e-15), search.SMALLEST)
     low, high = search.bracket(lambda price: choose(price)[3] >= 0, lowest, search.LARGEST)
-    return np.minimum(earnings(low), earnings(high))
+    power = choose(high)[0]
+    if layers.superposed:
+        power = np.maximum(np.minimum(power, ceiling) - floor, 0.0)
+    return np.minimum(earnings(low), earnings(high)), power
 
 
-def _superposed_rate(layers: Layers, weight: Array, power: Array) -> Array:
-    """Return ∫_0^P max_i w_i/(s_i + z) dz/ln 2, shape (K, 1), for weights of shape (K, N)."""
-    noise = layers.noise
-    floor, ceiling = np.zeros(weight.shape), np.repeat(power, noise.size, axis=1)
+def _envelope(noise: Array, weight: Array) -> tuple[Array, Array]:
+    """Return the total powers z between which each layer has the greatest w_i/(s_i + z), W.
+
+    Superposed layers earn at most the integral of that greatest value up to their total power.
+    `weight` and both results have shape (K, N). A layer that never leads has an empty range.
+    """
+    floor, ceiling = np.zeros(weight.shape), np.full(weight.shape, np.inf)
     for weak in range(noise.size - 1):
         # Past the crossing, this layer earns more than each of the stronger ones.
         own, others = weight[:, weak, None], weight[:, weak + 1 :]
@@ -106,5 +117,4 @@ def _superposed_rate(layers: Layers, weight: Array, power: Array) -> Array:
         crossing = np.where(own > others, lead / (own - others), np.inf)
         floor[:, weak] = np.maximum(crossing.max(axis=1), 0.0)
         np.minimum(ceiling[:, weak + 1 :], crossing, out=ceiling[:, weak + 1 :])
-    nats = np.where(ceiling > floor, np.log1p((ceiling - floor) / (noise + floor)), 0.0)
-    return (weight * nats).sum(axis=1, keepdims=True) / LN2
+    return floor, ceiling

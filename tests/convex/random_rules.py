@@ -1,5 +1,7 @@
 """Seeded rules that bind but can hold, for any instance."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 
@@ -45,21 +47,21 @@ def ruled_instance(seed, most_frames=30):
         options["free_start"] = True
 
     if rng.random() < 0.5:
-        fair = lcopt.solve(
-            link,
-            harvest,
-            objective=lambda v: cp.sum(cp.sqrt(v.frame_bits + 1e-3 * sent)),
-            **options,
-        )
+        name = str(rng.choice(["rate", "base", "final"]))
+
+        def spread_out(v):
+            bits = v.sent_bits[:, 0] if name == "base" else v.frame_bits
+            return cp.sum(cp.log(bits + 1e-2 * sent))
+
+        with warnings.catch_warnings(action="ignore", category=lcopt.UncertifiedWarning):
+            fair = lcopt.solve(link, harvest, objective=spread_out, **options)
         reached = replay(Instance.of(fair.link, harvest), fair.schedule)
-        bits = np.where(reached.layer_bits > 1e-4 * sent, reached.layer_bits, 0.0)
-        floors = {
-            "rate": rules.min_rate(0.95 * bits.sum(axis=1) / length, window=window),
-            "base": rules.base_layer(0.01 * share * bits.sum(axis=1) / length),
+        kept = 0.95 * (reached.layer_bits > 1e-4 * sent) / length
+        chosen[name] = {
+            "rate": rules.min_rate((kept * reached.layer_bits).sum(axis=1), window=window),
+            "base": rules.base_layer((kept * reached.sent_bits)[:, 0]),
             "final": rules.final_reserve(max(share * reached.level[-1], 0.0)),
-        }
-        name = str(rng.choice(list(floors)))
-        chosen[name] = floors[name]
+        }[name]
     goals = [
         objectives.max_min_fairness(),
         objectives.proportional_fairness(),
