@@ -103,7 +103,7 @@ class Scaler:
         if isinstance(node, cp.rel_entr | cp.entr):
             ratio = positive(args[0]) / positive(args[-1] if len(args) > 1 else 1.0)
             return args[0] * np.maximum(abs(np.log(ratio)), 1.0)
-        if isinstance(node, cp.log):
+        if type(node) is cp.log:
             return np.maximum(abs(np.log(positive(args[0]))), 1.0)
         if isinstance(node, (*_HOMOGENEOUS, Power, cp.abs, cp.huber, cp.log1p, cp.quad_over_lin)):
             return abs(node.numeric(args))
@@ -136,17 +136,18 @@ class Scaler:
             return cp.multiply(size, node.copy([cp.multiply(1 / size, arg) for arg in args]))
         if isinstance(node, Power):
             return cp.multiply(first ** float(node.p.value), node.copy([scaled]))
-        if isinstance(node, cp.log):
+        # These are rebuilt, not copied, so a subclass (as log1p is of log) must not match.
+        if type(node) is cp.log:
             return cp.log(scaled) + np.log(first)
-        if isinstance(node, cp.log1p):
+        if type(node) is cp.log1p:
             return cp.log(cp.multiply(1 / (1 + first), 1 + args[0])) + np.log1p(first)
-        if isinstance(node, cp.entr):
+        if type(node) is cp.entr:
             return cp.multiply(first, cp.entr(scaled) - cp.multiply(np.log(first), scaled))
-        if isinstance(node, cp.rel_entr):
+        if type(node) is cp.rel_entr:
             second = positive(self.size(node.args[1]))
             core = cp.rel_entr(scaled, cp.multiply(1 / second, args[1]))
             return cp.multiply(first, core + cp.multiply(np.log(first / second), scaled))
-        if isinstance(node, cp.huber):
+        if type(node) is cp.huber:
             return top**2 * cp.huber(args[0] / top, node.M / top)
         if isinstance(node, cp.quad_over_lin):
             above = float(np.linalg.norm(first.ravel()))

@@ -132,7 +132,9 @@ class RuledSearch:
             return None
         self._rules.publish()
         wanted = self.take_duals(point)
-        self.take_point(point.fields)
+        # Where the rules leave little of what the program was scaled for, judge them more finely.
+        share = point.fields.sent_bits.sum() / (self._rules.program.typical.sent_bits.sum() or 1.0)
+        self.take_point(point.fields, strictness=share if _NEAR_ZERO < share < 1e-3 else 1.0)
         instance, fields = self.terms.instance, point.fields
         used = layer_powers(instance, fields)[0]
         last = self._rules.program.centre
@@ -157,14 +159,17 @@ class RuledSearch:
             self.prices, self.duals = point.prices, self._rules.duals()
         return wanted
 
-    def take_point(self, fields: Fields[Array], *, tidy: bool = True) -> None:
+    def take_point(
+        self, fields: Fields[Array], *, tidy: bool = True, strictness: float = 1.0
+    ) -> None:
         """Keep the best of the schedules near `fields`; stop at the first that is proven."""
+        sizes = {key: strictness * size for key, size in self._rules.sizes.items()}
         for instance, schedule in self._schedules(fields, tidy):
             played = replay(instance, schedule)
             if played.violations:
                 continue
             replayed = replayed_fields(schedule, played)
-            objective, breaches = self.terms.evaluate(replayed, self._rules.sizes)
+            objective, breaches = self.terms.evaluate(replayed, sizes)
             own = [variable.value for variable in self.terms.own_variables]
             schedule = with_level(schedule, played.level)
             candidate = Candidate(instance, schedule, played.bits, objective, breaches, own)

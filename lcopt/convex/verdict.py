@@ -66,6 +66,11 @@ def _unbounded(search: RuledSearch, attempts: tuple[Attempt, ...]) -> bool:
     bottomless = search.free_start and math.isinf(terms.instance.link.battery.capacity)
     if search.gap <= search.tolerance or not (bottomless or terms.own_variables):
         return False
+    if bottomless and search.best is not None:
+        # A logarithm grows too slowly for a solver to call it unbounded; the start runs away.
+        usual = terms.instance.frames * search.first.program.typical.level[0]
+        if search.best.instance.link.battery.initial > 1e4 * usual:
+            return True
     return any(attempt.status.startswith(cp.UNBOUNDED) for attempt in attempts)
 
 
@@ -113,6 +118,9 @@ def free_optimum(search: RuledSearch, options: Options) -> float | None:
         if options.seconds_left:
             pursue(plain, options)
         return plain.bits if plain.gap <= options.tolerance else None
+    shipped = battery.losses._curves and instance.link.rate_function._gap
+    if terms.goal is None and shipped:
+        return math.inf
     if not options.seconds_left:
         return None
 

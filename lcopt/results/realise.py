@@ -141,7 +141,7 @@ def _follow(
 def _walk(
     instance: Instance, target: Array, most: Array, need: Array, fill: bool
 ) -> tuple[Array, Array]:
-    """Return what each phase stores, of `most`, and draws, of `need`, to keep to `target`; all J."""
+    """Return what each phase stores of `most` and draws of `need` to keep to `target`, J."""
     battery = instance.link.battery
     offers, needs = (
         (x.sum(axis=1) if instance.interleaved else x.ravel()).tolist() for x in (most, need)
