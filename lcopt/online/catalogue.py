@@ -2,6 +2,8 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from lcopt.system import checks
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
@@ -25,6 +27,9 @@ _LEAST_DAYS, _MOST_SLOTS = 7, 1440
 
 #: A fit takes in the frame before only with this many frames.
 _LEAST_FOR_CHAIN = 500
+
+#: Past these frames `Optimal` is slow, and `Stationary` does about as well.
+LONG_HORIZON = 250
 
 #: A receding horizon spans a day, within these numbers of frames.
 _HORIZONS = 24, 1440
@@ -68,5 +73,21 @@ def build_policy(
         return policies.RecedingHorizon(link, forecast, horizon)
     law = fit_law(instance.trace) if law is None else law
     if name == "optimal":
-        return policies.Optimal(link, law, instance.frames)
+        tolerance = 1e-5 if instance.frames <= LONG_HORIZON else 1e-3
+        return policies.Optimal(link, _aligned(law, instance), instance.frames, tolerance=tolerance)
     return policies.MeanValue(link, law) if name == "mean-value" else policies.Stationary(link, law)
+
+
+def _aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
+    """Return `law` with its cycle turned to begin at the time of day at which the trace does."""
+    from lcopt.online.bellman import slot_of
+    from lcopt.online.harvest_models import MarkovHarvest, time_of_day
+    from lcopt.online.simulator import Moment
+
+    link = instance.link
+    if not isinstance(law, MarkovHarvest) or law.start is None:
+        return law
+    slot = slot_of(link, law, Moment(link, 0, time_of_day(instance.trace)))
+    values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
+    start = law.start + slot * instance.frame_length
+    return MarkovHarvest(values, moves, step=law.step, start=start)

@@ -71,6 +71,7 @@ class FrameSolver:
         from lcopt.online.kernel import solve_frames
 
         link, length = self.link, length_of(self.link)
+        level = np.minimum(level, link.battery.capacity)  # The real battery may be a larger one.
         surplus = harvest - link.circuit_power
         (stored, delivered), (charging, drawing) = self._curves, self._tables
         # A battery with no peak gets one that no burst would reach.

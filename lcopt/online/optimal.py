@@ -26,6 +26,7 @@ from lcopt.system.checks import Array
 from lcopt.system.link import Link
 
 _LEAST_TOLERANCE = 1e-8
+_MOST_BYTES = 2e9
 
 
 class Optimal(BatchPolicy):
@@ -72,6 +73,11 @@ class Optimal(BatchPolicy):
             else:
                 values = totals(knots)
             worths.append(Worth.through(knots, values))
+            if 2 * values.nbytes * self.frames > _MOST_BYTES:
+                raise InputError(
+                    f"frames is {self.frames:,}, for which the tables would pass "
+                    f"{_MOST_BYTES / 1e9:g} GB; give a larger tolerance, or use Stationary."
+                )
         powers = law._powers[0]
         level = np.full(powers.size, battery.initial)
         first = self._solver.optimum(powers, level, worths[-1], law._outlook(0, powers))

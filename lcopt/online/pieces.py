@@ -74,7 +74,7 @@ def _efficiency_pieces(function: RateFunction) -> Array:
         level = np.sort(np.concatenate([level, np.sqrt(level[:-1] * level[1:])[rough]]))
     else:
         snr = np.minimum(function.best_snr(1 / level), _MOST)
-    first = min(max(np.count_nonzero(snr == 0) - 1, 0), snr.size - 2)
+    first = min(max(int(np.count_nonzero(snr == 0)) - 1, 0), snr.size - 2)
     level, snr = level[first:], np.concatenate([[0.0], snr[first + 1 :]])
     # Where G has a corner the SNR stands still; a sliver of width keeps the piece defined.
     widths = np.maximum(np.diff(snr), 1e-11 * np.maximum(snr[1:], _LEAST))

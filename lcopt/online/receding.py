@@ -73,7 +73,7 @@ class RecedingHorizon:
         link, harvest = self.link, np.concatenate([[seen.harvest], self._ahead(seen)])
         if link.frame_length is None:
             link = dataclasses.replace(link, frame_length=length_of(seen.link))
-        link = starting_at(link, seen.level)
+        link = starting_at(link, min(seen.level, link.battery.capacity))
         if harvest.size == 1 or refusal(Instance.of(link, harvest)):
             return _by_recursion(link, harvest)
         plan = solve(link, harvest, "fast", progress=False).schedule

@@ -32,7 +32,7 @@ def plot_rates(table: pd.DataFrame, note: str = "") -> Figure:
             panel.set_xscale("log")
             panel.xaxis.set_major_formatter("{x:g}")
     panels[0].set_ylabel("Average rate (Mbit/s)")
-    panels[1].legend(frameon=False)
+    figure.legend(handles=panels[0].lines, loc="outside upper center", ncols=4, frameon=False)
     figure.supxlabel(note, fontsize="small", color="0.35")
     return figure
 

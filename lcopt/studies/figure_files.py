@@ -40,7 +40,7 @@ def make_figure(name: str, *, quick: bool = False) -> tuple[pd.DataFrame, Figure
             if quick
             else figures.against_capacity()
         )
-    note = f"{_ASSUMED.format(figures.STATES)}. The offline curve has a 95% band."
+    note = f"{_ASSUMED.format(figures.STATES)}. Only the offline curve is sampled."
     return table, plot_rates(table, note)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from lcopt.errors import InputError
 from lcopt.offline import solve
-from lcopt.online.catalogue import POLICY_NAMES, build_policy, fit_law
+from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, build_policy, fit_law
 from lcopt.online.harvest_models import DAY, HarvestModel
 from lcopt.online.monte_carlo import OFFLINE, monte_carlo
 from lcopt.online.simulator import Policy, simulate
@@ -16,19 +16,18 @@ from lcopt.system.harvest import as_trace
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 
-#: Unless it is asked for, `Optimal` runs up to this many frames, and a receding horizon up to
-#: this many frames planned in all.
-_MOST_FOR_OPTIMAL, _MOST_PLANNED = 250, 250_000
+#: Unless it is asked for, a receding horizon runs only if it plans at most these frames in all.
+_MOST_PLANNED = 250_000
 
 
 def default_names(instance: Instance, traces: int) -> list[str]:
-    """Return the shipped policies that suit a trace and take no more than about a minute."""
+    """Return the shipped policies that suit a trace, leaving out those that would be slow on it."""
     day = DAY / instance.frame_length
     forecasts = (
         instance.frames * traces * max(day, 24) <= _MOST_PLANNED and 1 < day < instance.frames
     )
     suits = {
-        "optimal": instance.frames <= _MOST_FOR_OPTIMAL,
+        "optimal": instance.frames <= LONG_HORIZON,
         "persistence": forecasts,
         "same-time-yesterday": forecasts,
     }

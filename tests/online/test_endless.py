@@ -10,6 +10,7 @@ import pytest
 
 import lcopt
 from lcopt.files.container import read_container, write_container
+from lcopt.online.catalogue import build_policy
 from lcopt.policies import (
     Optimal,
     RecedingHorizon,
@@ -64,6 +65,9 @@ def test_the_slot_follows_the_clock_of_the_trace():
     )
     with pytest.raises(lcopt.InputError, match="another time of day"):
         lcopt.simulate(NODE, Optimal(NODE, DAILY, 4), later)
+    by_name = lcopt.simulate(NODE, build_policy("optimal", NODE, later, DAILY), later)
+    from_midnight = lcopt.simulate(NODE, Optimal(NODE, DAILY, 5), lcopt.Trace(power, 21_600.0))
+    assert by_name.bits == pytest.approx(from_midnight.bits, rel=1e-3)
 
 
 def test_tables_that_cannot_be_right_are_refused():

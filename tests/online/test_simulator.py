@@ -82,6 +82,14 @@ def test_an_infeasible_decision_is_refused_in_its_frame(decision, words):
     assert isinstance(pickle.loads(pickle.dumps(caught.value)), lcopt.InputError)
 
 
+@pytest.mark.parametrize("name", POLICY_NAMES)
+def test_a_policy_built_for_a_smaller_battery_runs_on_a_larger_one(name):
+    small, harvest = paper_link(), [0.1, 0.005, 0.1, 0.0]
+    large = paper_link(battery=lcopt.Battery(1.0, 0.5, small.battery.losses))
+    policy = build_policy(name, small, harvest, LAW)
+    assert lcopt.simulate(large, policy, harvest).bits > lcopt.simulate(small, policy, harvest).bits
+
+
 def test_a_policy_built_for_a_better_battery_is_refused():
     ideal = policies.Greedy(paper_link(battery=lcopt.Battery()))
     with pytest.raises(lcopt.InfeasibleError, match="frame 1"):
