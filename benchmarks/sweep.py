@@ -8,6 +8,7 @@ The times include starting the workers. The Dask cluster listens on loopback onl
 import argparse
 import json
 import logging
+import os
 import subprocess
 import sys
 import tempfile
@@ -118,11 +119,13 @@ def main() -> int:
     points = 60 if args.quick else max(args.points // 20, 2) * 20
     tables: dict[str, pd.DataFrame] = {}
     seconds: dict[str, float] = {}
+    cpu: dict[str, float] = {}
 
     def measure(name: str, way: Callable[..., pd.DataFrame], **how: Any) -> None:
-        started = time.perf_counter()
+        started, used = time.perf_counter(), sum(os.times()[:4])
         tables[name] = way(points, **how)
         seconds[name] = time.perf_counter() - started
+        cpu[name] = sum(os.times()[:4]) - used
         verdict = "same" if tables[name].equals(tables["one worker"]) else "DIFFERENT"
         print(f"{name:<24}{seconds[name]:8.1f} s  {verdict}", flush=True)
 
@@ -142,6 +145,7 @@ def main() -> int:
     speed_up = seconds["one worker"] / seconds["two workers"]
     print(f"{serial['certified'].sum():,} of {len(serial):,} points are certified.")
     print(f"Two workers are {speed_up:.2f} times as fast as one (target {TARGET}).")
+    print(f"They use {cpu['two workers']:.1f} s of CPU, and one uses {cpu['one worker']:.1f} s.")
     results = ROOT / "benchmarks" / "results"
     results.mkdir(exist_ok=True)
     figures = {"points": points, "same": same, "speed_up": speed_up, "seconds": seconds}
