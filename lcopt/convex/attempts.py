@@ -10,6 +10,7 @@ from lcopt.convex import solvers
 from lcopt.convex.centre import Centre
 from lcopt.results.options import Options
 from lcopt.results.solution import Attempt
+from lcopt.system.instance import Instance
 
 #: The search ends after this many attempts, or this many in a row that do not halve the gap.
 _MOST_ATTEMPTS, _MOST_STALLS = 16, 6
@@ -19,6 +20,8 @@ _HOPELESS = (cp.INFEASIBLE, cp.UNBOUNDED)
 
 class Search(Protocol):
     """A problem, with the best schedule and the best bound found for it so far."""
+
+    instance: Instance
 
     @property
     def gap(self) -> float:
@@ -38,7 +41,7 @@ class Search(Protocol):
 def pursue(search: Search, options: Options) -> tuple[Attempt, ...]:
     """Improve `search` until its gap is within the tolerance, or time or solvers run out."""
     attempts: list[Attempt] = []
-    names = solvers.chosen_solvers(options)
+    names = solvers.chosen_solvers(search.instance, options)
 
     def attempt(solver: str, centre: Centre | None) -> Centre | None:
         start = time.perf_counter()

@@ -53,7 +53,7 @@ def _amount(search: RuledSearch, names: list[str], name: str, options: Options) 
     least = -relaxed.upper
     if relaxed.best is not None and relaxed.gap < 1:
         least = -relaxed.best.objective
-    return max(least, 0.0) * _size(search, name)
+    return max(least, 0.0) * (1 + _ACCURACY) * _size(search, name)
 
 
 def _size(search: RuledSearch, name: str) -> float:

@@ -34,9 +34,8 @@ def formulate(
     """Build the cvxpy problem without solving it. The arguments are those of `lcopt.solve`."""
     instance = Instance.of(link, harvest)
     check_size(instance)
-    if not isinstance(free_start, bool):
-        raise InputError(f"free_start is {free_start!r}; give True or False.")
-    return Model(Terms.of(instance, constraints or {}, objective), free_start)
+    terms = Terms.of(instance, {} if constraints is None else constraints, objective)
+    return Model(terms, checks.flag("free_start", free_start))
 
 
 class Model:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
@@ -32,7 +33,7 @@ class _Multiplier(NamedTuple):
 
     side: cp.Expression
     dual: Array
-    cone: Array
+    cone: NDArray[np.intp]
     signed: bool = False
 
 

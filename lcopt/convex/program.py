@@ -31,7 +31,8 @@ from lcopt.system.instance import Instance
 from lcopt.system.rate import LN2
 
 #: The most frames × layers that a program may have; a tenth of it with a user's own curves.
-SIZE_LIMIT = 500_000
+#: LTM's is lower because each of its layers has a phase, with its own battery variables.
+SIZE_LIMIT = {"lsc": 500_000, "ltm": 150_000}
 
 
 class Point(NamedTuple):
@@ -52,10 +53,10 @@ def check_size(instance: Instance) -> None:
     link = instance.link
     layers = link.channel.layers
     own_curves = link.battery.losses._curves is None or link.rate_function._gap is None
-    limit = SIZE_LIMIT // 10 if own_curves else SIZE_LIMIT
+    limit = SIZE_LIMIT[link.strategy] // (10 if own_curves else 1)
     if instance.frames * layers > limit:
         raise UnsupportedError(
-            f"The cvxpy method takes at most {limit:,} frames × layers"
+            f"The cvxpy method takes at most {limit:,} frames × layers for {link.strategy.upper()}"
             f"{' with a curve of your own' if own_curves else ''}, and this instance has "
             f'{instance.frames:,} × {layers:,}. Use method="fast", which takes no rules, '
             "or longer frames or fewer channel states."
@@ -186,7 +187,7 @@ class Program:
         snr = self._hold(
             cones.over_exponential(nats, time, unit=unit, centre=rate, local=centre.local)
         )
-        own = nats
+        own: cp.Expression = nats
         if layers.superposed and used.size > 1:
             below = cp.multiply(unit[:, :-1] / unit[:, 1:], nats[:, :-1])
             own = cp.hstack([nats[:, :1], nats[:, 1:] - below])

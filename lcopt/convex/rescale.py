@@ -90,7 +90,7 @@ class Scaler:
         if not node.variables():
             value = node.value
             return np.ones(node.shape) if value is None else abs(value)
-        if isinstance(node, AffAtom | DivExpression):
+        if issubclass(type(node), AffAtom | DivExpression):
             size = abs(node.numeric([self._size(arg) for arg in node.args]))
             return size if sparse.issparse(size) else np.reshape(size, node.shape)
         args = [self.size(arg) for arg in node.args]

@@ -39,7 +39,7 @@ class Candidate(NamedTuple):
     bits: float
     objective: float
     breaches: list[Breach]
-    own_values: list[Array]
+    own_values: list[Any]
 
     @property
     def breach(self) -> Breach:
@@ -89,6 +89,7 @@ class RuledSearch:
     ) -> None:
         self.terms, self.tolerance, self.free_start = terms, tolerance, free_start
         self.first = self._rules = first or join(terms, None, free_start, terms.sees_layers)
+        self.instance = terms.instance
         self.guess = self.first.program.centre
         self.best: Candidate | None = None
         self.upper = math.inf

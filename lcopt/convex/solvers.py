@@ -10,13 +10,23 @@ import cvxpy as cp
 from lcopt.errors import InputError
 from lcopt.results.options import Options
 from lcopt.system import checks
+from lcopt.system.instance import Instance
 
-#: The solvers that lcopt goes through when none is named.
-DEFAULT_SOLVERS = ("CLARABEL", "ECOS")
+#: Past this many frames × layers ECOS goes first, since Clarabel's iterations grow with the size.
+_LARGE = 2000
 
 _SETTINGS: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_iter": 300},
-    "ECOS": {"abstol": 1e-10, "reltol": 1e-10, "feastol": 1e-10, "max_iters": 300},
+    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_iter": 200},
+    "ECOS": {
+        "abstol": 1e-9,
+        "reltol": 1e-9,
+        "feastol": 1e-9,
+        "max_iters": 100,
+        # When it stalls, let it hand over its best point, around which to re-centre.
+        "abstol_inacc": 1e-2,
+        "reltol_inacc": 1e-2,
+        "feastol_inacc": 1e-3,
+    },
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
 _TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
@@ -34,7 +44,7 @@ class Outcome(NamedTuple):
         return self.status in cp.settings.SOLUTION_PRESENT
 
 
-def chosen_solvers(options: Options) -> tuple[str, ...]:
+def chosen_solvers(instance: Instance, options: Options) -> tuple[str, ...]:
     """Return the solvers to try in turn: the one that was named, or the defaults."""
     if not isinstance(options.solver_options, Mapping):
         raise InputError(f"solver_options is {options.solver_options!r}; give a dict.")
@@ -44,7 +54,11 @@ def chosen_solvers(options: Options) -> tuple[str, ...]:
                 "solver_options are given but no solver, and each solver has its own; "
                 "name one, such as solver='CLARABEL'."
             )
-        return DEFAULT_SOLVERS
+        large = instance.frames * instance.link.channel.layers > _LARGE
+        # ECOS cannot be stopped at a time limit.
+        return (
+            ("ECOS", "CLARABEL") if large and math.isinf(options.deadline) else ("CLARABEL", "ECOS")
+        )
     name = options.solver.upper() if isinstance(options.solver, str) else options.solver
     if isinstance(name, str) and name in _SETTINGS:
         return (name,)

@@ -126,7 +126,9 @@ class Terms:
 
     def check_parameters(self) -> None:
         """Refuse a `cvxpy.Parameter` that has no value."""
-        parts = {f"Rule {name!r}": rule.constraints for name, rule in self.rules.items()}
+        parts: dict[str, list[Any]] = {
+            f"Rule {name!r}": rule.constraints for name, rule in self.rules.items()
+        }
         for label, items in {**parts, "The objective": [self.objective]}.items():
             for unset in (p for item in items for p in item.parameters() if p.value is None):
                 raise InputError(
@@ -151,7 +153,10 @@ class Terms:
         for variable in self.stand_ins:
             variable.save_value(np.maximum(values[variable.id], 0.0))
         scaler = Scaler(
-            {key: np.maximum(abs(x.value), typical[key]) for key, x in self._variables.items()}
+            {
+                key: np.maximum(abs(np.asarray(x.value)), typical[key])
+                for key, x in self._variables.items()
+            }
         )
         breaches = []
         with np.errstate(all="ignore"):

@@ -8,7 +8,7 @@ from lcopt.results.replay import Replay
 from lcopt.results.schedule import Schedule
 from lcopt.system.checks import Array
 
-T = TypeVar("T")
+T = TypeVar("T", covariant=True)
 
 
 class Fields(NamedTuple, Generic[T]):

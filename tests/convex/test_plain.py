@@ -106,7 +106,7 @@ def test_bad_solver_choices(options, message):
 
 def test_the_size_limit_is_checked_before_building(monkeypatch):
     monkeypatch.setattr(Program, "__init__", None)
-    harvest = np.ones(SIZE_LIMIT // 10 + 1)
+    harvest = np.ones(SIZE_LIMIT["lsc"] // 10 + 1)
     for call in (solve, lcopt.formulate):
         with pytest.raises(lcopt.UnsupportedError, match='method="fast"'):
             call(paper_link(), harvest)
