@@ -37,6 +37,7 @@ _NAMES = {
     "results.solution": ("Attempt", "Solution"),
     "studies.cross_validation": ("CrossValidation", "assert_optimal", "cross_validate"),
     "studies.sweeps": ("plot_sweep", "sweep"),
+    "studies.trials": ("Trial",),
     "system.battery": ("Battery",),
     "system.channel": ("Channel",),
     "system.harvest": ("Trace",),
@@ -83,6 +84,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Trace",
+    "Trial",
     "UncertifiedWarning",
     "UnsupportedError",
     "View",
@@ -135,6 +137,7 @@ if _TYPE_CHECKING:
     from lcopt.results.solution import Attempt, Solution
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate
     from lcopt.studies.sweeps import plot_sweep, sweep
+    from lcopt.studies.trials import Trial
     from lcopt.system.battery import Battery
     from lcopt.system.channel import Channel
     from lcopt.system.harvest import Trace

@@ -1,14 +1,14 @@
-"""Run the compiled stages in turn: relax, prove, and if the proof falls short, repair and prove."""
+"""Run the compiled stages in turn: relax, repair, round, replay and bound."""
 
-import dataclasses
+import math
 import time
 
 import numpy as np
 
 from lcopt.fast import proof, relaxation
 from lcopt.fast.plan import Plan, empty_plan
-from lcopt.fast.radio import Radio, radio_of
-from lcopt.fast.repair import Aim, repair, without_battery
+from lcopt.fast.radio import FLOOR, NOISE, WEIGHT, Radio, radio_of
+from lcopt.fast.repair import Repair
 from lcopt.fast.watch import Watch
 from lcopt.results.bound import admissible
 from lcopt.results.options import Options
@@ -32,30 +32,43 @@ def run(instance: Instance, options: Options) -> Solution:
     read_only(instance.harvest)  # Unpickling loses the flag, and numba would compile again.
     radio, plan = radio_of(instance), empty_plan(instance.frames, instance.link.phases)
     # Aiming well inside the tolerance costs little, since both stages converge superlinearly.
-    accuracy = max(options.tolerance / 1000, 1e-13)
+    accuracy = min(max(options.tolerance / 1000, 1e-13), 1e-6)
 
     with Watch(options, instance.frames) as watch:
         if radio.capacity == 0 and not radio.interleaved:
-            without_battery(instance, radio, plan)
-            guess, passes = None, 1
+            _without_battery(instance, radio, plan)
+            iterations, repaired = 1, 0
         else:
-            guess, passes = _relax(instance, radio, plan, accuracy, watch)
-        best = _prove(instance, radio, plan, options)
-        attempts = [_attempt("fast: prices", watch, best, started, passes)]
+            guess, iterations = _relax(instance, radio, plan, accuracy, watch)
+            repaired = 0
+            if not radio.interleaved:
+                repair = Repair(instance, radio, plan, guess, accuracy, watch)
+                repair.run()
+                iterations, repaired = iterations + repair.iterations, len(repair.misfits)
+        # The barrier leaves noise in a window's prices, and with no limit none may rise.
+        noisy = repaired and math.isinf(radio.capacity)
+        prices = read_only(admissible(instance, plan.prices) if noisy else plan.prices)
+        schedule, bits = proof.replay(instance, radio, proof.round_plan(instance, radio, plan))
+        upper = proof.upper_bound(radio, instance.harvest, prices)
 
-        if guess and not radio.interleaved and best.gap > 10 * accuracy and not watch.stopped:
-            started = time.perf_counter()
-            plan = plan._replace(prices=plan.prices.copy())
-            frame_bits = max(best.bits, 1e-9 * best.upper_bound) / instance.frames
-            iterations = repair(instance, radio, plan, Aim(accuracy, frame_bits, guess), watch)
-            plan = plan._replace(
-                prices=admissible(instance, np.nan_to_num(plan.prices, copy=False))
-            )
-            best = min(_prove(instance, radio, plan, options), best, key=lambda found: found.gap)
-            attempts.append(_attempt("fast: phase order", watch, best, started, iterations))
-
-    reason = _STOPPED[watch.stopped] if watch.stopped and not best.certified else None
-    return dataclasses.replace(best, attempts=tuple(attempts), reason=reason)
+    gap, seconds = proven_gap(bits, upper), time.perf_counter() - started
+    status = watch.stopped or f"finished; {repaired:,} frames repaired"
+    return Solution(
+        link=instance.link,
+        harvest=instance.trace,
+        schedule=schedule,
+        prices=prices,
+        bits=bits,
+        objective=bits,
+        upper_bound=upper,
+        gap=gap,
+        tolerance=options.tolerance,
+        method="fast",
+        attempts=(
+            Attempt(name="fast", status=status, gap=gap, seconds=seconds, iterations=iterations),
+        ),
+        reason=_STOPPED[watch.stopped] if watch.stopped and gap > options.tolerance else None,
+    )
 
 
 def _relax(
@@ -69,29 +82,15 @@ def _relax(
     return search.guess, round(search.cursor[1] / (instance.frames * search.candidates.size))
 
 
-def _prove(instance: Instance, radio: Radio, plan: Plan, options: Options) -> Solution:
-    """Round the plan, replay it and bound it."""
-    schedule, bits = proof.replay(instance, radio, proof.round_plan(instance, radio, plan))
-    upper = proof.upper_bound(radio, instance.harvest, read_only(plan.prices))
-    return Solution(
-        link=instance.link,
-        harvest=instance.trace,
-        schedule=schedule,
-        prices=plan.prices,
-        bits=bits,
-        objective=bits,
-        upper_bound=upper,
-        gap=proven_gap(bits, upper),
-        tolerance=options.tolerance,
-        method="fast",
-    )
+def _without_battery(instance: Instance, radio: Radio, plan: Plan) -> None:
+    """Fill `plan` for a battery that holds nothing: each frame radiates its own surplus.
 
-
-def _attempt(name: str, watch: Watch, best: Solution, started: float, iterations: int) -> Attempt:
-    return Attempt(
-        name=name,
-        status=watch.stopped or "finished",
-        gap=best.gap,
-        seconds=time.perf_counter() - started,
-        iterations=iterations,
-    )
+    Each transmit phase is priced at its marginal rate, at which it neither stores nor draws.
+    """
+    surplus = np.maximum(instance.harvest - radio.circuit_power, 0.0)
+    layers = radio.layers
+    if radio.superposed:
+        layers = layers[np.searchsorted(layers[:, FLOOR], surplus, side="right") - 1, None]
+    plan.prices[:, 1:] = layers[..., WEIGHT] / (layers[..., NOISE] + surplus[:, None])
+    best = instance.link._layers.phase_rate(surplus[:, None]).argmax(axis=1)
+    plan.duration[np.arange(instance.frames), 1 + best] = radio.frame_length

@@ -13,8 +13,8 @@ Each price meets only its two neighbours and its frame's price of time μ, so a 
 one sweep forward and one back. The sweep carries its quadratic form as a sum of two squares,
 whose weights are updated without a subtraction. A Cholesky factor would lose the small pivots.
 
-The window buys its first level at the price before it, and sells its last at the price after
-it. If it trades nothing away from the pinned levels, its answer fits its neighbours'.
+At each end of the window the level is either held, or traded: bought at the price before the
+window, and sold at the price after it.
 """
 
 import math
@@ -33,7 +33,7 @@ _STEP, _START, _VALUE, _FLOW, _RESPONSE, _SHORT, _WASTE, _GRIP, _SHIFT, _COUPLIN
 # The columns of a level, between two phases. FALL − RISE is the drop in price across it.
 LEVEL, _ROOM, _FALL, _RISE, _SPRING = range(5)
 # The entries of the state.
-BITS, ITERATIONS, _BARRIER, _STALLED, _HELD = range(5)
+BITS, ITERATIONS, _BARRIER, _STALLED, _CURBED = range(5)
 
 _MOST_ITERATIONS = 1000
 #: The iterations after which ε falls, centred or not.
@@ -49,9 +49,11 @@ class Window(NamedTuple):
         level: Before the first phase and after each, shape (n + 1, 5).
         frame: Each frame's step in μ, as a constant and a slope in the next price, (frames, 2).
         state: The bits so far, the iterations, ε, the iterations since ε last fell, and the
-            iterates that the last step held back from 0.
+            iterates that the last step curbed.
         capacity: A finite stand-in for the capacity, J.
-        price_before: bit/J; NaN if the window starts the horizon, at the battery's initial level.
+        level_before: The level held at the start, J; NaN if it is traded.
+        level_after: The level held at the end, J; NaN if it is traded.
+        price_before: bit/J.
         price_after: bit/J; 0 if the window ends the horizon.
         guess: A typical price, bit/J.
         accuracy: The gap to reach, relative to the window's bits.
@@ -64,6 +66,8 @@ class Window(NamedTuple):
     frame: Array
     state: Array
     capacity: float
+    level_before: float
+    level_after: float
     price_before: float
     price_after: float
     guess: float
@@ -79,7 +83,7 @@ def bytes_needed(frames: int, phases: int) -> int:
 def open_window(harvest: Array, phases: int, **numbers: float) -> Window:
     """Return a window ready for `advance`; `numbers` are its fields from `capacity` on."""
     steps = harvest.size * phases
-    phase, level = np.zeros((steps, 13)), np.zeros((steps + 1, 5))
+    phase, level = np.zeros((steps, 13)), np.ones((steps + 1, 5))
     return Window(harvest, phase, level, np.zeros((harvest.size, 2)), np.zeros(5), **numbers)
 
 
@@ -89,11 +93,11 @@ def advance(radio: Radio, window: Window, steps: int) -> bool:
     state, pairs = window.state, 4 * len(window.phase)
     if state[ITERATIONS] == 0:
         _start(radio, window)
+    merit, size = _smooth(radio, window, state[_BARRIER])
+    if state[ITERATIONS] == 0:
+        _centre(window, state[_BARRIER])
     for _ in range(steps):
         barrier = state[_BARRIER]
-        merit, size = _smooth(radio, window, barrier)
-        if state[ITERATIONS] == 0:
-            _centre(window, barrier)
         _sweep_forward(radio, window, barrier)
         descent, length = _sweep_back(radio, window, barrier)
         state[ITERATIONS] += 1
@@ -101,21 +105,24 @@ def advance(radio: Radio, window: Window, steps: int) -> bool:
 
         centred = descent <= 0.25 * pairs * barrier
         final = window.accuracy * max(state[BITS], 1e-5 * size) / pairs
-        # An iterate that was held back no longer balances its frame's time or energy.
-        balanced = centred and state[_HELD] == 0
+        # An iterate that was curbed no longer balances its frame's time or energy.
+        balanced = centred and state[_CURBED] == 0
         if barrier <= final and (balanced or state[_STALLED] > _PATIENCE):
             return True
         if state[ITERATIONS] >= _MOST_ITERATIONS or not math.isfinite(descent):
             return True
 
+        enough = merit + 1e-14 * size
         for _ in range(50):
             _move(radio, window, length)
-            if _smooth(radio, window, barrier)[0] <= merit - 1e-4 * length * descent + 1e-14 * size:
+            merit, size = _smooth(radio, window, barrier)
+            if merit <= enough - 1e-4 * length * descent:
                 break
             length /= 2
         if ((centred and length > 0.4) or state[_STALLED] > _PATIENCE) and barrier > final:
             state[_BARRIER] = max(barrier * (0.05 if balanced else 0.2), 0.5 * final)
             state[_STALLED] = 0
+            merit, size = _smooth(radio, window, state[_BARRIER])
     return False
 
 
@@ -149,11 +156,11 @@ def _smooth(radio: Radio, window: Window, barrier: float) -> tuple[float, float]
     """Set the slacks that are best for the prices. Return the smoothed bound and its size, bits."""
     phase, level, length = window.phase, window.level, radio.frame_length
     phases, merit, size, logs = len(phase) // window.harvest.size, 0.0, 0.0, 0.0
-    if math.isnan(window.price_before):
-        merit = size = radio.initial * phase[0, PRICE]
-    else:
+    if math.isnan(window.level_before):
         merit = _smooth_level(window, 0, phase[0, PRICE] - window.price_before, barrier)
         logs = math.log(level[0, _FALL] * level[0, _RISE])
+    else:
+        merit = size = window.level_before * phase[0, PRICE]
 
     for first in range(0, len(phase), phases):
         best = -math.inf
@@ -173,14 +180,25 @@ def _smooth(radio: Radio, window: Window, barrier: float) -> tuple[float, float]
 
         for n in range(first, first + phases):
             price = phase[n, PRICE]
-            after = phase[n + 1, PRICE] if n + 1 < len(phase) else window.price_after
-            # The linear term keeps a price finite where the battery can only be empty.
-            merit += _smooth_level(window, n + 1, after - price, barrier)
+            if _is_held(window, n + 1):
+                merit -= window.level_after * price
+            else:
+                after = phase[n + 1, PRICE] if n + 1 < len(phase) else window.price_after
+                merit += _smooth_level(window, n + 1, after - price, barrier)
+            # This term keeps a price finite where the level has no room to move.
             merit += barrier * price / window.guess
             short = phase[n, _SHORT] = margin + (best - phase[n, _VALUE])
             product = price * level[n + 1, _FALL] * level[n + 1, _RISE]
             logs += math.log(product * short if short < math.inf else product)
     return merit - barrier * logs, size
+
+
+@inline
+def _is_held(window: Window, n: int) -> bool:
+    """Whether the level before phase n is a constant."""
+    if n == 0:
+        return not math.isnan(window.level_before)
+    return n == len(window.phase) and not math.isnan(window.level_after)
 
 
 @inline
@@ -205,13 +223,13 @@ def _centre(window: Window, barrier: float) -> None:
 
 
 @inline
-def _imbalance(radio: Radio, window: Window, n: int, barrier: float) -> float:
+def _imbalance(window: Window, n: int, barrier: float) -> float:
     """Return the smoothed bound's derivative by a phase's price: its unaccounted energy, J."""
     phase, level = window.phase, window.level
-    fixed = n == 0 and math.isnan(window.price_before)
-    before = radio.initial if fixed else barrier / level[n, _FALL]
+    before = window.level_before if _is_held(window, n) else barrier / level[n, _FALL]
+    after = window.level_after if _is_held(window, n + 1) else barrier / level[n + 1, _FALL]
     gained = phase[n, _FLOW] / phase[n, _SHORT] + 1 / window.guess - 1 / phase[n, PRICE]
-    return before - barrier / level[n + 1, _FALL] + barrier * gained
+    return before - after + barrier * gained
 
 
 @kernel
@@ -225,14 +243,14 @@ def _sweep_forward(radio: Radio, window: Window, barrier: float) -> None:
     phases = len(phase) // window.harvest.size
     for n in range(len(level)):
         softness = level[n, _FALL] / level[n, LEVEL] + level[n, _RISE] / level[n, _ROOM]
-        level[n, _SPRING] = 1 / softness
-    stiff, push = 0.0 if math.isnan(window.price_before) else level[0, _SPRING], 0.0
+        level[n, _SPRING] = 0.0 if _is_held(window, n) else 1 / softness
+    stiff, push = level[0, _SPRING], 0.0
 
     for k in range(window.harvest.size):
         coupling, rest, pull = 0.0, 0.0, radio.frame_length
         for n in range(k * phases, (k + 1) * phases):
             time, flow = phase[n, DURATION], phase[n, _FLOW]
-            push += _imbalance(radio, window, n, barrier)
+            push += _imbalance(window, n, barrier)
             pull -= barrier / phase[n, _SHORT]
 
             # Add ½·own·x², and then ½·tie·(u − flow·x)².
@@ -265,7 +283,7 @@ def _sweep_back(radio: Radio, window: Window, barrier: float) -> tuple[float, fl
     """
     phase, phases = window.phase, len(window.phase) // window.harvest.size
     step, descent, length, bits = 0.0, 0.0, 1.0, 0.0
-    window.state[_HELD] = 0
+    window.state[_CURBED] = 0
     for k in range(window.harvest.size - 1, -1, -1):
         time_step = window.frame[k, 0] + window.frame[k, 1] * step
         for n in range((k + 1) * phases - 1, k * phases - 1, -1):
@@ -273,7 +291,7 @@ def _sweep_back(radio: Radio, window: Window, barrier: float) -> tuple[float, fl
             step -= jump
             price, flow, time = phase[n, PRICE], phase[n, _FLOW], phase[n, DURATION]
             phase[n, _START], phase[n, _STEP] = price, step
-            descent -= _imbalance(radio, window, n, barrier) * step
+            descent -= _imbalance(window, n, barrier) * step
             if step < 0:
                 length = min(length, -0.97 * price / step)
             _step_level(window, n + 1, jump, barrier)
@@ -284,14 +302,15 @@ def _sweep_back(radio: Radio, window: Window, barrier: float) -> tuple[float, fl
                 phase[n, DURATION] = _positive(window, aim, time)
                 phase[n, CHANGE] = phase[n, DURATION] * flow + time * phase[n, _RESPONSE] * step
                 bits += barrier / phase[n, _SHORT] * (phase[n, _VALUE] - price * flow)
-    if not math.isnan(window.price_before):
-        _step_level(window, 0, step, barrier)
+    _step_level(window, 0, step, barrier)
     window.state[BITS] = max(bits, window.least_bits)
     return descent, length
 
 
 @inline
 def _step_level(window: Window, n: int, jump: float, barrier: float) -> None:
+    if _is_held(window, n):
+        return
     level = window.level
     gain = level[n, _SPRING] * jump
     level[n, LEVEL] = _positive(window, barrier / level[n, _FALL] + gain, level[n, LEVEL])
@@ -303,5 +322,5 @@ def _positive(window: Window, aim: float, present: float) -> float:
     """Move a positive iterate to `aim`, but shrink it at most a hundredfold."""
     if aim > 0.01 * present:
         return aim
-    window.state[_HELD] += 1
+    window.state[_CURBED] += 1
     return 0.01 * present

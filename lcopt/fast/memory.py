@@ -13,8 +13,8 @@ _SMALL = 100e6
 def check_fits(instance: Instance) -> None:
     """Refuse an instance whose answer and search would not fit in the free memory."""
     link = instance.link
-    # The plan and the search, and two schedules with their prices: before the repair and after.
-    needed = 8 * instance.frames * (11 * link.phases + 2 * link.channel.layers + 20)
+    # The plan, the schedule and the prices by phase; the layers' powers; the search by frame.
+    needed = 8 * instance.frames * (7 * link.phases + link.channel.layers + 20)
     if not fits(needed):
         raise UnsupportedError(
             f"{instance.frames:,} frames of {link.channel.layers:,} layers need about "

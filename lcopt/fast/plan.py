@@ -14,17 +14,18 @@ class Plan(NamedTuple):
         duration: s, shape (K, phases).
         change: The energy that each phase adds to the cell, J, shape (K, phases).
         prices: bit/J, shape (K, phases).
-        pinned: The level at each frame boundary where the horizon may be cut, since the battery
-            is empty or full there and the price may jump; NaN elsewhere. J, shape (K + 1,).
+        level: J at frame boundaries, shape (K + 1,).
+        bits: What the relaxation expects of each frame, shape (K,).
     """
 
     duration: Array
     change: Array
     prices: Array
-    pinned: Array
+    level: Array
+    bits: Array
 
 
 def empty_plan(frames: int, phases: int) -> Plan:
     """Return a plan that never transmits."""
-    shape = (frames, phases)
-    return Plan(np.zeros(shape), np.zeros(shape), np.zeros(shape), np.full(frames + 1, np.nan))
+    duration, change, prices = (np.zeros((frames, phases)) for _ in range(3))
+    return Plan(duration, change, prices, np.zeros(frames + 1), np.zeros(frames))

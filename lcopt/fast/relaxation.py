@@ -75,7 +75,7 @@ def begin(radio: Radio, harvest: Array, plan: Plan, accuracy: float) -> Search:
         guess=float(np.max(weight / (noise + max(power, radio.circuit_power)))),
         accuracy=accuracy,
     )
-    plan.pinned[0], plan.pinned[-1] = radio.initial, 0.0
+    plan.level[0], plan.level[-1] = radio.initial, 0.0
     search.stop[0] = frames
     # No phase radiates at the worth of the first watt. A low price of −1 stands for waste.
     search.bracket[0] = -1.0, 2 * first_watt.max(), 0
@@ -119,7 +119,7 @@ def _record(search: Search, k: int, end: int, change: float, value: float, phase
 @inline
 def _dual(search: Search, plan: Plan, first: int, stop: int, end: int) -> tuple[float, float]:
     """Return a span's bound, bits, at one end of its bracket, and its slope: the spare J."""
-    spare = plan.pinned[first] - plan.pinned[stop]
+    spare = plan.level[first] - plan.level[stop]
     bound = search.bracket[first, end] * spare
     for k in range(first, stop):
         spare += search.responses[k, end, _CHANGE]
@@ -170,7 +170,7 @@ def _walk(
     radio: Radio, harvest: Array, search: Search, plan: Plan, first: int, stop: int, price: float
 ) -> None:
     """Record each frame's response to `price`, and where the level would leave its limits."""
-    level, change, value, phase = plan.pinned[first], 0.0, 0.0, 0
+    level, change, value, phase = plan.level[first], 0.0, 0.0, 0
     for k in range(first, stop):
         if k == first or harvest[k] != harvest[k - 1]:
             value, flow, _ = respond(radio, 0, harvest[k], price)
@@ -183,7 +183,7 @@ def _walk(
         _record(search, k, _TRIAL, change, value, phase)
         level += change
         if k == stop - 1:
-            search.verdict[k] = _ABOVE if level < plan.pinned[stop] else _BELOW
+            search.verdict[k] = _ABOVE if level < plan.level[stop] else _BELOW
         elif level < 0:
             search.verdict[k], level = _RUNS_EMPTY, 0.0
         elif level > radio.capacity:
@@ -206,13 +206,13 @@ def _split(radio: Radio, search: Search, plan: Plan, first: int, stop: int, pric
             search.bracket[k, _LOW], search.bracket[k, _HIGH] = low, high
             search.bracket[k, end], search.bracket[k, 2] = price, splits
             if k > first:
-                plan.pinned[k] = radio.capacity if side == _ABOVE else 0.0
+                plan.level[k] = radio.capacity if side == _ABOVE else 0.0
             stop, side = k, -side
 
 
 @inline
 def _finish(radio: Radio, search: Search, plan: Plan, first: int, stop: int) -> None:
-    """Mix each frame's two responses so that the level stays within limits and ends as pinned."""
+    """Mix each frame's two responses so that the level stays within limits and ends as it must."""
     _, spare_low = _dual(search, plan, first, stop, _LOW)
     _, spare_high = _dual(search, plan, first, stop, _HIGH)
     price = search.bracket[first, _HIGH if spare_high <= -spare_low else _LOW]
@@ -220,13 +220,16 @@ def _finish(radio: Radio, search: Search, plan: Plan, first: int, stop: int) -> 
 
     # The levels after each frame from which the end can be reached; the trial is free to hold them.
     responses, reach = search.responses, search.responses[:, _TRIAL]
-    least = most = plan.pinned[stop]
+    least = most = plan.level[stop]
     for k in range(stop - 1, first - 1, -1):
         reach[k, 0], reach[k, 1] = least, most
-        least = max(least - responses[k, _HIGH, _CHANGE], 0.0)
-        most = min(most - responses[k, _LOW, _CHANGE], radio.capacity)
+        spend, save = responses[k, _LOW, _CHANGE], responses[k, _HIGH, _CHANGE]
+        # Where there is a choice, leave a burst the room to charge first: that saves a repair.
+        bursts = responses[k, _HIGH, _PHASE] == 0 and -math.inf < spend < 0
+        least = max(least - save, 0.0)
+        most = max(min(most - spend, radio.capacity - bursts * save), least)
 
-    level = plan.pinned[first]
+    level = plan.level[first]
     for k in range(first, stop):
         spend, save = responses[k, _LOW, _CHANGE], responses[k, _HIGH, _CHANGE]
         share = 0.0  # of the frame that takes the response to the low price
@@ -239,6 +242,10 @@ def _finish(radio: Radio, search: Search, plan: Plan, first: int, stop: int) -> 
                 plan.duration[k, phase] += part * radio.frame_length
                 plan.change[k, phase] += part * responses[k, end, _CHANGE]
                 level += part * responses[k, end, _CHANGE]
-        level = min(level, radio.capacity)
+                earned = search.bracket[first, end] * responses[k, end, _CHANGE]
+                plan.bits[k] += part * (responses[k, end, _VALUE] - earned)
+        level = min(max(level, 0.0), radio.capacity)
+        if k + 1 < stop:
+            plan.level[k + 1] = level
         for phase in range(plan.prices.shape[1]):
             plan.prices[k, phase] = price

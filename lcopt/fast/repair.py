@@ -1,156 +1,158 @@
 """Make the relaxation's plan optimal under sequential timing.
 
 The plan keeps the level within limits at frame boundaries. Where it also does so between
-phases, it is optimal as it stands. Each other frame is solved again by the interior-point
-method, in a window that reaches from one pinned level to another. If the window's answer does
-not fit its neighbours' prices, the window is doubled, at worst to the whole horizon.
+phases, it is optimal as it stands. The other frames, the misfits, are solved again by the
+interior-point method, in windows with a margin of frames on each side.
+
+A window is first solved *trading* energy at its neighbours' prices, which gives the best prices
+for the bound. If it trades nothing, its schedule fits its neighbours too. Otherwise it is solved
+again with its end levels *held*, for a schedule that does. By convexity, what that adds to the
+gap is at most the energy traded times the shift in price at each end. If this is too much the
+margin grows, at worst to the whole horizon, where there are no neighbours.
 """
 
 import math
-from bisect import bisect_left, bisect_right
-from typing import NamedTuple
+from bisect import bisect_left
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lcopt.fast import interior, memory
+from lcopt.fast.interior import BITS, ITERATIONS, LEVEL, PRICE, Window
 from lcopt.fast.jit import kernel
 from lcopt.fast.plan import Plan
-from lcopt.fast.radio import FLOOR, NOISE, WEIGHT, Radio
+from lcopt.fast.radio import Radio
 from lcopt.fast.watch import Watch
+from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 
-#: Misfits this many frames apart share a window, until it has `_LONG` frames.
-_NEAR, _LONG = 8, 256
+#: The frames in the first margin, and in the longest run of misfits that is solved at once.
+_MARGIN, _RUN = 4, 256
 #: The phases to step through between two looks at the clock.
 _SLICE = 200_000
-#: How much more than its own gap a window may trade with its neighbours.
-_TRADE = 20
+#: How many times the solver's own accuracy the seams may add to the gap.
+_SEAMS = 30
 
 
-class Aim(NamedTuple):
-    """How well each window is to be solved.
+class _StopError(Exception):
+    """Time or memory has run out."""
+
+
+@dataclass
+class Repair:
+    """The repair of one plan, in place.
 
     Attributes:
+        guess: A typical price, bit/J.
         accuracy: The share of its bits that a window may lose.
-        frame_bits: The bits of an average frame, which a window that sends less is measured by.
-        price: A typical price, bit/J.
+        iterations: The most that any window has taken.
     """
 
+    instance: Instance
+    radio: Radio
+    plan: Plan
+    guess: float
     accuracy: float
-    frame_bits: float
-    price: float
+    watch: Watch
+    iterations: int = 0
 
+    def __post_init__(self) -> None:
+        plan, frames = self.plan, self.instance.frames
+        loss = np.empty(frames)
+        _measure_misfit(self.radio, plan, self.guess, loss)
+        # Misfits may not keep their bits, so only the other frames count as sure.
+        self._sure_bits = max(plan.bits.sum(where=loss == 0), 1e-9 * plan.bits.sum())
+        negligible = self.accuracy * self._sure_bits / frames
+        self.misfits: list[int] = np.flatnonzero(loss > negligible).tolist()
 
-def repair(instance: Instance, radio: Radio, plan: Plan, aim: Aim, watch: Watch) -> int:
-    """Correct the relaxation's `plan` in place; return the most iterations that a window took.
+    def run(self) -> None:
+        """Repair every misfit. If the watch says to stop, the rest stay as they were."""
+        done, margin = 0, _MARGIN
+        try:
+            while (upcoming := bisect_left(self.misfits, done)) < len(self.misfits):
+                margin = max(margin // 4, _MARGIN)
+                while not (done := self._mend(upcoming, margin)):
+                    margin *= 4
+        except _StopError:
+            return
 
-    If `watch` says to stop, the remaining frames stay as they were.
-    """
-    flags = np.zeros(instance.frames, np.bool_)
-    _flag_misfits(radio, plan, flags)
-    misfits = np.flatnonzero(flags).tolist()
-    ahead = np.flatnonzero(~np.isnan(plan.pinned)).tolist()
-    behind = [0]  # The cuts that earlier windows have left standing.
-    iterations = 0
-
-    while (upcoming := bisect_left(misfits, behind[-1])) < len(misfits):
-        behind += ahead[bisect_right(ahead, behind[-1]) : bisect_right(ahead, misfits[upcoming])]
-        first = behind[-1]
-        stop = _first_stop(first, misfits, ahead)
-
-        while True:
-            window = _solve(instance, radio, plan, range(first, stop), aim, watch)
-            if window is None:
-                return iterations
-            iterations = max(iterations, int(window.state[interior.ITERATIONS]))
-            fits_before, fits_after = _fits(window, plan.pinned[first], plan.pinned[stop])
-            if fits_before and (fits_after or stop == instance.frames):
+    def _mend(self, upcoming: int, margin: int) -> int:
+        """Repair a run of misfits from `upcoming` on. Return where it ends, or 0 if it failed."""
+        misfits, plan, frames = self.misfits, self.plan, self.instance.frames
+        first, last = max(misfits[upcoming] - margin, 0), upcoming
+        longest = first + max(_RUN, 4 * margin)
+        while last + 1 < len(misfits) and misfits[last + 1] <= misfits[last] + margin + 1:
+            last += 1
+            if misfits[last] >= longest:
                 break
-            if not fits_before:
-                del behind[bisect_right(behind, max(2 * first - stop, 0)) :]
-                first = behind[-1]
-            stop = ahead[bisect_left(ahead, min(2 * stop - first, instance.frames))]
+        # A run that is too long ends at a misfit. The next window's margin covers that seam.
+        continued = misfits[last] >= longest
+        stop = misfits[last] if continued else min(misfits[last] + margin + 1, frames)
+        seams = np.array([first > 0, stop < frames and not continued])
 
-        found = window.phase.reshape(stop - first, instance.link.phases, -1)
-        plan.duration[first:stop] = found[..., interior.DURATION]
-        plan.change[first:stop] = found[..., interior.CHANGE]
-        plan.prices[first:stop] = found[..., interior.PRICE]
-        behind.append(stop)
-    return iterations
+        trading = kept = self._solve(first, stop, held=(first == 0, False))
+        ends, neighbours = plan.level[[first, stop]], [trading.price_before, trading.price_after]
+        traded = seams * abs(trading.level[[0, -1], LEVEL] - ends)
+        share = self._sure_bits * (last + 1 - upcoming) / len(misfits)
+        allowed = _SEAMS * self.accuracy * max(trading.state[BITS], share)
+        stand_in = trading.capacity < self.radio.capacity
+        if seams[0] and stand_in and trading.level[0, LEVEL] > trading.capacity / 2:
+            return 0  # It would buy more than the stand-in for the capacity lets it.
+        worth = traded @ np.maximum(trading.phase[[0, -1], PRICE], neighbours)
+        if seams.any() and not worth <= allowed:
+            if seams[1] and ends[1] > self._most(first, stop) * (1 + 1e-12):
+                return 0
+            kept = self._solve(first, stop, held=(True, bool(seams[1])))
+            if not traded @ abs(kept.phase[[0, -1], PRICE] - neighbours) <= allowed:
+                return 0
 
+        phases = self.instance.link.phases
+        plan.prices[first:stop] = trading.phase[:, PRICE].reshape(-1, phases)
+        plan.duration[first:stop] = kept.phase[:, interior.DURATION].reshape(-1, phases)
+        plan.change[first:stop] = kept.phase[:, interior.CHANGE].reshape(-1, phases)
+        plan.level[first + 1 : stop] = kept.level[phases:-1:phases, LEVEL]
+        return stop
 
-def without_battery(instance: Instance, radio: Radio, plan: Plan) -> None:
-    """Fill `plan` for a battery that holds nothing: each frame radiates its own surplus.
+    def _most(self, first: int, stop: int) -> float:
+        """The highest level that the frames could reach if the battery had no limit, J."""
+        stored = self.instance.idle_flow[first:stop].sum() * self.radio.frame_length
+        return float(self.plan.level[first] + stored)
 
-    Each transmit phase is priced at its marginal rate, at which it neither stores nor draws.
-    """
-    surplus = np.maximum(instance.harvest - radio.circuit_power, 0.0)
-    layers = radio.layers
-    if radio.superposed:
-        layers = layers[np.searchsorted(layers[:, FLOOR], surplus, side="right") - 1, None]
-    plan.prices[:, 1:] = layers[..., WEIGHT] / (layers[..., NOISE] + surplus[:, None])
-    best = instance.link._layers.phase_rate(surplus[:, None]).argmax(axis=1)
-    plan.duration[np.arange(instance.frames), 1 + best] = radio.frame_length
-
-
-def _first_stop(first: int, misfits: list[int], cuts: list[int]) -> int:
-    """Return the cut that ends a window from `first`, which takes in the misfits near by."""
-    stop = cuts[bisect_right(cuts, first)]
-    while (upcoming := bisect_left(misfits, stop)) < len(misfits):
-        if misfits[upcoming] >= min(stop + _NEAR, first + _LONG):
-            break
-        stop = cuts[bisect_right(cuts, misfits[upcoming])]
-    return stop
-
-
-def _solve(
-    instance: Instance, radio: Radio, plan: Plan, frames: range, aim: Aim, watch: Watch
-) -> interior.Window | None:
-    """Solve one window between its neighbours' prices; None if time or memory ran out."""
-    first, stop, phases = frames.start, frames.stop, instance.link.phases
-    if not memory.fits(interior.bytes_needed(len(frames), phases)):
-        watch.stopped = "out of memory"
-        return None
-    # A stand-in above twice the most that can be stored keeps the prices from rising.
-    most = plan.pinned[first] + instance.idle_flow[first:stop].sum() * radio.frame_length
-    window = interior.open_window(
-        instance.harvest[first:stop],
-        phases,
-        capacity=float(min(radio.capacity, 4 * most)),
-        price_before=float(plan.prices[first - 1, -1]) if first else math.nan,
-        price_after=float(plan.prices[stop, 0]) if stop < instance.frames else 0.0,
-        guess=float(plan.prices[first:stop, -1].mean()) or aim.price,
-        accuracy=aim.accuracy,
-        least_bits=aim.frame_bits * len(frames),
-    )
-    while watch.proceed("ordering phases", first):
-        if interior.advance(radio, window, 1 + _SLICE // len(window.phase)):
-            return window
-    return None
-
-
-def _fits(window: interior.Window, start: float, end: float) -> tuple[bool, bool]:
-    """Whether the window starts at the pinned level `start`, and ends at `end`, both in J."""
-    allowed = _TRADE * window.accuracy * window.state[interior.BITS]
-    price, level = window.phase[:, interior.PRICE], window.level[:, interior.LEVEL]
-    bought = abs(level[0] - start) * max(price[0], window.price_before)
-    sold = abs(level[-1] - end) * max(price[-1], window.price_after)
-    return math.isnan(window.price_before) or bought <= allowed, sold <= allowed
+    def _solve(self, first: int, stop: int, held: tuple[bool, bool]) -> Window:
+        """Solve a window, with the level at its start and at its end held or traded."""
+        instance, plan = self.instance, self.plan
+        if not memory.fits(interior.bytes_needed(stop - first, instance.link.phases)):
+            self.watch.stopped = "out of memory"
+            raise _StopError
+        window = interior.open_window(
+            instance.harvest[first:stop],
+            instance.link.phases,
+            # A stand-in above twice the highest level keeps the prices from rising.
+            capacity=min(self.radio.capacity, 4 * self._most(first, stop)),
+            level_before=float(plan.level[first]) if held[0] else math.nan,
+            level_after=float(plan.level[stop]) if held[1] else math.nan,
+            price_before=float(plan.prices[first - 1, -1]) if first else 0.0,
+            price_after=float(plan.prices[stop, 0]) if stop < instance.frames else 0.0,
+            guess=float(plan.prices[first:stop, -1].mean()) or self.guess,
+            accuracy=self.accuracy,
+            least_bits=float(self._sure_bits * (stop - first) / instance.frames),
+        )
+        while self.watch.proceed("ordering phases", first):
+            if interior.advance(self.radio, window, 1 + _SLICE // len(window.phase)):
+                self.iterations = max(self.iterations, int(window.state[ITERATIONS]))
+                return window
+        raise _StopError
 
 
 @kernel
-def _flag_misfits(radio: Radio, plan: Plan, flags: NDArray[np.bool_]) -> None:
-    """Flag the frames whose phases, run in order, overdraw the battery or spill what they need."""
-    level = radio.initial
-    for k in range(flags.size):
-        if not math.isnan(plan.pinned[k]):
-            level = plan.pinned[k]
-        ordered, lowest, moved = level, 0.0, 0.0
+def _measure_misfit(radio: Radio, plan: Plan, guess: float, loss: Array) -> None:
+    """Price what each frame's phases, run in order, overdraw or spill, bits."""
+    for k in range(loss.size):
+        level = ordered = plan.level[k]
+        lowest, moved = 0.0, 0.0
         for change in plan.change[k]:
             level, moved = level + change, moved + abs(change)
             ordered = min(ordered + change, radio.capacity)
             lowest = min(lowest, ordered)
-        level = min(level, radio.capacity)
-        flags[k] = max(level - ordered, min(level, 0.0) - lowest) > 1e-12 * moved
-        level = max(level, 0.0)
+        excess = max(min(level, radio.capacity) - ordered, min(level, 0.0) - lowest)
+        loss[k] = excess * max(plan.prices[k, 0], guess) if excess > 1e-12 * moved else 0.0

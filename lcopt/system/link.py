@@ -43,7 +43,7 @@ class Link:
     def __post_init__(self) -> None:
         checks.instance_of("channel", self.channel, Channel)
         checks.instance_of("battery", self.battery, Battery)
-        checks.instance_of("rate_function", self.rate_function, RateFunction)
+        checks.instance_of("rate_function", self.rate_function, RateFunction)._check()
         checks.choice("strategy", self.strategy, STRATEGIES)
         checks.choice("timing", self.timing, TIMINGS)
         checks.settle(

@@ -72,15 +72,15 @@ def test_a_month_of_minutes(strategy, optimum):
 
 
 def test_a_lone_misfit_is_repaired_in_a_small_window(monkeypatch):
-    lengths, solve_window = [], repair._solve
+    lengths, solve_window = [], repair.Repair._solve
 
-    def spy(*args):
-        lengths.append(len(args[3]))
-        return solve_window(*args)
+    def spy(self, first, stop, held):
+        lengths.append(stop - first)
+        return solve_window(self, first, stop, held)
 
-    monkeypatch.setattr(repair, "_solve", spy)
+    monkeypatch.setattr(repair.Repair, "_solve", spy)
     harvest = np.tile([0.1, 0.0], 500)
     harvest[501] = 0.012  # Too weak to transmit all the time, and the battery is full.
     link = paper_link(battery=lcopt.Battery(0.001, losses=lcopt.Resistive(5.0, 1.5)))
     assert checked(link, harvest).gap < 1e-9
-    assert 0 < sum(lengths) < 20
+    assert 0 < max(lengths) < 20
