@@ -3,8 +3,8 @@
     python -m benchmarks.convex_accuracy [--count 1000] [--quick]
 
 The instances span µW to W, frames of 1 ms to 1 h and −20 to 50 dB, with every shipped loss model.
-Each is solved as it is, and again under seeded rules and objectives. Links that can send nothing
-need no attempt, and are left out under rules.
+Each is solved as it is, and again under seeded rules and objectives; each reference, under a rule
+that does not bind. Links that can send nothing need no attempt, and get no seeded rules.
 """
 
 import argparse
@@ -30,14 +30,16 @@ def tally(title: str, cases: Iterable[Case]) -> None:
         except lcopt.LcoptError as error:
             missed.append(f"{name}: {error}")
             continue
-        if solution.certified:
+        known = REFERENCES.get(name)
+        if known and abs(solution.bits - known.upper) > 1e-6 * known.upper:
+            missed.append(f"{name}: {solution.bits:.9g} bits, not {known.upper:.9g}")
+        elif solution.certified:
             attempts[len(solution.attempts)] += 1
         else:
             missed.append(f"{name}: gap {solution.gap:.1e}")
     total = attempts.total() + len(missed)
-    print(
-        f"{title}: {attempts.total()} of {total} certified; by attempts {dict(sorted(attempts.items()))}"
-    )
+    counts = dict(sorted(attempts.items()))
+    print(f"{title}: {attempts.total()} of {total} certified; by attempts {counts}")
     for line in missed:
         print(f"  {line}")
 
@@ -52,6 +54,8 @@ def main() -> None:
     references = list(REFERENCES.values())[: 10 if args.quick else None]
     warnings.simplefilter("ignore", lcopt.UncertifiedWarning)
     tally("references", ((case.name, case.link, case.harvest, {}) for case in references))
+    slack = {"constraints": {"slack": lambda v: v.layer_bits >= -1}}
+    tally("references, slack rule", ((c.name, c.link, c.harvest, slack) for c in references))
     tally("seeded", ((s, *random_instance(s, any_losses=s % 3 == 0), {}) for s in seeds))
     tally("under rules", ((s, *case) for s in seeds if (case := ruled_instance(s))))
 

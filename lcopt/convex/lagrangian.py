@@ -7,6 +7,7 @@ A solver leaves them near 1e-10, so each cone's z is rescaled until only roundin
 that is charged as if y were `_REACH` times its size.
 """
 
+import warnings
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -17,6 +18,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from lcopt.convex.conic import ConicRules
+from lcopt.convex.solvers import BACKEND_NOTICE
 from lcopt.results.fields import Fields
 from lcopt.system.checks import Array
 
@@ -70,7 +72,9 @@ def _coefficients(sides: cp.Expression) -> tuple[sparse.csc_array, Array, dict[i
     if not sides.variables():
         return sparse.csc_array((sides.size, 0)), np.asarray(sides.value), {}
     problem = cp.Problem(cp.Minimize(0), [sides <= 0])
-    data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message=BACKEND_NOTICE)
+        data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
     starts = data[cp.settings.PARAM_PROB].var_id_to_col
     columns = {x.id: starts[x.id] + np.arange(x.size) for x in sides.variables()}
     return sparse.csc_array(data["A"]), -data["b"], columns

@@ -18,9 +18,9 @@ _LARGE = 2000
 _SETTINGS: dict[str, dict[str, Any]] = {
     "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_iter": 200},
     "ECOS": {
-        "abstol": 1e-9,
-        "reltol": 1e-9,
-        "feastol": 1e-9,
+        "abstol": 1e-10,
+        "reltol": 1e-10,
+        "feastol": 1e-10,
         "max_iters": 100,
         # When it stalls, let it hand over its best point, around which to re-centre.
         "abstol_inacc": 1e-2,
@@ -29,6 +29,10 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     },
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
+
+#: cvxpy says this of a rule that broadcasts, and then builds it another way.
+BACKEND_NOTICE = ".*support CPP backend"
+
 _TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 
 
@@ -83,6 +87,7 @@ def run(problem: cp.Problem, solver: str, options: Options) -> Outcome:
         with warnings.catch_warnings():
             # The status goes into the record of attempts, and the proof judges the point.
             warnings.filterwarnings("ignore", message=r"\s*Solution may be inaccurate")
+            warnings.filterwarnings("ignore", message=BACKEND_NOTICE)
             problem.solve(solver=solver, warm_start=False, **settings)
     except cp.SolverError:
         return Outcome("failed")

@@ -256,11 +256,16 @@ def _as_comparison(label: str, item: Any) -> Inequality | Equality:
         return item
     if isinstance(item, cp.NonNeg):
         return item.args[0] >= 0
+    if isinstance(item, cp.SOC):
+        limit, vectors = item.args
+        return cp.norm(vectors, 2, axis=item.axis if vectors.ndim > 1 else None) <= limit
+    if isinstance(item, cp.ExpCone):
+        return item.x + cp.rel_entr(item.y, item.z) <= 0
     if isinstance(item, cp.Zero):
         return item.args[0] == 0
     raise InputError(
         f"{label} returned a {type(item).__name__} cone; write it with <=, >= or == and an atom "
-        "such as cvxpy.norm or cvxpy.rel_entr, so that it has a dual and can be relaxed."
+        "such as cvxpy.geo_mean, so that it has a dual and can be relaxed."
     )
 
 

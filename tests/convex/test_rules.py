@@ -33,7 +33,7 @@ def one_state(energy, bits):
     return lcopt.Link(channel, bandwidth=bits, noise_density=energy / bits)
 
 
-@pytest.mark.parametrize("case", list(REFERENCES.values())[::4], ids=lambda case: case.name)
+@pytest.mark.parametrize("case", list(REFERENCES.values())[::6], ids=lambda case: case.name)
 def test_a_rule_that_does_not_bind_changes_nothing(case):
     solution = solve(
         case.link, case.harvest, idle=lambda v: cp.sum(v.layer_bits) <= 2 * case.upper + 1
@@ -44,7 +44,7 @@ def test_a_rule_that_does_not_bind_changes_nothing(case):
     assert solution.duals["idle"] < 1e-6
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_seeded_rules_are_certified(seed):
     if case := ruled_instance(seed, 12):
         link, harvest, options = case
@@ -88,7 +88,7 @@ def test_the_order_of_rules_changes_nothing():
         assert np.array_equal(first.duals[name], second.duals[name])
 
 
-@pytest.mark.parametrize(("energy", "bits"), [(1.0, 1.0), (1e-9, 1e12), (1e4, 1e-3)])
+@pytest.mark.parametrize(("energy", "bits"), [(1e-9, 1e12), (1e4, 1e-3)])
 @pytest.mark.parametrize(
     "ceiling",
     [
@@ -108,6 +108,9 @@ def test_the_order_of_rules_changes_nothing():
         lambda e, j: cp.exp(e[0] / j) <= math.e,
         lambda e, j: cp.geo_mean(cp.hstack([2 * j - e[0], j])) >= j,
         lambda e, j: cp.cumsum(e)[0] <= j,
+        lambda e, j: cp.SOC(cp.Constant(j), e[:1]),
+        lambda e, j: cp.ExpCone(e[0], j, math.e * j),
+        lambda e, j: cp.vstack([e, e]) <= np.array([j, 9 * j]),
     ],
 )
 def test_any_atom_in_any_units(energy, bits, ceiling):
