@@ -1,18 +1,20 @@
 """A stationary policy as a table that a microcontroller can follow with no arithmetic."""
 
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
+from lcopt.errors import InputError
 from lcopt.online.bellman import slot_of
 from lcopt.online.frame import Decisions, from_flows, idle_flow, length_of
-from lcopt.online.simulator import BatchPolicy, Moment, run_all
-from lcopt.online.stationary import Stationary
+from lcopt.online.harvest_models import HarvestModel
+from lcopt.online.simulator import BatchPolicy, Decision, Moment, Observation, run_all
 from lcopt.online.worth import starting_knots
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
+from lcopt.system.link import Link
 from lcopt.system.response import flow_at
 
 if TYPE_CHECKING:
@@ -20,6 +22,19 @@ if TYPE_CHECKING:
 
 #: The loss is measured on this many seeded traces, of at least so many frames and cycles.
 _TRACES, _FRAMES, _CYCLES = 32, 1000, 10
+
+
+@runtime_checkable
+class _Source(Protocol):
+    """What a table needs of the stationary policy that it is made from."""
+
+    link: Link
+    law: HarvestModel
+    _knots: Array
+
+    def _in_slot(self, slot: int, harvest: Array, level: Array) -> Decisions: ...
+
+    def __call__(self, observation: Observation) -> Decision: ...
 
 
 class LookupTable(BatchPolicy):
@@ -33,8 +48,10 @@ class LookupTable(BatchPolicy):
         loss: The share of the stationary policy's bits that the table gives up, as measured.
     """
 
-    def __init__(self, policy: Stationary, *, levels: int = 16, harvest: Any = None) -> None:
-        link, law = checks.instance_of("policy", policy, Stationary).link, policy.law
+    def __init__(self, policy: _Source, *, levels: int = 16, harvest: Any = None) -> None:
+        if not isinstance(policy, _Source):
+            raise InputError(f"policy is {policy!r}; only a Stationary one has a lookup table.")
+        link, law = policy.link, policy.law
         self.link, self.law = link, law
         rise = length_of(link) * float(idle_flow(link, law._powers.max(axis=1)).max())
         count = checks.count("levels", levels, least=2)

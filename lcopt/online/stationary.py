@@ -9,7 +9,7 @@ discount γ is so near 1 that it only keeps the system regular.
 import dataclasses
 import os
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,14 +17,12 @@ from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.online.bellman import backup, settled, slot_of
 from lcopt.online.frame import Decisions, FrameSolver, idle_flow, length_of
 from lcopt.online.harvest_models import HarvestModel, checked_law
+from lcopt.online.lookup import LookupTable
 from lcopt.online.simulator import BatchPolicy, Moment
 from lcopt.online.worth import Worth, neighbours, starting_knots
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.link import Link
-
-if TYPE_CHECKING:
-    from lcopt.online.lookup import LookupTable
 
 #: 1 − γ, for each cycle.
 _DISCOUNT = 1e-6
@@ -90,15 +88,13 @@ class Stationary(BatchPolicy):
 
         save_policy(self, path)
 
-    def lookup_table(self, *, levels: int = 16, harvest: Any = None) -> "LookupTable":
+    def lookup_table(self, *, levels: int = 16, harvest: Any = None) -> LookupTable:
         """Tabulate the decisions for a microcontroller, and measure what the coarse grid loses.
 
         Args:
             levels: The rows for each slot and harvest.
             harvest: A trace on which to measure the loss. By default, seeded draws from the law.
         """
-        from lcopt.online.lookup import LookupTable
-
         return LookupTable(self, levels=levels, harvest=harvest)
 
     def __repr__(self) -> str:
