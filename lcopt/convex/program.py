@@ -107,6 +107,9 @@ class Program:
         self.constraints += [self._time >= 0, idle / centre.on_time >= 0]
 
         sent_bits, radiated = self._transmit(all_layers)
+        if exact_level and self.mute.any():
+            # Rules are scaled as if these were 0, so a solver's noise in them would be magnified.
+            sent_bits = cp.multiply(np.ones(sent_bits.shape) * ~self.mute[:, None], sent_bits)
         stored, drawn = self._feed(radiated)
         stored = cp.hstack([self._store_idle(idle), stored])
         drawn = cp.hstack([np.zeros((instance.frames, 1)), drawn])

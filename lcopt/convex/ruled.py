@@ -150,6 +150,7 @@ class RuledSearch:
             start = (0.0, 10 * reach if math.isinf(battery.capacity) else battery.capacity)
         try:
             weights, constant = fold(self._rules)
+            weights.sent_bits[self._rules.program.mute] = 0.0
             upper, wanted = weighted_bound(instance, weights, point.prices, start)
             upper += constant
         except NoBoundError as error:

@@ -229,6 +229,13 @@ def test_a_silent_link_under_rules():
         solve(harvest=[0.0, 0.0], rate=rules.min_rate(1.0))
 
 
+@pytest.mark.parametrize("harvest", [[0.0, 0.0], [0.0, 1e-5]])
+def test_a_small_limit_on_a_frame_that_cannot_send(harvest):
+    link = dataclasses.replace(REFERENCES["random-145"].link, frame_length=3600.0)
+    solution = solve(link, harvest, slack=lambda v: v.layer_bits >= -1)
+    assert solution.bits == pytest.approx(solve(link, harvest).bits, rel=1e-6)
+
+
 def test_a_cone_that_is_not_checked_is_not_certified():
     def rule(v):
         return cp.lambda_max(cp.diag(v.on_time)) <= 0.5
