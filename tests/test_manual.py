@@ -1,0 +1,71 @@
+"""The examples of the README and the manual run, their links lead somewhere, and notebooks run.
+
+A page's `python` blocks share one namespace. In `sh` blocks, lines that start with `lcopt` run.
+A `toml` or `csv` block whose first line is `# name` is first written to that file.
+"""
+
+import contextlib
+import re
+import shlex
+import sys
+import types
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+from lcopt.cli.main import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+
+
+def run_command(line):
+    try:
+        return main(shlex.split(line, comments=True)[1:])
+    except SystemExit as stop:
+        return stop.code
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    namespace = types.ModuleType("manual_page")
+    monkeypatch.setitem(sys.modules, namespace.__name__, namespace)
+    with contextlib.chdir(tmp_path):
+        for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
+            if language == "python":
+                exec(compile(text, page.name, "exec"), vars(namespace))
+            elif language == "sh":
+                for line in re.findall(r"^lcopt .*", text.replace("\\\n", " "), re.MULTILINE):
+                    assert run_command(line) == 0, line
+            elif named := re.match(rf"# (\S+\.{language})\n", text):
+                Path(named[1]).write_text(text[named.end() :], encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+def test_notebooks_run_and_show_a_picture(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells), "commit it without output"
+    folder = {"metadata": {"path": str(tmp_path)}}
+    nbclient.NotebookClient(notebook, timeout=300, resources=folder).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
