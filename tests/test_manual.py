@@ -41,7 +41,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
             elif language == "sh":
                 for line in re.findall(r"^lcopt .*", text.replace("\\\n", " "), re.MULTILINE):
                     assert run_command(line) == 0, line
-            elif named := re.match(rf"# (\S+\.{language})\n", text):
+            elif language in ("toml", "csv") and (named := re.match(r"# (\S+)\n", text)):
                 Path(named[1]).write_text(text[named.end() :], encoding="utf-8")
 
 
