@@ -21,12 +21,15 @@ from lcopt.system.rate import LN2
 
 
 def round_plan(instance: Instance, radio: Radio, plan: Plan) -> Schedule:
-    """Return a feasible schedule near `plan`, as `lcopt.results.rounding.round_schedule` does."""
+    """Return a feasible schedule near `plan`, as `lcopt.results.rounding.round_schedule` does.
+
+    To save memory, the plan's durations and changes become the schedule's durations and discharges.
+    """
     layers = instance.link._layers
-    duration, charge, discharge = (np.zeros(plan.duration.shape) for _ in range(3))
+    duration, charge, discharge = plan.duration, np.zeros(plan.duration.shape), plan.change
     layer_power = np.zeros((instance.frames, layers.noise.size))
     column = layers.envelope.index if layers.superposed else np.arange(layers.noise.size)
-    _round(radio, instance.harvest, plan, column, duration, charge, discharge, layer_power)
+    _round(radio, instance.harvest, column, duration, charge, discharge, layer_power)
     return Schedule(*map(read_only, (duration, charge, discharge, layer_power)))
 
 
@@ -51,33 +54,33 @@ def replay(instance: Instance, radio: Radio, schedule: Schedule) -> tuple[Schedu
 def _round(
     radio: Radio,
     harvest: Array,
-    plan: Plan,
     column: NDArray[np.intp],
     duration: Array,
     charge: Array,
     discharge: Array,
     layer_power: Array,
 ) -> None:
+    """Round in place. On entry `discharge` holds each phase's change of level, J."""
     phases, length, level = duration.shape[1], radio.frame_length, radio.initial
     for k in range(harvest.size):
         surplus, idling = harvest[k] - radio.circuit_power, idle_flow(radio, harvest[k])
         busy = 0.0
         for m in range(1, phases):
-            busy += max(plan.duration[k, m], 0.0)
+            busy += max(duration[k, m], 0.0)
         shrink = length / max(busy, length)
 
         # What each phase asks for. A phase's discharge is then cut to what the battery has.
         asked, gained = 0.0, max(length - busy, 0.0) * idling
         for m in range(1, phases):
-            if plan.duration[k, m] > 0:
-                time = duration[k, m] = shrink * plan.duration[k, m]
-                flow = plan.change[k, m] / time
-                if flow > 0:
-                    charge[k, m] = min(curve_inverse(radio.stored, flow), max(surplus, 0.0))
-                    gained += time * curve_at(radio.stored, charge[k, m])
-                elif flow < 0:
-                    discharge[k, m] = min(-flow, radio.delivered[-1, END])
-                    asked += time * discharge[k, m]
+            time = shrink * duration[k, m] if duration[k, m] > 0 else 0.0
+            flow = discharge[k, m] / time if time > 0 else 0.0
+            duration[k, m], discharge[k, m] = time, 0.0
+            if flow > 0:
+                charge[k, m] = min(curve_inverse(radio.stored, flow), max(surplus, 0.0))
+                gained += time * curve_at(radio.stored, charge[k, m])
+            elif flow < 0:
+                discharge[k, m] = min(-flow, radio.delivered[-1, END])
+                asked += time * discharge[k, m]
         allowed = 1.0
         if not radio.interleaved:
             level = min(level + max(length - busy, 0.0) * idling, radio.capacity)
@@ -102,7 +105,7 @@ def _round(
                 duration[k, m] = discharge[k, m] = 0.0
         if radio.interleaved:
             level = min(max(level + gained - asked, 0.0), radio.capacity)
-        duration[k, 0] = max(length - on, 0.0)
+        duration[k, 0], discharge[k, 0] = max(length - on, 0.0), 0.0
         charge[k, 0] = min(harvest[k], radio.stored[-1, END])
 
 

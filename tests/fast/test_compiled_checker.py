@@ -31,12 +31,12 @@ def noisy_plan(seed):
 @SEEDS
 def test_rounding_and_replay(seed):
     instance, radio, plan, _ = noisy_plan(seed)
+    expected = round_schedule(instance, plan.duration[:, 1:], plan.change[:, 1:])
     schedule, bits = proof.replay(instance, radio, proof.round_plan(instance, radio, plan))
     played = replay(instance, schedule)
     assert played.violations == ()
     assert bits == pytest.approx(played.bits, rel=1e-12)
     assert schedule.level == pytest.approx(played.level, abs=1e-12 * instance.energy_scale)
-    expected = round_schedule(instance, plan.duration[:, 1:], plan.change[:, 1:])
     assert bits == pytest.approx(replay(instance, expected).bits, rel=1e-9)
 
 
