@@ -1,5 +1,8 @@
 """The fast method's front door. numba is imported only once a solve begins."""
 
+import dataclasses
+import time
+
 from lcopt.errors import UnsupportedError
 from lcopt.fast import cache, memory
 from lcopt.results.options import Options
@@ -27,10 +30,13 @@ def solve(instance: Instance, options: Options) -> Solution:
     if reason := refusal(instance):
         raise UnsupportedError(f"{reason} Use method='cvxpy'.")
     memory.check_fits(instance)
+    started = time.monotonic()
     warm_up()
     from lcopt.fast.engine import run
 
-    return run(instance, options)
+    # The compiler cannot be stopped, and must not use up the time that was meant for the search.
+    deadline = options.deadline + (time.monotonic() - started)
+    return run(instance, dataclasses.replace(options, deadline=deadline))
 
 
 def warm_up() -> None:
