@@ -15,6 +15,7 @@ from lcopt.offline import solve
 from lcopt.results.solution import Solution
 from lcopt.system.channel import Channel
 from lcopt.system.checks import Array
+from lcopt.system.dominance import undominated
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 
@@ -69,13 +70,11 @@ def fixed_rate(link: Link, harvest: Any, method: str = "auto") -> Solution:
         state, which is `link.channel.layer_gains[0]`, or an outage.
     """
     instance = Instance.of(link, harvest)
-    gains, decoded = link.channel.layer_gains.tolist(), link.channel.decode_probabilities.tolist()
-    channels, steepest = [], 0.0
-    for gain, chance in zip(gains, decoded, strict=True):
-        # A stronger state can win only if it wins at the lowest power, where the rate is q·h·P.
-        if gain * chance > steepest:
-            channels.append(Channel([0.0, gain], [max(1 - chance, 0.0), chance]))
-            steepest = gain * chance
+    gains, decoded = link.channel.layer_gains, link.channel.decode_probabilities
+    channels = [
+        Channel([0.0, gains[i]], [max(1 - decoded[i], 0.0), decoded[i]])
+        for i in undominated(link._layers)
+    ]
     solutions = (_solve_on(channel, instance, method) for channel in channels or [link.channel])
     return max(solutions, key=lambda solution: solution.bits)
 

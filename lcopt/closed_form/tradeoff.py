@@ -13,6 +13,7 @@ from math import inf, log1p, sqrt
 from typing import NamedTuple
 
 from lcopt.system.curve import Piece
+from lcopt.system.dominance import undominated
 from lcopt.system.link import Link
 from lcopt.system.rate import LN2
 
@@ -58,7 +59,8 @@ class Radio:
         if self.superposed:
             self._stack(layers.envelope.index.tolist(), layers.envelope.floor.tolist())
         else:
-            self._drop_dominated()
+            kept = undominated(layers).tolist()
+            self.layers = [(self.weights[i], self.noises[i], i + 1) for i in reversed(kept)]
         self.concave = self.superposed or len(self.layers) == 1
 
     def _stack(self, active: list[int], floors: list[float]) -> None:
@@ -68,15 +70,6 @@ class Radio:
         for (weight, noise, _), low, high in zip(self.layers, floors, floors[1:], strict=False):
             filled = weight * log1p((high - low) / (noise + low))
             self._floor_rates.append(self._floor_rates[-1] + filled)
-
-    def _drop_dominated(self) -> None:
-        """Keep the LTM layers that beat every weaker state at low power. No other ever wins."""
-        self.layers, steepest = [], 0.0
-        for index, (weight, noise) in enumerate(zip(self.weights, self.noises, strict=True)):
-            if weight > steepest * noise:
-                self.layers.append((weight, noise, index + 1))
-                steepest = weight / noise
-        self.layers.reverse()
 
     def rate(self, power: float) -> tuple[float, float, int]:
         """Return the best rate at a power in W, bit/s; its slope, bit/J; and its phase."""

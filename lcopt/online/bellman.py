@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.online.frame import FrameSolver, Optimum, length_of
+from lcopt.online.frame import FrameSolver, Optimum, idle_flow, length_of
 from lcopt.online.harvest_models import DAY, HarvestModel, frames_in
 from lcopt.online.simulator import Moment
 from lcopt.online.worth import Worth
@@ -26,6 +26,11 @@ def settled(link: Link, law: HarvestModel) -> Link:
             f"fit it to trace.resample({length:g})."
         )
     return link
+
+
+def most_rise(link: Link, law: HarvestModel) -> float:
+    """Return the most that one frame under `law` can add to the level, J."""
+    return length_of(link) * float(idle_flow(link, law._powers.max(axis=1)).max())
 
 
 def slot_of(link: Link, law: HarvestModel, moment: Moment) -> int:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.online.bellman import slot_of
-from lcopt.online.frame import Decisions, from_flows, idle_flow, length_of
+from lcopt.online.bellman import most_rise, slot_of
+from lcopt.online.frame import Decisions, from_flows
 from lcopt.online.harvest_models import HarvestModel
 from lcopt.online.simulator import BatchPolicy, Decision, Moment, Observation, run_all
 from lcopt.online.worth import starting_knots
@@ -53,9 +53,8 @@ class LookupTable(BatchPolicy):
             raise InputError(f"policy is {policy!r}; only a Stationary one has a lookup table.")
         link, law = policy.link, policy.law
         self.link, self.law = link, law
-        rise = length_of(link) * float(idle_flow(link, law._powers.max(axis=1)).max())
         count = checks.count("levels", levels, least=2)
-        self._levels = starting_knots(float(policy._knots[-1]), rise, count)
+        self._levels = starting_knots(float(policy._knots[-1]), most_rise(link, law), count)
         self._harvests = [np.union1d(0.0, powers) for powers in law._powers]
         self._rows = [policy._in_slot(slot, *self._cases(slot)) for slot in range(law._slots)]
 

@@ -16,8 +16,8 @@ from functools import partial
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.online.bellman import expected_totals, settled, slot_of
-from lcopt.online.frame import Decisions, FrameSolver, idle_flow, length_of
+from lcopt.online.bellman import expected_totals, most_rise, settled, slot_of
+from lcopt.online.frame import Decisions, FrameSolver
 from lcopt.online.harvest_models import HarvestModel, checked_law
 from lcopt.online.simulator import BatchPolicy, Moment
 from lcopt.online.worth import Worth, refine, starting_knots
@@ -62,7 +62,7 @@ class Optimal(BatchPolicy):
     def _recurse(self, allowed: float) -> tuple[list[Worth], float, float]:
         """Return each frame's W, the expected bits and their error, for `allowed` bits a table."""
         law, battery = self.law, self.link.battery
-        rise = length_of(self.link) * float(idle_flow(self.link, law._powers.max(axis=1)).max())
+        rise = most_rise(self.link, law)
         worths, error = [Worth.nothing(law._onward.shape[1])], 0.0
         for frame in range(self.frames - 1, 0, -1):
             totals = partial(expected_totals, self._solver, law, frame % law._slots, worths[-1])

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from lcopt.online.worth import refine
 from lcopt.system.checks import Array
 from lcopt.system.curve import Curve
+from lcopt.system.dominance import undominated
 from lcopt.system.layers import Layers
 from lcopt.system.losses import Losses
 from lcopt.system.rate import LN2, RateFunction
@@ -24,13 +25,10 @@ _LEAST, _MOST = 1e-12, 1e12
 def useful_phases(layers: Layers) -> NDArray[np.intp]:
     """Return the transmit phases that a best decision may need, counted from 0.
 
-    An LTM layer whose q/s is no more than an earlier one's earns less at every power. The phases
-    that follow a layer and are beaten by it can all be merged into it, at any level of the battery.
+    The LTM phases that follow a layer and are beaten by it can all be merged into it, at any
+    level of the battery.
     """
-    if layers.superposed:
-        return np.zeros(1, dtype=np.intp)
-    record = np.maximum.accumulate(layers.decoded / layers.noise)
-    return np.flatnonzero(np.diff(record, prepend=-1.0) > 0)
+    return np.zeros(1, dtype=np.intp) if layers.superposed else undominated(layers)
 
 
 def rate_pieces(layers: Layers) -> Array:

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from lcopt.errors import InputError, UncertifiedWarning
-from lcopt.online.bellman import backup, settled, slot_of
-from lcopt.online.frame import Decisions, FrameSolver, idle_flow, length_of
+from lcopt.online.bellman import backup, most_rise, settled, slot_of
+from lcopt.online.frame import Decisions, FrameSolver, length_of
 from lcopt.online.harvest_models import HarvestModel, checked_law
 from lcopt.online.lookup import LookupTable
 from lcopt.online.simulator import BatchPolicy, Moment
@@ -59,7 +59,7 @@ class Stationary(BatchPolicy):
                 "timing='interleaved'."
             )
         battery, length = link.battery, length_of(link)
-        rise = length * float(idle_flow(link, law._powers.max(axis=1)).max())
+        rise = most_rise(link, law)
         top = min(battery.capacity, battery.initial + _MOST_CYCLES * slots * rise)
         planned = dataclasses.replace(link, battery=dataclasses.replace(battery, capacity=top))
         knots = starting_knots(top, rise, levels)
