@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -122,13 +122,16 @@ def read_harvest(
             if times is None and clock.zone is None:
                 clock = dataclasses.replace(clock, zone=solar.stated_zone(source, form))
         else:
-            table = source.table(several=bool(time or time_unit or current or column in (2, "2")))
+            several = bool(time or time_unit or current or column in (2, "2"))
+            table = source.table(several=several, missing=missing)
         columns = TimeColumns() if times else find_time_columns(table, time)
         main, other = choose_columns(table, columns.indices, defaults, wishes)
         table.load([*columns.indices, main.index, *([other.index] if other else [])])
         if times is None and columns.indices:
             times = read_times(table, columns, clock)
-        times = times or _bare_times(table, main.index, clock.step)
+        if times is None:
+            times = _bare_times(table, main.index, clock.step)
+            _refuse_total(table, main.index, missing)
         timeline = Timeline.of(
             times.seconds,
             times.start,
@@ -155,6 +158,20 @@ def read_harvest(
 
 def _positive(option: str, value: float | None, unit: str) -> float | None:
     return None if value is None else checks.number(option, value, unit, positive=True)
+
+
+def _refuse_total(table: Table, index: int, missing: Any) -> None:
+    """Refuse a spreadsheet's sum, which without times or a label looks like one more reading."""
+    values = np.nan_to_num(table.readings(index, missing))
+    # A few round numbers, such as 1, 2, 3 and 6, add up by chance.
+    if np.unique(values[:-1]).size >= 5 and 0 < values[-1] < 1e30:
+        with np.errstate(over="ignore", invalid="ignore"):
+            is_sum = abs(values[:-1].sum() / values[-1] - 1) < 1e-6
+        if is_sum:
+            raise InputError(
+                f"{table.cells(index).quote(values.size - 1)}, the sum of the rows above it. "
+                "Delete it if it is a total; if it is a reading, give the rows times."
+            )
 
 
 def _bare_times(table: Table, index: int, step: float | None) -> Times:

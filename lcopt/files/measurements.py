@@ -8,7 +8,7 @@ from lcopt.files.atomic import PathLike
 from lcopt.files.tables import labels
 from lcopt.files.tables.source import opened
 from lcopt.files.tables.table import Table
-from lcopt.files.tables.time_columns import find_time_columns, is_counter
+from lcopt.files.tables.time_columns import find_time_columns, is_bookkeeping
 from lcopt.system import checks
 from lcopt.system.channel import Channel
 from lcopt.system.samples import UNITS, as_gains
@@ -19,6 +19,9 @@ _NAMES = {
     "path_loss": r"path.?loss|attenuation",
     "gain": r"(?<![a-z])gain",
 }
+_LEVELS = {"db": "dB", "dbi": "dB", "dbm": "dBm", "dbw": "dBW", "linear": "linear", "lin": "linear"}
+#: Scales that receivers report, from which no power follows without a calibration.
+_FOREIGN = re.compile(r"%|db ?(?:[umμ]?v|fs|-?hz).*|asu|adc|counts?|bars?", re.IGNORECASE)
 
 
 def read_channel(
@@ -63,7 +66,7 @@ def read_channel(
     if quantity is not None:
         checks.choice("quantity", quantity, UNITS)
     with opened(path, decimal, encoding, sheet) as source:
-        table = source.table(several=column in (2, "2"))
+        table = source.table(several=column in (2, "2"), missing=missing)
         index = _choose(table, quantity) if column is None else table.find("column", column)
         label, named = table.label(index), _quantity(table, index)
         if quantity is None and named is None:
@@ -90,7 +93,7 @@ def _choose(table: Table, quantity: str | None) -> int:
     columns = range(len(table.names))
     named = {at: _quantity(table, at) for at in columns if table.kinds[at] != "text"}
     numeric = [at for at in columns if table.kinds[at] == "number"]
-    numeric = [at for at in numeric if not is_counter(table, at)] or numeric
+    numeric = [at for at in numeric if not is_bookkeeping(table, at)] or numeric
     found = [at for at, what in named.items() if what and quantity in (None, what)]
     found = found or [at for at in numeric if at not in times and not named[at]]
     if len(found) != 1:
@@ -114,17 +117,28 @@ def _quantity(table: Table, index: int) -> str | None:
 def _file_unit(table: Table, index: int) -> str | None:
     ending = labels.endings(table.names[index])[-1][1]
     for text in (*table.stated(index), ending):
-        if known := {"db": "dB", "linear": "linear", "lin": "linear"}.get(text.lower()):
+        if known := _LEVELS.get(text.lower()):
             return known
         unit = labels.parse_unit(text)
         if unit and unit.kind == "power" and (text != ending or len(text) > 1):
             # No receiver takes megawatts, so letter case leaves no doubt here.
             return "mW" if unit.symbol == "MW" else str(unit)
-    return None
+    # These words are units wherever they stand, as in "gain_dB_node1", "Linear SNR" or "gainDb".
+    name = re.sub(r"(?<=[a-z]{2})(?=D[Bb]|Lin)|(?=dB)", " ", table.names[index])
+    return next(filter(None, map(_LEVELS.get, re.findall(r"[^\W\d_]+", name.lower()))), None)
 
 
 def _settle_unit(table: Table, index: int, quantity: str, given: str | None) -> str | None:
     found, label = _file_unit(table, index), table.label(index)
+    texts = (*table.stated(index), labels.endings(table.names[index])[-1][1])
+    odd = labels.factor_in(table.heading(index)) or next(filter(_FOREIGN.fullmatch, texts), None)
+    if odd and given is None:
+        raise InputError(
+            f"The header gives {label} as {odd!r}; convert it to {UNITS[quantity][0]}, or set "
+            "unit if the numbers are in one that lcopt knows."
+        )
+    if odd:
+        return given
     if quantity == "rssi" and found == "dB":  # Headers often say so for dBm.
         table.notes.append(f"{label} is in dB of no stated reference, taken as {given or 'dBm'}.")
         return given
@@ -133,6 +147,4 @@ def _settle_unit(table: Table, index: int, quantity: str, given: str | None) -> 
             f"unit is {given!r}, but the file gives {label} in {found}. Leave unit out, or mend "
             "the header."
         )
-    if found is None and given is None and any(t == "%" for t in table.stated(index)):
-        raise InputError(f"{label} is in %, which gives no power; convert it to dBm first.")
     return found or given

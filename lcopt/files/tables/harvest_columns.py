@@ -9,7 +9,7 @@ from lcopt.errors import InputError
 from lcopt.files.tables import labels
 from lcopt.files.tables.labels import Unit
 from lcopt.files.tables.table import Table
-from lcopt.files.tables.time_columns import is_counter, is_ramp
+from lcopt.files.tables.time_columns import is_bookkeeping, is_ramp
 
 _LIKELY = re.compile(r"power|pwr|harvest|energ|irrad|solar|watt|(?<![a-z])(?:ghi|pv|p)(?![a-z])")
 #: Units that plainly measure something else. Other words in brackets may be mere remarks.
@@ -120,7 +120,7 @@ def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
     units = {at: _file_unit(table, at)[0] for at in usable}
     voltages = [at for at in usable if _kind(table, at) == "voltage"]
     numeric = [at for at in usable if table.kinds[at] == "number"]
-    numeric = [at for at in numeric if not is_counter(table, at)] or numeric
+    numeric = [at for at in numeric if not is_bookkeeping(table, at)] or numeric
     electric = wishes.load is not None or wishes.current is not None
     if electric or (wishes.unit and wishes.unit.kind == "voltage"):
         taken = None if wishes.current is None else table.find("current", wishes.current)
@@ -157,6 +157,13 @@ def _file_unit(table: Table, index: int) -> tuple[Unit | None, bool]:
 
 def _unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:
     label = table.label(index)
+    if factor := labels.factor_in(table.heading(index)):
+        if given is None:
+            raise InputError(
+                f"{label} has the factor {factor!r}, which may have been applied or be still to "
+                f"apply. Set {option} to the unit of the numbers as they stand, or rescale them."
+            )
+        return given
     found, apart = _file_unit(table, index)
     if found is None:
         found, apart = _unit_beside(table, index), True

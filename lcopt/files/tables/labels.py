@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lcopt.errors import InputError
 from lcopt.files import units
@@ -25,7 +25,7 @@ _PREFIXES = {
 }
 _BASES = {
     "Wh": r"w[ .*·-]?h(?:rs?)?|watt[ -]?hours?",
-    "J": r"j|joules?|w[.*·]?s",
+    "J": r"j|joules?|w[ .*·]?s",
     "W": r"w(?:att?s?|ac|dc)?",
     "V": r"v(?:olts?|dc|rms)?",
     "A": r"a(?:mps?|mperes?|dc|rms)?",
@@ -38,6 +38,9 @@ _UNIT = re.compile(
     rf"\)?|[ .*·⋅_]*(?P<c>{_LENGTH})(?:(?:\^|\*\*)?[({{]?-2[)}}]?|2))?",
     re.IGNORECASE,
 )
+_RATE = re.compile(r"(.+?)(?:(?: ?/ ?| per )([a-z]+)|[ .·]([a-z]+)\^?-1)", re.IGNORECASE)
+#: A factor, as in "P (W) x10" or "snr_x4", does not say whether to multiply or to divide by it.
+_FACTOR = re.compile(r"(?:(?<![^\W_])[x×]|(?<![*])\*) ?\d+(?:[.,e^-]+\d+)?|[)\]] ?/ ?\d+", re.I)
 _KINDS = {"W": "power", "Wh": "energy", "J": "energy", "V": "voltage", "A": "current"}
 _SI = {"power": "W", "energy": "J", "voltage": "V", "current": "A"}
 #: The words for each kind. After one of them, even a lone letter is a unit, as in "power_w".
@@ -74,6 +77,7 @@ class Unit:
         symbol: Its standard spelling, such as "uW" or "dBm", without the area.
         area: The length whose square it is divided by, such as "cm", or "".
         doubtful: Whether lost letter case leaves open if it is milli or mega.
+        period: The unit of time that an energy is divided by, such as "day", or "".
     """
 
     text: str
@@ -81,6 +85,7 @@ class Unit:
     symbol: str
     area: str = ""
     doubtful: bool = False
+    period: str = ""
 
     @property
     def decibels(self) -> bool:
@@ -92,10 +97,12 @@ class Unit:
         """One of this unit in W, J, V or A, for each m² if it has an area."""
         per, si_per = (f"/{self.area}^2", "/m^2") if self.area else ("", "")
         one = 0.0 if self.decibels else 1.0
-        return units.convert("unit", one, self.symbol + per, _SI[self.kind] + si_per)
+        si = "J" if self.period else _SI[self.kind]
+        size = units.convert("unit", one, self.symbol + per, si + si_per)
+        return size / (seconds_in(self.period) or 1.0)
 
     def __str__(self) -> str:
-        return self.symbol + (f"/{self.area}^2" if self.area else "")
+        return "/".join(filter(None, (self.symbol, self.area and f"{self.area}^2", self.period)))
 
 
 def tidy(text: str) -> str:
@@ -113,17 +120,26 @@ def parse_unit(text: str, *, capitals: bool = False) -> Unit | None:
     text = tidy(text)
     if text.lower() in ("dbm", "dbw"):
         return Unit(text, "power", "dBm" if text.lower() == "dbm" else "dBW")
-    if (found := _UNIT.fullmatch(text)) is None:
+    if (rate := _RATE.fullmatch(text)) and (size := seconds_in(rate[2] or rate[3])):
+        energy = parse_unit(rate[1], capitals=capitals)
+        if energy is None or energy.kind != "energy" or size < 1:
+            return None
+        period = {1: "s", 60: "min", 3600: "h", 86400: "day"}[int(size)]
+        return replace(energy, text=text, kind="power", period=period)
+    if (found := _UNIT.fullmatch(re.sub(r"/(?:m\*m|qm)$", "/m2", text))) is None:
         return None
     base = next(base for base in _BASES if found[base])
     prefix, doubtful = _PREFIXES[found["prefix"].casefold()], False
     length = (found["a"] or found["b"] or found["c"] or "").lower()
-    if prefix == "p" and base == "A" and found["prefix"] != "p":
-        return None  # pascals
+    if found["prefix"] in ("P", "N") or (prefix == "p" and base == "V"):
+        return None  # Pa is pascals, PV a panel, and NW the way that it faces.
+    if found["prefix"] in ("p", "u", "U") and found.start(base) > 1:
+        return None  # "p W" and "U V" are a name and its unit.
     if found["prefix"] in ("m", "M") and base not in "VA":
         prefix = found["prefix"]
         sunshine = base != "W" and length == "m" and not text.isupper()  # MJ/m2 is common.
         respelt = found[base][0].islower() or found.start(base) > 1
+        capitals = capitals or found[base].endswith(("H", "HR"))
         doubtful = respelt or (capitals and prefix == "M" and not sunshine)
     if length and base in "VA":
         return None
@@ -158,6 +174,11 @@ def stated(name: str) -> list[str]:
     """Return the parts of a name that are set apart as a unit would be, likeliest first."""
     name = tidy(name)
     parts = [next(filter(None, found), "") for found in _BRACKETS.findall(name)][::-1]
+    if parts and (per := re.search(r"[)\]] ?(?:/|per )([^()\[\]]+)$", name)):
+        # What follows the brackets belongs to the unit, as in "P (W) per m2".
+        whole = f"{parts[0]}/{per[1].strip()}"
+        if parse_unit(whole) or per[1].strip().lower() in ("kwp", "wp", "area"):
+            return [whole]
     if after := re.search(r",(.*)", name) or re.search(r"(?: / ?| in |^[\w ]+/)(.*)", name):
         parts += [after[1], re.sub(r" [(\[].*", "", after[1])]
     # The unit may share its brackets with a remark, as in "(mW, mean)".
@@ -167,22 +188,34 @@ def stated(name: str) -> list[str]:
 def endings(name: str) -> list[tuple[str, str]]:
     """Return each way to cut a name into a stem and a last few words, longest ending first."""
     name = re.sub(r"[ _](?:avg|mean|raw)$", "", tidy(name), flags=re.IGNORECASE)
-    cuts = [found.end() for found in re.finditer(r"[ _.:]+", name)][-4:]
+    name = re.sub(r"(?i)(milli|micro|nano|kilo|mega)[_.]", r"\1 ", name.rstrip("."))
+    # A capital starts a word only if a unit is spelt out: the W of "powermW" does not.
+    word = r"[ _.:]+|(?<=[a-z]{3})(?=(?:Milli|Micro|Nano|Kilo|Mega)[JWVjwv]|Watt|Joule)"
+    cuts = [found.end() for found in re.finditer(word, name)][-4:]
     return [(name[:cut].replace("_", " ").strip().lower(), name[cut:]) for cut in [0, *cuts]]
 
 
 def unit_in_name(name: str, *, capitals: bool = False) -> Unit | None:
     """Return the unit that a name ends in, as "power_mW" does, or that it consists of."""
     for stem, ending in endings(name):
-        unit = parse_unit(ending.replace("_per_", "/"), capitals=capitals)
+        unit = parse_unit(ending.replace("_per_", "/"), capitals=capitals or name.isupper())
         if unit is None:
             continue
+        if re.search(r"(?: [mkuμn]|milli|micro|nano|kilo|mega)$", stem):
+            return None  # The stem may end in the unit's prefix.
         named = re.search(_STEMS[unit.kind], stem) is not None
         # "panel_a" and "site_pa" carry no unit, and a column "A" is not in amperes.
         clear = len(ending) > 1 and (unit.kind != "current" or not ending.islower())
+        clear &= ending not in ("WS", "ws", "UV", "uv", "nw")  # wind, light and north-west
         if named or clear or (not stem and ending in ("W", "V", "J")):
             return unit
     return None
+
+
+def factor_in(heading: str) -> str | None:
+    """Return the factor that a heading puts on its numbers, such as "x10"."""
+    found = _FACTOR.search(tidy(heading))
+    return found[0].lstrip(")] ") if found else None
 
 
 def kind_in_name(name: str) -> str | None:

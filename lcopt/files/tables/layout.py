@@ -81,8 +81,14 @@ class _Pattern:
         return "text" in found and all(k in ("text", "missing") for k in found)
 
 
-def find_layout(data: bytes, decimal: str | None, separator: str | None = None) -> Layout:
-    """Find the table in UTF-8 text. `decimal` only settles whether "1,5" is one cell or two."""
+def find_layout(
+    data: bytes, decimal: str | None, separator: str | None, missing: frozenset[str]
+) -> Layout:
+    """Find the table in UTF-8 text.
+
+    `decimal` only settles whether "1,5" is one cell or two. A row with one of the words in
+    `missing` is a reading, and no footer.
+    """
     rows = records.records(data)
     head = list(islice(takewhile(lambda row: row.begin < _HEAD_BYTES, rows), _HEAD_ROWS))
     separator = separator or records.find_separator([row.text for row in head], decimal)
@@ -94,7 +100,7 @@ def find_layout(data: bytes, decimal: str | None, separator: str | None = None) 
         # Under a lone name without a unit, the only dash is a row of units and not a reading.
         start += len(cells) > start + 1 and not labels.stated(cells[start - 1][0])
     named, start = _header_rows(cells, start, pattern, separator)
-    end, below = _find_end(data, head[start], pattern, separator)
+    end, below = _find_end(data, head[start], pattern, separator, missing)
     body = [row for row, at in zip(cells[start:], head[start:], strict=True) if at.begin < end]
     body = [row for row in body if pattern.fits(row)][:200] or body
     texts = [re.sub(r"^\s*(?:#+|%|//)\s*", "", head[at].text) for at in named]
@@ -193,7 +199,7 @@ def _header_rows(
         return pattern.is_wordy(rows[at]) or (separator == BLANKS and not values)
 
     last = start - 1
-    while last >= max(0, start - 4) and rows[last][0].startswith("# ") and not is_wide(last):
+    while last >= max(0, start - 4) and re.match("#( |$)", rows[last][0]) and not is_wide(last):
         last -= 1
     near = list(takewhile(is_wide, range(last, last - 5, -1)))
     wordy = [at for at in near if is_words(at)]
@@ -214,6 +220,9 @@ def _columns(
     """Return the cells of each column, and the header's rows with one entry for each column."""
     width = len(pattern.kinds)
     if separator == BLANKS:
+        numbered = [row[0] for row in body[:3]] == ["1", "2", "3"]
+        if numbered and header and len(re.findall('"[^"]*"', header[0])) == width - 1:
+            header = [f'"" {header[0]}']  # R gives its row numbers no name.
         return _columns_of_words(header, body[0], width)
     rows = [records.split(text, separator) for text in header]
     if separator == "," and rows and len(rows[0]) > width:
@@ -290,7 +299,7 @@ def _split_names(text: str, count: int) -> list[str] | None:
 
 
 def _find_end(
-    data: bytes, first: Record, pattern: _Pattern, separator: str
+    data: bytes, first: Record, pattern: _Pattern, separator: str, missing: frozenset[str]
 ) -> tuple[int, list[str]]:
     """Return the byte after the last reading, and the lines of the footer."""
     stop = len(data)
@@ -307,7 +316,8 @@ def _find_end(
         short = len(cells) < min(2, len(pattern.kinds))
         if pattern.fits(cells) and not (apart and short):
             return tail[at].end, below[::-1]
-        if not apart and _is_spoilt(cells, pattern):
+        marked = any(cell.lower() in missing for cell in cells if cell)
+        if not apart and (marked or _is_spoilt(cells, pattern)):
             return tail[at].end, below[::-1]
         below.append(text)
         if len(below) > _HEAD_ROWS // 2:

@@ -34,9 +34,14 @@ _DECIMAL = {
 _PLAIN_SIGNS = str.maketrans("\u2212\u2013\uff0d\uff0e\uff0c", "---.,")
 #: Numbers that loggers write for "no reading". No harvest or level in dB is this negative.
 _LOW_MARKS = (-999, -999.9, -999.99, -6999, -7999, -9900, -9990, -9999, -9999.9, -9999.99)
-_LOWER_MARKS = (-32767, -32768, -99999, -99999.9, -999999, -9999999)
+_LOWER_MARKS = (-7777, -8888, -32767, -32768, -99999, -99999.9, -999999, -9999999, -(2**31))
 #: These could be readings, so they count as marks only where they stand far above the rest.
-_HIGH_MARKS = (999, 999.9, 6999, 7999, 9999, 9999.9, 32767, 65535, 99999, 999999, 9.9e37, 9.91e37)
+_HIGH_MARKS = (
+    *(999, 999.9, 999.99, 6999, 7999, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999),
+    *(2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1, 9.9e37, 9.91e37),
+)
+#: The hint of a file that is laid out as decimal commas are, but shows no decimal mark.
+UNSURE = "?"
 
 
 @dataclass(frozen=True)
@@ -137,6 +142,7 @@ def blank_marks(values: Array, extra: Iterable[float] = ()) -> Array:
 
 
 def _decimal_mark(cells: Cells, hint: str | None) -> str:
+    unsure, hint = hint == UNSURE, None if hint == UNSURE else hint
     used = [mark for mark in ".," if any(mark in block for block in cells.blocks)]
     shown = [mark for mark in used if any(map(_DECIMAL[mark].search, cells.blocks))]
     if len(shown) == 2:
@@ -145,7 +151,7 @@ def _decimal_mark(cells: Cells, hint: str | None) -> str:
         return shown[0] if shown else hint or "."
     # Every mark has three digits after it. Points are decimals unless 987 stands beside 1.234.
     whole = re.compile(r"^ *[1-9]\d\d *$", re.MULTILINE)
-    if used == ["."] and not any(map(whole.search, cells.blocks)):
+    if used == ["."] and not unsure and not any(map(whole.search, cells.blocks)):
         return "."
     row = next(row for row, cell in enumerate(cells) if used[-1] in cell)
     raise InputError(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from lcopt.errors import InputError
 from lcopt.files import text
@@ -28,11 +29,11 @@ class Source:
     notes: list[str]
     from_workbook: bool = False
 
-    def table(self, *, several: bool = False) -> Table:
+    def table(self, *, several: bool = False, missing: Any = None) -> Table:
         """Return the table in the text, known to have two columns or more if `several`."""
         if not self.from_workbook:
-            return read_table(self.data, self.decimal, several=several)
-        table = read_table(self.data, self.decimal, ",")
+            return read_table(self.data, self.decimal, several=several, missing=missing)
+        table = read_table(self.data, self.decimal, ",", missing=missing)
         table.notes[0] = table.notes[0].partition("; ")[2].capitalize()
         table.hint = table.hint or "."
         return table
@@ -46,6 +47,8 @@ def opened(
     if decimal is not None:
         checks.choice("decimal", decimal, ".,")
     data = text.read_bytes(path)
+    if str(path).lower().endswith(".toml"):
+        raise InputError(f"{path} is a scenario; give a table of readings, such as one it names.")
     try:
         source = _source(data, decimal, encoding, sheet)
         del data

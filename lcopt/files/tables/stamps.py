@@ -45,12 +45,13 @@ _DATES = (
 )
 _SECONDS = r"(?P<sec>00?)(?:[.,:](?P<fraction>0+))?"
 _CLOCKS = (
-    rf"(?P<hour>00?)(?P<mark>[-:.h_])(?P<minute>00?)(?:(?P=mark){_SECONDS})?",
+    rf"(?P<hour>00?)(?P<mark>[-:.h_])(?P<minute>00?)(?:(?P=mark){_SECONDS})?(?: ?uhr)?",
     r"(?P<hour>00)(?P<minute>00)(?:(?P<sec>00)(?:\.(?P<fraction>0+))?)?",
     r"(?P<hour>0)(?P<minute>00)",
     r"(?P<hour>00?)h?",
+    r"(?P<hour>00) (?P<minute>00)(?: (?P<sec>00))?",
 )
-_HALF = r"(?:\s*(?P<half>[ap])\.? ?m\.?)?"
+_HALF = r"(?:\s*(?P<half>[ap])(?:\.? ?m\.?|\b))?"
 _ZONE = (
     r"(?:\s*[(\[]?(?P<zone>(?:utc|gmt)? ?[-+]00?(?::?00)?|[a-z]+(?:/[-a-z_]+)+|z|utc|[a-z]{1,4}t"
     r"|me[sz]z?|msk)[)\]]?(?: ?[(\[][a-z/_ ]+[)\]]| [a-z]{3,5})?)?"

@@ -166,10 +166,16 @@ def check_rows(rows: int) -> None:
 
 
 def read_table(
-    data: bytes, decimal: str | None, separator: str | None = None, *, several: bool = False
+    data: bytes,
+    decimal: str | None,
+    separator: str | None = None,
+    *,
+    several: bool = False,
+    missing: Any = None,
 ) -> Table:
     """Return the table in UTF-8 text, which is known to have two columns or more if `several`."""
-    layout = find_layout(data, decimal or ("." if several else None), separator)
+    words = numbers.marks(missing)[1]
+    layout = find_layout(data, decimal or ("." if several else None), separator, words)
     body = _Body(data, layout)
     suffixes = [_suffix(column) for column in layout.sample]
     sample = [
@@ -188,6 +194,9 @@ def read_table(
     hint = numbers.decimal_shown(values)
     if hint is None and layout.separator == "," and b'"' not in data:
         hint = "."
+    dotted = any(re.match(r"\d\d?\.\d\d?\.\d\d", column[0]) for column in sample if column)
+    if hint is None and layout.separator == ";" and dotted:
+        hint = numbers.UNSURE
     units = [
         suffix or unit or _from_legend(name, layout.below + layout.above)
         for name, unit, suffix in zip(layout.names, layout.units, suffixes, strict=True)
@@ -255,6 +264,7 @@ class _Body:
         layout = self.layout
         width, blanks = layout.width, layout.separator == records.BLANKS
         wanted = {cell for index in indices for cell in layout.spans[index]}
+        self._check_end(wanted)
         # One column more than the table has catches rows with too many cells.
         names = layout.separator.join(map(str, range(width + 1))).encode() + b"\n"
         rows = self.pattern.sub(b"", self.rows) if self.skipped else self.rows
@@ -282,6 +292,21 @@ class _Body:
                 f"The rows cannot be split ({str(error).strip()}); look for a quote left open."
             ) from None
         return {index: join([blocks[cell] for cell in layout.spans[index]]) for index in indices}
+
+    def _check_end(self, wanted: set[int]) -> None:
+        """Refuse a file that breaks off in a wanted cell, as when a logger loses its power."""
+        data, layout = self.data, self.layout
+        before, _, last = data[max(layout.first.begin, len(data) - 4096) :].rpartition(b"\n")
+        if layout.end < len(data) or not before or b'"' in last:
+            return
+        rows = (before.rpartition(b"\n")[2].decode(errors="replace"), last.decode(errors="replace"))
+        full, cut = (records.split(row, layout.separator) for row in rows)
+        if 0 < len(cut) < len(full) and len(cut) - 1 in wanted and cut[-1]:
+            line = data.count(b"\n") + 1
+            raise InputError(
+                f"The file breaks off on line {line:,}, so {cut[-1][:30]!r} may be cut short. "
+                "Delete that row, or end it with a line break if it is whole."
+            )
 
     def _check_width(self, chunk: pd.DataFrame, done: int) -> None:
         width = self.layout.width

@@ -29,7 +29,9 @@ _DATE = re.compile(r"date|datum|fecha|data|日期|日付|дата")
 MIDNIGHT = re.compile(r"[ T]0?0:00(?::00(?:\.0+)?)? *$", re.MULTILINE)
 _LENGTH = re.compile(r"duration|interval|period|delta|^dt$|\b(?:on|off|air) ?time|time on air")
 _DATED = re.compile(r"(?<![\d:a-fA-F])\d\d?:\d\d(?!:\w\w:)|\d[-/]\d\d?[-/]\d")
-_COUNTER = re.compile(r"|#|n|no\.?|nr\.?|id|idx|index|row|sample|record|step|frame|unnamed: ?0")
+_COUNTER = re.compile(
+    r"|#|n|no\.?|nr\.?|(?:entry )?id|idx|index|row|sample|record|step|frame|unnamed: ?0"
+)
 _COMPACT = re.compile(
     r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?"
 )
@@ -70,8 +72,12 @@ def find_time_columns(table: Table, time: Any) -> TimeColumns:
     return found
 
 
-def is_counter(table: Table, index: int) -> bool:
-    """Whether a column only numbers the rows."""
+def is_bookkeeping(table: Table, index: int) -> bool:
+    """Whether a column of numbers only counts the rows, or dates them as 202401311300 does."""
+    return _is_counter(table, index) or _kind(table, index) in TIMES
+
+
+def _is_counter(table: Table, index: int) -> bool:
     return bool(_COUNTER.fullmatch(_words(table, index))) and _trend(table, index, even=True)
 
 
@@ -164,6 +170,11 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
 
 def _named_parts(table: Table, columns: list[int]) -> dict[str, int]:
     parts: dict[str, int] = {}
+    names = [_words(table, at) for at in columns]
+    if "max" in names and "min" in names:  # The last "Min" is then the least reading.
+        least = len(names) - 1 - names[::-1].index("min")
+        beside = "max" in names[max(0, least - 2) : least + 3]
+        columns = [at for at in columns if not (beside and at == columns[least])]
     for at in columns:
         name = " ".join(w for w in _words(table, at).strip("#").split() if not dates.is_zone(w))
         for part, spelt in _PARTS.items() if table.kinds[at] == "number" else ():
@@ -195,7 +206,7 @@ def _count(table: Table) -> TimeColumns:
     if len(filled) > 1:
         first = filled[0]
         unnamed = not any(table.names) and _trend(table, first)
-        if unnamed or is_counter(table, first):
+        if unnamed or _is_counter(table, first):
             return TimeColumns(parts={"count": first})
     return TimeColumns()
 
@@ -212,6 +223,10 @@ def _given(table: Table, columns: list[int]) -> TimeColumns:
     clock = ["hour", "minute", "second"]
     if kinds[0] == "date" and set(kinds[1:]) == {"number"} and len(columns) <= 4:
         return TimeColumns(columns[:1], dict(zip(clock, columns[1:], strict=False)))
+    if set(kinds) == {"number"} and 3 <= len(columns) <= 5:
+        second, third = (max(map(numbers.rough, table.sample[at])) for at in columns[1:3])
+        if second > 12 or third > 31:  # no month and day, so a day of the year and a clock
+            return TimeColumns(parts=dict(zip(["year", "doy", *clock], columns, strict=False)))
     if set(kinds) == {"number"} and 3 <= len(columns) <= 6:
         return TimeColumns(parts=dict(zip(["year", "month", "day", *clock], columns, strict=False)))
     raise InputError(

@@ -16,6 +16,7 @@ from lcopt.files.tables.time_columns import MIDNIGHT, TimeColumns, unit_seconds
 from lcopt.system import checks
 from lcopt.system.checks import Array
 
+_HOUR = r"h[or]|hh\b|heure|stu"
 _CODES = ("hhmm", "hhmmss", "mm:ss", "excel")
 #: A bare number is taken for a Unix time only if it lies between 2000 and 2040.
 _EPOCH = (946_684_800, 2_208_988_800)
@@ -160,7 +161,7 @@ def _time_of_day(
     elif unit is None and ("hhmmss" in name or padded == {6}):
         unit = "hhmmss"
     elif unit is None:
-        unit = unit_seconds(table, index) or (3600.0 if re.match("h[or]|heure|stu", name) else None)
+        unit = unit_seconds(table, index) or (3600.0 if re.match(_HOUR, name) else None)
         coded = re.search(r"hh:?mm|hrmn|hour.?min", name) or padded == {4}
         # Hours that run on past 24 go up one by one, or have no date beside them.
         hundreds = unit in (None, 3600.0) and whole and value.max() > 24 and not alone
@@ -193,6 +194,13 @@ def _without_date(
     if options.unit == "mm:ss" or re.search(r"(?<![h:])\bmm?:ss\b(?!\.)", header.lower()):
         return Times((seconds - seconds[0]) / 60)
     if any(re.fullmatch(r"\d+:\d\d", table.sample[at][0]) for at in columns.text):
+        stopwatch = re.search("elapsed|runtime|uptime|stopwatch", header.lower())
+        settled = options.unit == "hhmm" or re.search(r"h:?m", header.lower())
+        if (stopwatch or found.clock.max() > DAY) and not settled:
+            raise InputError(
+                f"{table.cells(*columns.text).quote(int(found.clock.argmax()))}, which may be "
+                "hours and minutes or minutes and seconds. Set time_unit to 'hhmm' or 'mm:ss'."
+            )
         table.notes.append("Times are hours and minutes; time_unit 'mm:ss' reads a stopwatch.")
     if (day := parts.get("doy", parts.get("day"))) is not None:
         seconds = seconds + 86400 * day
