@@ -29,10 +29,8 @@ class ConicRules:
 
     def __init__(self, terms: Terms, program: Program) -> None:
         self.terms, self.program = terms, program
-        known = terms.by_id(program.typical)
-        self.sizes: Mapping[int, Any] = infer_sizes(known, terms.own_variables, terms.expressions)
+        self.measure()
         scaler = Scaler(self.sizes)
-        self.objective_size = float(positive(scaler.size(terms.objective)))
         self.objective_unit = self.objective_size / terms.instance.frames
         goal = scaler.rewrite(terms.objective) / self.objective_unit
 
@@ -70,6 +68,13 @@ class ConicRules:
             cp.Maximize(substitute(self.objective, physical)),
             program.constraints + list(joined.values()),
         )
+
+    def measure(self) -> None:
+        """Set `sizes` and `objective_size`, which depend on the parameters' present values."""
+        terms = self.terms
+        known = terms.by_id(self.program.typical)
+        self.sizes: Mapping[int, Any] = infer_sizes(known, terms.own_variables, terms.expressions)
+        self.objective_size = float(positive(Scaler(self.sizes).size(terms.objective)))
 
     def _plain_variables(
         self, conic: cp.Problem

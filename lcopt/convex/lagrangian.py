@@ -27,7 +27,7 @@ _TINY = 1e-300
 
 
 class NoBoundError(Exception):
-    """The rules use a cone whose dual is not checked. The message says which."""
+    """No bound can be proven under these rules. The message says why."""
 
 
 class _Multiplier(NamedTuple):

@@ -256,6 +256,8 @@ class Program:
             draw >= 0,
             cp.multiply(1 / (centre.on_time * size), radiated) <= supply,
         ]
+        if self._exact and math.isfinite(losses._peak_discharge):
+            self.constraints.append(cp.multiply(draw_unit / losses._peak_discharge, draw) <= time)
         return (
             cp.multiply(centre.on_time * charge_unit, stored),
             cp.multiply(centre.on_time * draw_unit, draw),

@@ -24,9 +24,6 @@ from lcopt.system.instance import Instance
 #: A rule holds if it is broken by at most this share of the size of its terms.
 RULE_SLACK = 1e-8
 
-#: A schedule that breaks a rule by more than this share is never returned.
-MOST_BREACH = 1e-6
-
 #: An objective under this share of its typical size counts as 0; that size then divides the gap.
 _NEAR_ZERO = 1e-8
 
@@ -89,6 +86,8 @@ class RuledSearch:
     ) -> None:
         self.terms, self.tolerance, self.free_start = terms, tolerance, free_start
         self.first = self._rules = first or join(terms, None, free_start, terms.sees_layers)
+        if first is not None:
+            first.measure()
         self.instance = terms.instance
         self.guess = self.first.program.centre
         self.best: Candidate | None = None
@@ -110,7 +109,7 @@ class RuledSearch:
 
     def gap_of(self, objective: float) -> float:
         """Return the gap between `objective` and the bound."""
-        upper, size = self.bound, self.first.objective_size
+        upper, size = self.bound, min(self.first.objective_size, self._rules.objective_size)
         near_zero = max(abs(objective), abs(upper)) <= _NEAR_ZERO * size
         return proven_gap(objective, upper, size if near_zero else 0.0)
 
@@ -150,6 +149,7 @@ class RuledSearch:
             start = (0.0, 10 * reach if math.isinf(battery.capacity) else battery.capacity)
         try:
             weights, constant = fold(self._rules)
+            self._check_start(weights.level)
             weights.sent_bits[self._rules.program.mute] = 0.0
             upper, wanted = weighted_bound(instance, weights, point.prices, start)
             upper += constant
@@ -160,6 +160,17 @@ class RuledSearch:
             self.upper = min(self.upper, upper)
             self.prices, self.duals = point.prices, self._rules.duals()
         return wanted
+
+    def _check_start(self, weights: Array) -> None:
+        """Refuse a bound if the objective may gain from a start that has no limit."""
+        terms = self.terms
+        bottomless = self.free_start and math.isinf(terms.instance.link.battery.capacity)
+        valued = any(variable is terms.fields.level for variable in terms.objective.variables())
+        if bottomless and valued and weights.sum() > 1e-9 * abs(weights).sum():
+            raise NoBoundError(
+                "The objective may be unbounded, since it gains from a higher free start; give "
+                "the battery a capacity."
+            )
 
     def take_point(
         self, fields: Fields[Array], *, tidy: bool = True, strictness: float = 1.0

@@ -24,6 +24,9 @@ from lcopt.system.instance import Instance
 
 _EXAMPLE = "such as lambda v: v.level[-1] >= 0.01"
 
+#: A schedule that breaks a rule by more than this share of its terms is never returned.
+MOST_BREACH = 1e-6
+
 
 class Rule(NamedTuple):
     """One named rule's constraints, and whether it returned them in a list."""
@@ -158,6 +161,8 @@ class Terms:
                 for key, x in self._variables.items()
             }
         )
+        actual = Scaler({key: abs(np.asarray(x.value)) for key, x in self._variables.items()})
+        constant = Scaler(dict.fromkeys(self._variables, 0.0))
         breaches = []
         with np.errstate(all="ignore"):
             for name, rule in self.rules.items():
@@ -167,6 +172,13 @@ class Terms:
                     excess = abs(excess) if isinstance(constraint, Equality) else excess
                     size = positive(scaler.size(constraint.expr))
                     share = max(share, float(np.max(excess / size)))
+                    # A limit far below the typical size must still hold to 1e-6 of itself. Missing
+                    # that forfeits the certificate, but stays under MOST_BREACH.
+                    own = (constant.size(constraint.expr) > 0) & (excess > 1e-15 * size)
+                    missed = float(np.max(np.where(own, excess / actual.size(constraint.expr), 0)))
+                    share = max(
+                        share, MOST_BREACH / (1 + 100 * MOST_BREACH / missed) if missed > 0 else 0.0
+                    )
                     amount = max(amount, float(np.max(excess)))
                 breaches.append(Breach(share, amount, name))
             objective = float(np.asarray(self.objective.value).item())
@@ -208,6 +220,7 @@ def checked_rule(name: str, result: Any) -> Rule:
             )
         if not isinstance(item, cp.Constraint):
             found = "an expression" if isinstance(item, cp.Expression) else type(item).__name__
+            found = "a list inside a list" if isinstance(item, list | tuple) else found
             raise InputError(
                 f"{label} returned {found}; return a constraint or a list of them, {_EXAMPLE}."
             )

@@ -9,7 +9,8 @@ import numpy as np
 from lcopt.convex.attempts import pursue, shortfall
 from lcopt.convex.conflict import find_conflict
 from lcopt.convex.plain import PlainSearch
-from lcopt.convex.ruled import MOST_BREACH, RULE_SLACK, RuledSearch, starting_at
+from lcopt.convex.ruled import RULE_SLACK, RuledSearch, starting_at
+from lcopt.convex.terms import MOST_BREACH
 from lcopt.errors import InputError, LcoptError, SolverError
 from lcopt.results.bound import admissible, upper_bound
 from lcopt.results.options import Options

@@ -28,6 +28,7 @@ def without_noise(instance: Instance, fields: Fields[Array], noise: float = 1e-6
     kept = np.zeros(on.shape, dtype=bool)
     for amount in (on, fields.radiated[:, 1:]):
         kept |= amount > noise * abs(amount).sum() / instance.frames
+    kept &= on > 1e-4 * noise * length  # The mean may be noise too.
     total = on.sum(axis=1, keepdims=True)
     total[total > length * (1 - noise / 1000)] = length
     left = (on * kept).sum(axis=1, keepdims=True)
@@ -53,7 +54,7 @@ def realisations(instance: Instance, fields: Fields[Array], *, tidy: bool) -> It
     if tidy:
         yield round_schedule(instance, on, (fields.stored - fields.drawn)[:, 1:])
         yield _follow(instance, fields, on, by_bits, fill=True)
-    for layer_power in (by_bits, by_energy):
+    for layer_power in (by_bits, by_energy, _all_supplied(instance, fields, on, by_energy)):
         yield _follow(instance, fields, on, layer_power)
         yield _follow(instance, fields, on, layer_power, both_ways=True)
 
@@ -82,6 +83,20 @@ def layer_powers(instance: Instance, fields: Fields[Array]) -> tuple[Array, Arra
     return np.minimum(needed, stretched), np.where(
         total[:, None] > 0, stretched, layers.split(power)
     )
+
+
+def _all_supplied(instance: Instance, fields: Fields[Array], on: Array, shape: Array) -> Array:
+    """Return layer powers in the proportions of `shape` that use all that the net flow leaves."""
+    link, losses = instance.link, instance.link.battery.losses
+    change = (fields.stored - fields.drawn)[:, 1:]
+    charge = losses._charge_for(_ratio(change, on))
+    discharge = np.minimum(_ratio(-change, on), losses._peak_discharge)
+    supply = instance.harvest[:, None] - link.circuit_power - charge + losses.delivered(discharge)
+    supply = np.maximum(supply, 0.0)
+    if not link._layers.superposed:
+        return supply
+    total = shape.sum(axis=1, keepdims=True)
+    return np.where(total > 0, shape * _ratio(supply, total), link._layers.split(supply))
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

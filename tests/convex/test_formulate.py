@@ -93,3 +93,13 @@ def test_misuse_is_refused():
     inner = model.problem.variables()[0] <= 5
     with pytest.raises(lcopt.InputError, match="inner variables"):
         model.solution(cp.Problem(model.problem.objective, [*model.problem.constraints, inner]))
+
+
+def test_a_parameter_may_change_its_scale():
+    weights, rule = cp.Parameter(4, value=[1.0] * 4), {"keep": lcopt.rules.final_reserve(0.01)}
+    model = lcopt.formulate(
+        paper_link(), HARVEST, constraints=rule, objective=lambda v: weights @ v.frame_bits
+    )
+    weights.value = [1e-9, 2e-9, 3e-9, 4e-9]
+    expected = reserved(0.01, objective=lcopt.objectives.weighted_bits([1, 2, 3, 4]))
+    assert model.solve().objective == pytest.approx(1e-9 * expected.objective, rel=1e-6)

@@ -296,3 +296,52 @@ def test_a_free_start_without_a_limit_is_unbounded():
     link = dataclasses.replace(paper_link(), battery=lcopt.Battery())
     with pytest.raises(lcopt.InputError, match=r"unbounded.*cyclic"):
         solve(link, free_start=True)
+
+
+def test_a_small_gain_from_an_unlimited_start_is_not_certified():
+    link = paper_link(battery=lcopt.Battery(losses=lcopt.Resistive(5.0, 1.5)))
+    with pytest.warns(lcopt.UncertifiedWarning, match="unbounded"):
+        solve(link, free_start=True, objective=lambda v: cp.sum(v.frame_bits) + 1e-3 * v.level[0])
+
+
+def test_the_battery_is_not_drained_past_its_peak():
+    link = paper_link(battery=lcopt.Battery(0.03, 0.03, lcopt.Resistive(5.0, 1.5)))
+    solution = solve(
+        link,
+        objective=lambda v: -cp.sum(v.on_time),
+        end=lambda v: v.level[-1] == 0.005,
+        rate=rules.min_rate(1e5),
+    )
+    assert solution.schedule.discharge.max() == pytest.approx(1.5**2 / 10, rel=1e-6)
+
+
+def test_energy_that_the_objective_does_not_need_is_radiated():
+    battery = lcopt.Battery(0.3, 0.3, lcopt.Resistive(0.3, 1.0))
+    channel = lcopt.Channel([5.8177], [1.0])
+    link = lcopt.Link(channel, battery, circuit_power=0.3, bandwidth=1.0, noise_density=1.0)
+    solution = solve(
+        link,
+        [0.3859, 0.3411, 1.96],
+        objective=lcopt.objectives.max_min_fairness(),
+        low=lambda v: cp.sum(v.phase_level) <= 0.4004,
+    )
+    # From a separate scalar model, written with quad_over_lin and rel_entr.
+    assert solution.objective == pytest.approx(0.7050953, rel=1e-6)
+
+
+@pytest.mark.parametrize(("bandwidth", "bits"), [(1e11, 1e3), (1e6, 0.01)])
+def test_a_demand_below_the_solvers_precision_is_not_missed_in_silence(bandwidth, bits):
+    link = lcopt.Link(
+        lcopt.Channel([1.0], [1.0]), bandwidth=bandwidth, noise_density=1e-3 / bandwidth
+    )
+    data = rules.data_arrivals(bits, deadline=0)
+    with pytest.warns(lcopt.UncertifiedWarning, match="Rule 'data' holds only"):
+        solve(link, objective=lambda v: -cp.sum(v.on_time), data=data)
+
+
+def test_staying_silent_leaves_no_specks_of_high_power():
+    solution = solve(
+        objective=lambda v: cp.sum(v.frame_bits) - 1e9 * cp.sum(v.on_time),
+        peak=rules.peak_power(0.01),
+    )
+    assert not solution.schedule.layer_power.any()
