@@ -28,6 +28,10 @@ from lcopt.system.link import Link
 _LEAST_TOLERANCE = 1e-8
 _MOST_BYTES = 2e9
 
+#: Coarse knots, as multiples of the highest level that the law can reach. A harvest above the law
+#: lands there, and would all be hoarded if the last chord's slope held without end.
+_BEYOND = np.geomspace(1.5, 1e4, 16)
+
 
 class Optimal(BatchPolicy):
     """The policy with the most expected bits over a known number of frames.
@@ -40,7 +44,8 @@ class Optimal(BatchPolicy):
 
     Attributes:
         expected_bits: The policy earns at least this under `law`, over all the frames.
-        upper_bound: No causal policy earns more in expectation.
+        upper_bound: No causal policy earns more in expectation. It leaves out the cost of
+            sampling a loss model or rate function of your own, a few parts in 10 million.
         grid_error: (upper_bound − expected_bits)/upper_bound.
     """
 
@@ -70,6 +75,9 @@ class Optimal(BatchPolicy):
             if allowed < math.inf:
                 knots, values, left = refine(totals, knots, absolute=allowed)
                 error += left
+                if 0 < knots[-1] < battery.capacity:
+                    beyond = np.unique(np.minimum(_BEYOND * knots[-1], battery.capacity))
+                    knots, values = np.append(knots, beyond), np.hstack([values, totals(beyond)])
             else:
                 values = totals(knots)
             worths.append(Worth.through(knots, values))

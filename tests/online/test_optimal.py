@@ -150,6 +150,15 @@ def test_a_harvest_outside_the_law_is_still_spent_with_care():
     assert 1.2 * lcopt.simulate(link, Greedy(link), harvest).bits < bits
 
 
+@pytest.mark.parametrize("capacity", [math.inf, 30.0])
+@pytest.mark.parametrize("windfall", [1.0, 20.0])
+def test_a_windfall_far_above_the_law_is_spread_over_the_frames(capacity, windfall):
+    link, harvest = paper_link(battery=lcopt.Battery(capacity)), [windfall, 0.05, 0.05, 0.05]
+    run = lcopt.simulate(link, Optimal(link, lcopt.HarvestDistribution([0.05]), 4), harvest)
+    even = lcopt.solve(link, [np.mean(harvest)]).bits
+    assert run.bits == pytest.approx(4 * even, rel=3e-3)
+
+
 def test_the_fraction_of_mean_value_is_the_imagined_harvest():
     link = paper_link(battery=lcopt.Battery(losses=lcopt.Resistive(5.0, 1.5)))
     for fraction in (0.5, 1.0):
