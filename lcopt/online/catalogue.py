@@ -74,11 +74,11 @@ def build_policy(
     law = fit_law(instance.trace) if law is None else law
     if name == "optimal":
         tolerance = 1e-5 if instance.frames <= LONG_HORIZON else 1e-3
-        return policies.Optimal(link, _aligned(law, instance), instance.frames, tolerance=tolerance)
+        return policies.Optimal(link, aligned(law, instance), instance.frames, tolerance=tolerance)
     return policies.MeanValue(link, law) if name == "mean-value" else policies.Stationary(link, law)
 
 
-def _aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
+def aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
     """Return `law` with its cycle turned to begin at the time of day at which the trace does."""
     from lcopt.online.bellman import slot_of
     from lcopt.online.harvest_models import MarkovHarvest, time_of_day

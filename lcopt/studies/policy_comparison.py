@@ -7,7 +7,7 @@ import pandas as pd
 
 from lcopt.errors import InputError
 from lcopt.offline import solve
-from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, build_policy, fit_law
+from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, aligned, build_policy, fit_law
 from lcopt.online.harvest_models import DAY, HarvestModel
 from lcopt.online.monte_carlo import OFFLINE, monte_carlo
 from lcopt.online.simulator import Policy, simulate
@@ -65,6 +65,7 @@ def compare_policies(
     if OFFLINE in own:
         raise InputError(f"A policy is named {OFFLINE!r}, as the optimum is; rename the policy.")
     law = fit_law(trace if history is None else as_trace(history, link.frame_length))
+    law = aligned(law, instance)  # Draws begin at the time of day of the trace that they stand for.
     chosen = names if names or own else default_names(instance, traces or 1)
     policies = {name: build_policy(name, link, trace, law) for name in chosen} | dict(own)
     if traces is not None:

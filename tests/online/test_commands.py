@@ -1,6 +1,7 @@
 """`lcopt simulate` and `lcopt figures`."""
 
 import json
+from datetime import datetime
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 import lcopt
 from lcopt.cli.main import main
 from lcopt.files.scenario import write_scenario
+from lcopt.studies.policy_comparison import compare_policies
 from tests.instances import paper_link
 
 HARVEST = [0.1, 0.0, 0.05, 0.0, 0.1, 0.05]
@@ -44,6 +46,15 @@ def test_simulate_adds_forecasts_on_a_trace_of_days(capsys):
 def test_simulate_on_draws_prints_intervals(capsys):
     assert main(["simulate", "s.toml", "--policy", "greedy", "--traces", "5"]) == 0
     assert "+/-" in capsys.readouterr().out
+
+
+def test_draws_start_at_the_time_of_day_of_the_scored_trace():
+    history = lcopt.Trace(np.tile([0, 0, 0.1, 0], 8), 21_600.0, datetime(2025, 6, 1))
+    afternoon = lcopt.Trace([0.1, 0.0], 21_600.0, datetime(2025, 7, 1, 12))
+    link = paper_link()
+    table, _ = compare_policies(link, afternoon, ["optimal"], history=history, traces=2)
+    best = lcopt.solve(link, afternoon).bits  # Every day is alike, so every draw is this trace.
+    assert table.bits.tolist() == pytest.approx([best, best], rel=1e-5)
 
 
 def test_simulate_takes_functions_saved_policies_and_other_statistics(capsys, tmp_path):
