@@ -12,6 +12,7 @@ from lcopt.cli.functions import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
 from lcopt.files.atomic import check_targets
+from lcopt.files.spreadsheet import check_csv, write_csv
 from lcopt.offline import METHODS
 from lcopt.results.solution import TOLERANCE
 
@@ -98,6 +99,7 @@ def _check_outputs(args: argparse.Namespace, inputs: list[Any]) -> None:
     if args.algorithm:
         inputs = [*inputs, args.algorithm.rpartition(":")[0]]
     check_targets([path for path in (args.out, args.plot) if path is not None], inputs)
+    check_csv(args.out)
     folder = Path(args.folder).expanduser()
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--folder is {folder}, which is a file; name a folder.")
@@ -135,8 +137,6 @@ def _save(result: "CrossValidation", folder: Path) -> Path | None:
 def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -> None:
     if args.out:
         import pandas as pd
-
-        from lcopt.files.spreadsheet import write_csv
 
         tables = {result.name: result.to_frame() for result in results}
         write_csv(pd.concat(tables, names=["algorithm"]).reset_index(), args.out)

@@ -5,6 +5,7 @@ Each subcommand is a module of this folder with `SUMMARY`, `add_arguments(parser
 """
 
 import argparse
+import errno
 import io
 import os
 import sys
@@ -22,19 +23,13 @@ COMMANDS = ("demo", "init", "solve", "check", "simulate", "sweep", "figures", "i
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return 0 if done, 2 for bad input and 1 for a failure."""
     words = list(sys.argv[1:] if argv is None else argv)
+    if sys.stdout is None:  # as under pythonw, or after >&-
+        sys.stdout = io.StringIO()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A legacy console has no µ or Ω.
-    # A command that is named does not pay for importing the others.
-    parser = _parser(words[:1] if words and words[0] in COMMANDS else COMMANDS)
     try:
-        args = parser.parse_args(words or ["--help"])
-    except SystemExit as stop:
-        return int(stop.code or 0)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            status: int = args.run(args)
+        status = _run(words)
         sys.stdout.flush()
     except InputError as error:
         return _fail(str(error), 2)
@@ -44,10 +39,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("Out of memory. Use a longer frame_length or fewer channel states.", 1)
     except KeyboardInterrupt:
         return _fail("Interrupted.", 130)
-    except BrokenPipeError:
-        # The reader has left, as `head` does. Python would complain again when it flushes at exit.
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.ENOSPC):
+            raise
+        # Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+        # A reader that has left, as `head` does, needs no message.
+        return 1 if error.errno == errno.EPIPE else _fail("The disk is full.", 1)
+    return status
+
+
+def _run(words: list[str]) -> int:
+    # A command that is named does not pay for importing the others.
+    parser = _parser(words[:1] if words and words[0] in COMMANDS else COMMANDS)
+    try:
+        args = parser.parse_args(words or ["--help"])
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        status: int = args.run(args)
     return status
 
 

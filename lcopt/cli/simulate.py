@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Simulate the policies, and print a line for each."""
     from lcopt.files.scenario import ScenarioFile
-    from lcopt.files.spreadsheet import write_csv
+    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.studies.policy_comparison import compare_policies
 
     file, reading = ScenarioFile(args.scenario), harvest_flags.keywords(args)
@@ -50,6 +50,7 @@ def run(args: argparse.Namespace) -> int:
     functions = [name for name in args.policy if ":" in name]
     sources = [name.rpartition(":")[0] for name in functions]
     check_targets([args.out], [*(past or scenario).inputs, *scenario.inputs, *args.saved, *sources])
+    check_csv(args.out)
     if scenario.constraints or scenario.objective is not None or scenario.free_start:
         warnings.warn(
             "Policies follow no rules, objective or free_start, so the scenario's are left out, "

@@ -34,12 +34,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Solve the scenario, print and write what was asked for, and return 1 without a proof."""
     from lcopt.files.scenario import ScenarioFile
-    from lcopt.files.spreadsheet import write_csv
+    from lcopt.files.spreadsheet import check_csv, write_csv
 
-    limit = args.time_limit and units.quantity("--time-limit", args.time_limit, "s")
+    limit = args.time_limit
+    if limit is not None:
+        limit = units.quantity("--time-limit", limit, "s")
     scenario = ScenarioFile(args.scenario).scenario(args.harvest, harvest_flags.keywords(args))
     outputs = [path for path in (args.save, args.out, args.plot) if path is not None]
     check_targets(outputs, scenario.inputs)
+    check_csv(args.out)
     if args.plot:
         from lcopt.plots.style import check_picture
 

@@ -54,13 +54,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Run the sweep, and return 1 if any point failed or lacks its proof."""
     from lcopt.files.scenario import ScenarioFile
-    from lcopt.files.spreadsheet import write_csv
+    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.studies.sweeps import plot_sweep, sweep
     from lcopt.studies.sweeps_scenario import harvest_arguments, link_builder, parse_vary
 
     file, vary = ScenarioFile(args.scenario), parse_vary(args.vary)
     scenario = file.scenario()
     check_targets([args.store, args.out, args.plot], scenario.inputs)
+    check_csv(args.out)
     if args.plot:
         from lcopt.plots.style import check_picture
 

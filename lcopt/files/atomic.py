@@ -15,6 +15,8 @@ def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     """Return `path` if it can be written and is none of `inputs`. Call it before long work."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is a {type(path).__name__}; give the name of a file.")
+    if path == "":
+        raise InputError("The name of the file to write is empty; give one.")
     try:
         return _checked(Path(path).expanduser(), inputs)
     except (OSError, RuntimeError) as error:

@@ -16,7 +16,6 @@ from lcopt.files.scenario_rules import read_objective, read_rules
 from lcopt.files.scenario_sources import Sources
 from lcopt.files.sections import Section, parse_toml
 from lcopt.files.text import read_text
-from lcopt.system import checks
 from lcopt.system.harvest import Trace, as_trace
 from lcopt.system.link import Link
 
@@ -135,7 +134,7 @@ def write_scenario(path: PathLike, link: Link, harvest: Any) -> None:
 
 
 def _check_layout(top: Section) -> None:
-    version = checks.count("format", top.entries.get("format", FORMAT))
+    version = top.count("format", FORMAT)
     if version > FORMAT:
         raise InputError(f"format is {version}, newer than this lcopt's {FORMAT}; upgrade lcopt.")
     for key, home in _HOMES.items():

@@ -52,6 +52,11 @@ def read_link(top: Section, sources: Sources) -> Link:
     channel = sources.channel(section, radio) if "file" in section else _channel(section)
     if "path_loss" in section:
         loss = section.read({"path_loss": "dB"})["path_loss"]
+        if 0 < loss < 1e-3:
+            raise InputError(
+                f"channel.path_loss is {loss:g} dB, which looks like a linear gain; write that "
+                f'as "{-10 * math.log10(loss):.4g} dB".'
+            )
         with section.blamed():
             channel = channel.with_path_loss(loss)
     return dataclasses.replace(radio, channel=channel)
@@ -83,6 +88,7 @@ def _channel(section: Section) -> Channel:
             for key in (*own, "mean")
             if key in section
         }
+        arguments["states"] = section.count("states")
         if "edge" in section:
             arguments["edge"] = section.word("edge", ("lower", "upper"))
         with section.blamed():

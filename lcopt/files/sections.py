@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from lcopt.system import checks
 
 #: What a line that TOML refuses may contain, and the remedy.
 _REMEDIES = (
+    (r"^```", "Delete the lines that start with ```."),
     (r"[“”„‘’]", 'Use straight quotes (").'),
     (r'"[^"]*\\', "Write a path with / or in single quotes."),
     (r"=\s*[-+]?[0-9]+,[0-9]", "Write decimals with a point."),
@@ -68,8 +70,16 @@ class Section:
     def word(self, key: str, options: Iterable[str], default: str | None = None) -> str:
         """Return one of `options`, in whatever letter case it was written."""
         value = self.entries.get(key, default)
-        value = value.strip().lower() if isinstance(value, str) else value
+        if isinstance(value, str):
+            value = unicodedata.normalize("NFKC", value).strip().lower()
         return checks.choice(self.field(key), value, options)
+
+    def count(self, key: str, default: int | None = None) -> int:
+        """Return a whole number of 1 or more, which may be written as "10" or 10.0 too."""
+        value = self.entries.get(key, default)
+        if isinstance(value, str | float) and re.fullmatch(r" *[0-9]{1,15}(\.0)? *", str(value)):
+            value = int(float(value))
+        return checks.count(self.field(key), value)
 
     def flag(self, key: str) -> bool:
         """Return true or false, and false if `key` is absent."""

@@ -35,6 +35,8 @@ def read_bytes(path: PathLike, limit: int = MOST_BYTES) -> bytes:
     """Return the content of a file of at most `limit` bytes."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is a {type(path).__name__}; give the name of a file.")
+    if path == "":
+        raise InputError("The name of the file to read is empty; give one.")
     try:
         source = Path(path).expanduser()
         if source.is_dir():

@@ -39,8 +39,10 @@ def time_axis(panel: Any, trace: Trace) -> Any:
         zone = trace.start.tzinfo
         locator = dates.AutoDateLocator(tz=zone)
         panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
-        panel.set_xlabel(plain(f"Time ({zone})") if zone else "Time")
+        # Matplotlib's own caption dates the last tick, so January would be called February.
+        formatter = dates.ConciseDateFormatter(locator, tz=zone, show_offset=False)
+        panel.xaxis.set_major_formatter(formatter)
+        panel.set_xlabel(plain(f"Time, from {trace.start.date()}" + (f" ({zone})" if zone else "")))
         origin = dates.date2num(times(trace, np.zeros(1))[0].to_pydatetime())
         return lambda frames: origin + frames * (trace.step / 86400)
     unit, size = next((pair for pair in _TIME_UNITS if seconds >= 3 * pair[1]), _TIME_UNITS[-1])

@@ -92,8 +92,9 @@ def _values(field: str, text: str, kind: Any) -> list[Any]:
     values = [value for item in items for value in _expand(field, item, unit)]
     if kind is not int:
         return values
-    if not all(value.is_integer() for value in values):
-        raise InputError(f"{field} is {text!r}; give whole numbers.")
+    for value in values:
+        if not value.is_integer():
+            raise InputError(f"{field} is {text!r}, which has {value:g}; give whole numbers.")
     return [int(value) for value in values]
 
 
@@ -110,5 +111,7 @@ def _expand(field: str, item: str, unit: str) -> list[float]:
     first, last = (checks.real(field, units.quantity(field, found[i], unit)) for i in (1, 2))
     if found[4] and min(first, last) <= 0:
         raise InputError(f"{field} is {item!r}; a log range needs both ends above 0.")
-    space = np.geomspace if found[4] else np.linspace
+    # Equal steps in dBm are equal ratios in W.
+    levels = unit != "dB" and all("db" in found[i].lower() for i in (1, 2)) and min(first, last) > 0
+    space = np.geomspace if found[4] or levels else np.linspace
     return [float(f"{value:.12g}") for value in space(first, last, int(found[3]))]

@@ -144,6 +144,12 @@ def test_another_harvest_file(run):
         ("solve s.toml --solver NOPE", "NOPE"),
         ("solve s.toml --unit mW", "name a harvest file"),
         ("solve .", "folder"),
+        ("solve s.toml --out a.xlsx", "end it in .csv"),
+        ("solve s.toml --out=", "is empty"),
+        ("solve s.toml --harvest=", "is empty"),
+        ("inspect s.toml", "is a scenario"),
+        ("sweep s.toml --out a.json", "end it in .csv"),
+        ("sweep s.toml --vary states=2:5:3", "which has 3.5"),
         ("slove s.toml", "invalid choice"),
         ("sweep s.toml --vary capacty=1", "Did you mean 'capacity'"),
         ("sweep s.toml --vary capacity=1,2mJ", "every value its unit"),
@@ -159,6 +165,24 @@ def test_bad_input_exits_with_2_and_writes_nothing(run, line, message):
     assert message in run(line, 2)
     assert [path.name for path in Path().iterdir()] == ["s.toml"]
     assert Path("s.toml").read_text() == SIMPLE
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a POSIX shell and /dev/full")
+@pytest.mark.parametrize(
+    ("redirect", "status", "message"),
+    [(">&-", 0, ""), (">/dev/full", 1, "lcopt: error: The disk is full.\n")],
+)
+def test_an_output_that_cannot_be_written_gives_no_traceback(redirect, status, message):
+    line = ["sh", "-c", f'"$0" -m lcopt init {redirect}', sys.executable]
+    done = subprocess.run(line, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (status, message)
+
+
+def test_a_range_in_dbm_has_equal_steps_in_db():
+    assert parse_vary(["circuit_power=0dBm:20dBm:3", "path_loss=10dB:30dB:3"]) == {
+        "circuit_power": [0.001, 0.01, 0.1],
+        "path_loss": [10, 20, 30],
+    }
 
 
 def test_the_values_of_a_sweep():

@@ -77,6 +77,17 @@ def test_a_link_survives_a_scenario_and_a_record_exactly(tmp_path, seed):
     assert link_from_record(json.loads(json.dumps(link_to_record(link), allow_nan=False))) == link
 
 
+@pytest.mark.parametrize("states", ['"4"', "4.0"])
+def test_counts_as_text_and_words_in_full_width(read, states):
+    text = f'format = "1"\n[channel]\ndistribution = "ｒａｙｌｅｉｇｈ"\nstates = {states}\n'
+    assert read(text + HARVEST).link.channel == lcopt.Channel.rayleigh(4)
+
+
+def test_a_linear_gain_is_not_taken_for_a_path_loss(read):
+    with pytest.raises(lcopt.InputError, match='"120 dB"'):
+        read(CHANNEL + "path_loss = 1e-12\n" + HARVEST)
+
+
 def test_the_defaults_are_the_links(read):
     scenario = read(BASE)
     assert scenario.link == lcopt.Link(lcopt.Channel([1.0], [1.0]))

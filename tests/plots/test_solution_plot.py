@@ -67,3 +67,13 @@ def test_negative_prices_stay_in_view():
 def test_an_unknown_format_is_refused(tmp_path):
     with pytest.raises(lcopt.InputError, match=r"\.png"):
         lcopt.solve(paper_link(), [0.1], "fast").plot(tmp_path / "p.txt")
+
+
+def test_a_month_is_dated_by_its_start():
+    figure = lcopt.Trace([0.1] * 31, 86400, datetime(2023, 1, 1)).plot()
+    figure.draw_without_rendering()
+    axis = figure.axes[-1].xaxis
+    assert (axis.get_label_text(), axis.get_offset_text().get_text()) == (
+        "Time, from 2023-01-01",
+        "",
+    )
