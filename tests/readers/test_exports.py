@@ -120,3 +120,59 @@ def test_a_receivers_own_scale_is_refused(save, name):
 def test_lost_packets_at_the_end_are_no_footer(save):
     channel = lcopt.read_channel(save("gain\n1\n2\nCRC\nCRC\n"), missing="CRC")
     np.testing.assert_allclose(channel.probabilities, [0.5, 0.25, 0.25])
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Date,Time,P (mW),T (C)", "{t},{v},5"),
+        ("Date,Time,P (mW),T (C)", "{t},{v},5,"),
+        ("time\t\tP (mW)\tT", "{t}\t{v}\t5"),
+        ("time,unit,value", "{t},mW,{v}"),
+        ("time,value,quality,unit_of_measurement", "{t},{v},ok,mW"),
+        ("time,TX power (dBm),Panel (V),Panel (mA)", "{t},14,1,{v}"),
+        ("time,Consumption (W),Production (mW)", "{t},3,{v}"),
+    ],
+)
+def test_the_right_column_in_the_right_unit(read, header, row):
+    np.testing.assert_allclose(read(hourly(header, row)).power * 1e3, READINGS)
+
+
+@pytest.mark.parametrize(
+    ("header", "row"), [("time,P (W)\n,mW", "{t},{v}"), ("time,P (W)", "{t},{v} mW")]
+)
+def test_two_units_that_differ(read, refusal, header, row):
+    assert "Set unit to the right one" in refusal(hourly(header, row))
+    assert read(hourly(header, row), unit="W").power.tolist() == READINGS
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("E (Wh)", [5000, 5001, 5003, 5004]),
+        ("Lifetime energy (Wh)", [0, 1, 3]),
+        ("E (Wh)", [*range(0, 200, 10), 189.9, 200]),
+    ],
+)
+def test_meters_that_are_short_or_flicker(refusal, name, values):
+    assert "as a meter does" in refusal(hourly(f"time,{name}", values=values))
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "step"),
+    [
+        ("Date;Time", ["06.00", "06.30", "07.00"], 1800),
+        ("Date;Hour", ["06.00", "06.30", "07.00"], 1800),
+        ("Date;Hour", ["6.00", "6.50", "7.00"], 1800),
+        ("Date;Time;ms", ["06:00:00;0", "06:00:00;500", "06:00:01;0"], 0.5),
+    ],
+)
+def test_clocks_with_a_point_or_milliseconds(read, header, times, step):
+    trace = read(f"{header};P (W)\n" + "".join(f"2024-06-21;{time};1\n" for time in times))
+    assert (trace.start, trace.step, len(trace)) == (START, step, 3)
+
+
+def test_a_unix_time_in_another_unit_than_its_header_says(read, refusal):
+    text = "time (s),P (W)\n1718949600000,1\n1718949601000,1\n"
+    assert "thousands of years" in refusal(text)
+    assert read(text, time_unit="ms").step == 1

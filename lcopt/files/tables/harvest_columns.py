@@ -12,6 +12,9 @@ from lcopt.files.tables.table import Table
 from lcopt.files.tables.time_columns import is_bookkeeping, is_ramp
 
 _LIKELY = re.compile(r"power|pwr|harvest|energ|irrad|solar|watt|(?<![a-z])(?:ghi|pv|p)(?![a-z])")
+#: A node's log has other powers too, which are taken only if nothing else could be meant.
+_UNLIKELY = re.compile(r"rssi|signal|noise|transmit|consum|verbrauch|(?<![a-z])tx")
+_UNIT_COLUMN = re.compile(r"units?(?:.of.measure\w*)?|uom|einheit|unité|unidad", re.IGNORECASE)
 #: Units that plainly measure something else. Other words in brackets may be mere remarks.
 _FOREIGN = re.compile(r"k?lu?x|%|°.|deg.*|m?ah|h?pa|m/s|[uμ]mol.*|[km]?[wj]h?/.+", re.IGNORECASE)
 
@@ -127,8 +130,10 @@ def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
         return voltages or [at for at in numeric if at != taken]
     likely = []
     for at, unit in units.items():
+        if _UNLIKELY.search(table.names[at].lower()):
+            continue
         if unit is not None:
-            if unit.kind in ("power", "energy") and not re.search("rssi", table.names[at], re.I):
+            if unit.kind in ("power", "energy"):
                 likely.append(at)
         elif _LIKELY.search(table.names[at].lower()) and not _kind(table, at):
             other_unit = any(map(labels.looks_like_unit, table.stated(at)))
@@ -165,6 +170,13 @@ def _unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:
             )
         return given
     found, apart = _file_unit(table, index)
+    named = next(filter(None, map(labels.parse_unit, labels.stated(table.names[index]))), None)
+    if found and named and str(found).lower() != str(named).lower():
+        if str(given) not in (str(found), str(named)):
+            raise InputError(
+                f"The file gives {label} in {found.text!r} too. Set {option} to the right one."
+            )
+        return given or found
     if found is None:
         found, apart = _unit_beside(table, index), True
     if given is not None:
@@ -196,11 +208,16 @@ def _unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:
 
 
 def _unit_beside(table: Table, index: int) -> Unit | None:
-    """Return the unit that the next column repeats in every row, as in "12.5 mW"."""
-    beside = index + 1
-    if beside == len(table.names) or table.names[beside].lower() not in ("", "unit", "units"):
+    """Return the unit that another column repeats in every row, as in "12.5 mW"."""
+    columns = [at for at, name in enumerate(table.names) if _UNIT_COLUMN.fullmatch(name)]
+    if table.names[index + 1 : index + 2] == [""] or index + 1 in columns:
+        beside = index + 1
+    elif len(columns) == 1 and (columns[0] == 0 or table.kinds[columns[0] - 1] != "number"):
+        beside = columns[0]  # One that follows other numbers is theirs.
+    else:
         return None
-    if (unit := labels.parse_unit(table.sample[beside][0])) is None:
+    unit = labels.parse_unit(table.sample[beside][0])
+    if unit is None or (beside != index + 1 and unit.kind == "current"):  # "A" may name a device.
         return None
     cells = table.cells(beside)
     for row, cell in enumerate(cells):

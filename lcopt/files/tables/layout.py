@@ -228,6 +228,8 @@ def _columns(
     if separator == "," and rows and len(rows[0]) > width:
         rows[0] = _rejoin_units(rows[0], width)
     filled = max(at + 1 for at, usual in enumerate(pattern.kinds) if usual != "missing")
+    if rows and len(rows[0]) > filled:
+        rows = _without_spare_names(rows, pattern, filled, separator)
     if rows and filled > 1 and not any(rows[0][1:]):
         rows = []  # a title that a spreadsheet has padded
     if rows and len(rows[0]) < filled:
@@ -243,6 +245,26 @@ def _columns(
     width = max(width, len(rows[0]) if rows else 0)
     spans = [range(at, at + 1) for at in range(width)]
     return spans, [(row + [""] * width)[:width] for row in rows]
+
+
+def _without_spare_names(
+    rows: list[list[str]], pattern: _Pattern, filled: int, separator: str
+) -> list[list[str]]:
+    """Drop the cells of a header that would shift its names off their columns."""
+    names = rows[0]
+    if separator == "\t" and len(names) > len(pattern.kinds) == sum(map(bool, names)):
+        spare = [at for at, name in enumerate(names) if not name]  # tabs that only align
+    else:  # "Date,Time" above one cell that holds both
+        spare = [
+            at
+            for at in range(1, filled)
+            if pattern.kinds[at - 1 : at + 1] == ["stamp", "number"]
+            and re.fullmatch(
+                "(?i)dat(?:e|um) (?:time|(?:uhr)?zeit)", " ".join(names[at - 1 : at + 1])
+            )
+            and any(names[filled:])
+        ]
+    return [[cell for at, cell in enumerate(row) if at not in spare] for row in rows]
 
 
 def _rejoin_units(names: list[str], width: int) -> list[str]:

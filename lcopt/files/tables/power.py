@@ -115,11 +115,15 @@ def _is_meter(energy: Array, name: str, label: str, cumulative: bool | None) -> 
     known = energy[~np.isnan(energy)]
     steps = np.diff(known)
     rises, falls = int(np.sum(steps > 0)), steps < 0
-    only_resets = bool((known[1:][falls] <= 0.05 * known[:-1][falls]).all())
-    named = any(word in name.lower() for word in ("total", "cum", "meter", "count", "today"))
-    if only_resets and rises >= max(1 if named else _METER_RISES, 4 * int(falls.sum())):
+    slips = falls & (known[1:] > 0.05 * known[:-1])  # A meter's last digit may flicker.
+    only_resets = -steps[slips].sum() <= 0.01 * steps[steps > 0].sum()
+    words = ("total", "cum", "meter", "count", "today", "lifetime")
+    named = any(word in name.lower() for word in words)
+    # A meter that has run for long hardly changes, beside what it shows.
+    least = 1 if named else 3 if np.ptp(known) < 0.05 * known.min() else _METER_RISES
+    if only_resets and rises >= max(least, 4 * int(falls.sum())):
         raise InputError(
-            f"{label} only rises{', but for resets' if falls.any() else ''}, as a meter does. Set "
+            f"{label} {'nearly always' if falls.any() else 'only'} rises, as a meter does. Set "
             "cumulative to true if it is a running total, or to false if it is each step's energy."
         )
     return False

@@ -24,6 +24,7 @@ _TIME = re.compile(
     r"(?<![a-z])(?:time|timestamp|stamp|date|datetime|elapsed|epoch|unix|unixtime|uptime|runtime"
     r"|zeit|uhrzeit|zeitstempel|datum|temps|tiempo|fecha|utc)(?![a-z])|^ts?$|时间|時間|время"
 )
+_MILLI = r"ms|msec|milli(?:second)?s?"
 _DATE = re.compile(r"date|datum|fecha|data|日期|日付|дата")
 #: The clock that a spreadsheet puts after a bare date.
 MIDNIGHT = re.compile(r"[ T]0?0:00(?::00(?:\.0+)?)? *$", re.MULTILINE)
@@ -44,7 +45,7 @@ class TimeColumns:
     Attributes:
         text: Columns that, joined, are a date, a clock time or both.
         parts: Columns of numbers by their part: a key of `_PARTS`, "serial" for a spreadsheet's
-            date, or "count" for a lone number.
+            date, "milli" for milliseconds, or "count" for a lone number.
         zone: A column that names each row's zone.
     """
 
@@ -236,7 +237,7 @@ def _given(table: Table, columns: list[int]) -> TimeColumns:
 
 
 def _add_suffixes(table: Table, found: TimeColumns) -> None:
-    """Take in columns of AM and PM, and of zones."""
+    """Take in columns of AM and PM, of zones, and of milliseconds."""
     for at, cells in enumerate(table.sample):
         if at in found.indices:
             continue
@@ -246,3 +247,7 @@ def _add_suffixes(table: Table, found: TimeColumns) -> None:
             found.text.append(at)
         elif (named or (after and table.kinds[at] == "text")) and all(map(dates.is_zone, cells)):
             found.zone = at
+        elif after and found.text and re.fullmatch(_MILLI, _words(table, at)):
+            seconds = table.sample[found.text[-1]]
+            if len(set(seconds)) < len(seconds) and all(re.fullmatch(r"\d{1,3}", c) for c in cells):
+                found.parts["milli"] = at

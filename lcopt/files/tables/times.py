@@ -90,6 +90,8 @@ def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Time
         found.set_zones(slice(None), list(table.cells(columns.zone)))
     if "hour" in parts:
         found.clock += _time_of_day(table, columns, parts, options.unit)
+    if "milli" in parts:
+        found.clock += np.rint(np.clip(parts["milli"], 0, 1000) * 1e6).astype(np.int64)
     shown = columns.text or sorted(columns.parts.values())
 
     def quote(row: int) -> str:
@@ -156,6 +158,13 @@ def _time_of_day(
     name, whole = table.heading(index).lower(), bool((value == np.rint(value)).all())
     padded = {len(cell) for cell in table.sample[index] if re.match(r"0\d", cell)}
     alone = len(columns.indices) == 1
+    dotted = all(re.fullmatch(r"\d\d?\.[0-5]\d", cell) for cell in table.sample[index])
+    if dotted and "minute" not in parts and unit in (None, "hhmm"):
+        # 06.30 is half past six if the steps are more even that way.
+        code = np.rint(value * 100)
+        spread = [np.unique(np.diff(x)).size for x in (code // 100 * 60 + code % 100, code)]
+        if unit or whole or spread[0] < spread[1]:
+            value, unit = code, "hhmm"
     if unit is None and "minute" in parts:
         unit = 3600.0
     elif unit is None and ("hhmmss" in name or padded == {6}):
@@ -245,6 +254,11 @@ def _from_count(table: Table, index: int, options: TimeOptions) -> Times:
             table.notes.append(f"The time comes from {label}, a Unix time in {_UNIT_NAMES[size]}.")
             start = dates.moment(round(values[0] * size * 1e6) * 1000, options.zone or UTC)
             return Times(np.round(elapsed * size, 6), start)
+    if unit and options.unit is None and values.min() * unit > 100 * _EPOCH[1]:
+        raise InputError(
+            f"{label} is said to be in {_UNIT_NAMES[unit]}, but it then counts thousands of years. "
+            "Set time_unit to its unit, such as 'ms' for a Unix time of 13 digits."
+        )
     if unit:
         table.notes.append(f"The time comes from {label}, in {_UNIT_NAMES[unit]}.")
         return Times(elapsed * unit)
