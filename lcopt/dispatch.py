@@ -23,8 +23,8 @@ MODULES = {
     "cvxpy": "lcopt.convex.method",
 }
 
-#: Up to these frames × phases, cvxpy is done sooner than the kernels are compiled.
-_WORTH_COMPILING = 30_000
+#: Up to this `_conic_work`, cvxpy is done sooner than the kernels are compiled.
+_WORTH_COMPILING = 40_000
 #: Up to these frames, a closed form is done sooner than compiled kernels are loaded.
 _WORTH_LOADING = 5_000
 
@@ -64,8 +64,15 @@ def _choose(instance: Instance, method: str, options: Options) -> tuple[list[str
         return ["fast", "cvxpy"], None
     if exact:
         return ["closed-form", "fast", "cvxpy"], None
-    small = instance.frames * instance.link.phases <= _WORTH_COMPILING
+    small = _conic_work(instance) <= _WORTH_COMPILING
     return ["cvxpy", "fast"] if small else ["fast", "cvxpy"], None
+
+
+def _conic_work(instance: Instance) -> int:
+    """A rough measure of cvxpy's time. An LTM layer, with its own phase, costs five of LSC's."""
+    layers = instance.link._layers
+    each = layers.envelope.index.size + 1 if layers.superposed else 5 * layers.noise.size
+    return instance.frames * each
 
 
 def _only_for_cvxpy(options: Options) -> str:

@@ -30,7 +30,7 @@ def describe_class(name, kind):
     for member in sorted({*dir(kind), *fields}):
         if not member.startswith("_"):
             value = getattr(kind, member, None)
-            yield f"{name}.{member}{signature(value) if inspect.isroutine(value) and callable(value) else ''}"
+            yield f"{name}.{member}{signature(value) if callable(value) else ''}"
 
 
 def describe_module(module):

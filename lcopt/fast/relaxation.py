@@ -94,12 +94,17 @@ def _open(radio: Radio, harvest: Array, search: Search) -> None:
 
 @kernel
 def advance(radio: Radio, harvest: Array, search: Search, plan: Plan, budget: int) -> None:
-    """Split spans until `budget` responses are computed. With a budget of 0, finish them all."""
+    """Split spans until `budget` responses are computed.
+
+    With a budget of 0, finish every span as soon as its low price is above 0, which takes a few
+    passes at most. Any sooner, it would have no sensible way to spend its energy.
+    """
     limit = search.cursor[1] + budget
     while search.cursor[0] < harvest.size and (budget == 0 or search.cursor[1] < limit):
         first = search.cursor[0]
         stop = search.stop[first]
-        price = _next_price(radio, search, plan, first, stop) if budget else math.nan
+        go_on = budget > 0 or search.bracket[first, _LOW] <= 0
+        price = _next_price(radio, search, plan, first, stop) if go_on else math.nan
         if math.isnan(price):
             _finish(radio, search, plan, first, stop)
             search.cursor[0] = stop

@@ -31,7 +31,7 @@ def assert_honest(solution, optimum):
     report = lcopt.verify(LINK, HARVEST, solution.schedule, solution.prices)
     assert report.feasible
     assert not solution.certified
-    assert solution.bits <= optimum <= solution.upper_bound
+    assert optimum / 2 < solution.bits <= optimum <= solution.upper_bound
     assert report.gap == pytest.approx(solution.gap)
 
 
