@@ -79,6 +79,7 @@ class RuledSearch:
         prices: Those behind `upper`, shape (K, phases) or (K, 1).
         duals: Those behind `upper`, by rule.
         unproven: Why no bound can be had, if none can.
+        claimed: The objective at each of the solver's points, before rounding.
     """
 
     def __init__(
@@ -95,6 +96,7 @@ class RuledSearch:
         self.prices: Array | None = None
         self.duals: dict[str, Any] = {}
         self.unproven: str | None = None
+        self.claimed: list[float] = []
         fullest = terms.instance
         if free_start:
             fullest = starting_at(fullest, 1e30)
@@ -131,6 +133,7 @@ class RuledSearch:
         if point is None:
             return None
         self._rules.publish()
+        self.claimed.append(float(self._rules.problem.value) * self._rules.objective_unit)
         wanted = self.take_duals(point)
         # Where the rules leave little of what the program was scaled for, judge them more finely.
         share = point.fields.sent_bits.sum() / (self._rules.program.typical.sent_bits.sum() or 1.0)

@@ -17,6 +17,11 @@ from lcopt.results.options import Options
 from lcopt.results.solution import Attempt, Solution, proven_gap
 from lcopt.system.checks import read_only
 
+_WASTE = (
+    "only by dumping energy from the battery, or by radiating energy that sends no bits, and "
+    "lcopt's schedules do neither."
+)
+
 
 def conclude(search: RuledSearch, attempts: tuple[Attempt, ...], options: Options) -> Solution:
     """Return the search's best schedule, without its `rule_cost`.
@@ -39,7 +44,10 @@ def conclude(search: RuledSearch, attempts: tuple[Attempt, ...], options: Option
         gap = math.inf
         reason = f"Rule {best.breach.name!r} holds only to within {best.breach.amount:.2g}."
     if not gap <= options.tolerance:
-        reason = " ".join(filter(None, [reason, search.unproven or shortfall(attempts, options)]))
+        cause = search.unproven or shortfall(attempts, options)
+        if _reached_by_waste(search, gap):
+            cause = f"The solver reached the bound {_WASTE} The objective may reward that."
+        reason = " ".join(filter(None, [reason, cause]))
 
     for variable, value in zip(search.terms.own_variables, best.own_values, strict=True):
         variable.save_value(value)
@@ -59,6 +67,12 @@ def conclude(search: RuledSearch, attempts: tuple[Attempt, ...], options: Option
         duals=search.duals,
         reason=reason,
     )
+
+
+def _reached_by_waste(search: RuledSearch, gap: float) -> bool:
+    """Whether a solver's point met the bound, and its replay fell short by more than noise."""
+    met = (math.isclose(x, search.bound, rel_tol=1e-6) for x in search.claimed)
+    return 1e-3 < gap < math.inf and any(met)
 
 
 def _unbounded(search: RuledSearch, attempts: tuple[Attempt, ...]) -> bool:
@@ -93,9 +107,8 @@ def _failure(search: RuledSearch, attempts: tuple[Attempt, ...], options: Option
     cause = shortfall(attempts, options)
     if any(attempt.status == cp.OPTIMAL for attempt in attempts):
         cause = (
-            "The solver kept the rules only by dumping energy from the battery, or by radiating "
-            "energy that sends no bits, and lcopt's schedules do neither. Loosen the ceiling on "
-            "the level, or the floor on the energy."
+            f"The solver kept the rules {_WASTE} Loosen the ceiling on the level, or the floor on "
+            "the energy."
         )
     return SolverError(f"When replayed, the best schedule breaks {broken}. {cause}")
 

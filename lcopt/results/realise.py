@@ -5,6 +5,7 @@ lower the power or the charging instead. None draws more from the cell than its 
 """
 
 from collections.abc import Iterator
+from typing import Literal
 
 import numpy as np
 
@@ -53,10 +54,13 @@ def realisations(instance: Instance, fields: Fields[Array], *, tidy: bool) -> It
     by_bits, by_energy = layer_powers(instance, fields)
     if tidy:
         yield round_schedule(instance, on, (fields.stored - fields.drawn)[:, 1:])
-        yield _follow(instance, fields, on, by_bits, fill=True)
+        yield _follow(instance, fields, on, by_bits, store="all")
     for layer_power in (by_bits, by_energy, _all_supplied(instance, fields, on, by_energy)):
         yield _follow(instance, fields, on, layer_power)
         yield _follow(instance, fields, on, layer_power, both_ways=True)
+    # A rule on `stored` may hold the charging up where the load has no use for it.
+    for layer_power in (by_bits, by_energy):
+        yield _follow(instance, fields, on, layer_power, store="planned", both_ways=True)
 
 
 def layer_powers(instance: Instance, fields: Fields[Array]) -> tuple[Array, Array]:
@@ -110,13 +114,14 @@ def _follow(
     on: Array,
     layer_power: Array,
     *,
-    fill: bool = False,
+    store: Literal["needed", "planned", "all"] = "needed",
     both_ways: bool = False,
 ) -> Schedule:
-    """Radiate `layer_power` for the times `on`, and charge so as to follow the fields' level.
+    """Radiate `layer_power` for the times `on`, and charge as `store` says.
 
-    With `fill`, store all that the battery can take instead. With `both_ways`, a phase keeps its
-    charging even where it must then draw as well.
+    That is what is "needed" to follow the fields' level, what they have "planned" even if the
+    level then runs higher, or "all" that the battery can take. With `both_ways`, a phase keeps
+    its charging even where it must then draw as well.
     """
     link, losses, length = instance.link, instance.link.battery.losses, instance.frame_length
     harvest, surplus = instance.harvest[:, None], instance.harvest[:, None] - link.circuit_power
@@ -128,10 +133,10 @@ def _follow(
 
     idle = np.maximum(length - on.sum(axis=1), 0.0)
     most = np.column_stack([idle * instance.idle_flow, on * losses.stored(charge)])
-    if not fill:
+    if store != "all":
         most = np.clip(fields.stored, 0.0, most)
     need = np.column_stack([np.zeros(instance.frames), on * discharge])
-    stored, drawn = _walk(instance, fields.level, most, need, fill)
+    stored, drawn = _walk(instance, fields.level, most, need, fill=store != "needed")
 
     # A phase that may draw less than it needs radiates less; if that is not enough, it is shorter.
     charge = np.minimum(losses._charge_for(_ratio(stored[:, 1:], on)), charge)

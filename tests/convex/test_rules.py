@@ -345,3 +345,22 @@ def test_staying_silent_leaves_no_specks_of_high_power():
         peak=rules.peak_power(0.01),
     )
     assert not solution.schedule.layer_power.any()
+
+
+@pytest.mark.parametrize(("strategy", "timing"), MODES)
+def test_an_equation_on_stored_energy_holds_where_the_load_needs_less(strategy, timing):
+    battery = lcopt.Battery(losses=lcopt.Resistive(5.0, 1.5))
+    link = paper_link(battery=battery, strategy=strategy, timing=timing)
+    solution = solve(
+        link,
+        stored=lambda v: cp.sum(v.stored) == 0.04,
+        bits=lambda v: cp.sum(v.frame_bits) == 4e6,
+    )
+    time, charge = solution.schedule.duration, solution.schedule.charge
+    assert (time * (charge - 5 / 1.5**2 * charge**2)).sum() == pytest.approx(0.04, rel=1e-7)
+    assert solution.bits == pytest.approx(4e6, rel=1e-7)
+
+
+def test_an_objective_that_rewards_waste_does_not_blame_the_solver():
+    with pytest.warns(lcopt.UncertifiedWarning, match="objective may reward"):
+        solve(objective=lambda v: cp.sum(v.drawn) - 2 * cp.sum(v.radiated_energy))
