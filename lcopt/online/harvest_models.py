@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from lcopt.errors import InputError
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.harvest import Trace, as_trace
+from lcopt.system.harvest import MOST_STEPS, Trace, as_trace
 
 DAY = 86_400.0
 
@@ -72,7 +72,14 @@ class HarvestModel(ABC):
         """
         frames, seed = checks.count("frames", frames), checks.count("seed", seed, least=0)
         count = 1 if traces is None else checks.count("traces", traces)
-        draws = np.array([np.random.default_rng([seed, n]).random(frames) for n in range(count)])
+        if count * frames > MOST_STEPS:
+            raise InputError(
+                f"traces is {count:,} and frames is {frames:,}; give at most {MOST_STEPS:,} "
+                "frames in all."
+            )
+        draws = np.empty((count, frames))
+        for n, row in enumerate(draws):
+            np.random.default_rng([seed, n]).random(out=row)
         first = np.cumsum(self._shares[0])
         if self._onward.shape[:2] == (1, 1):
             power = self._powers[0, np.searchsorted(first, draws * first[-1], side="right")]

@@ -84,6 +84,7 @@ def test_a_crash_in_a_users_policy_is_one_message(capsys, tmp_path):
     [
         (["simulate", "s.toml", "--policy", "gredy"], "Did you mean 'greedy'"),
         (["simulate", "s.toml", "--traces", "1"], "traces is 1"),
+        (["simulate", "s.toml", "--traces", "99999999999"], "at most 100,000,000 frames"),
         (["simulate", "s.toml", "--out", "s.toml"], "is an input"),
         (["figures", "--out", "s.toml"], "Cannot make the folder"),
     ],
