@@ -99,12 +99,15 @@ def against_capacity(
 
 
 def water_filling(powers: Iterable[float] | None = None) -> pd.DataFrame:
-    """Return the power, W, of each active LSC layer and its cap, for each total power, W."""
+    """Return the power, W, of each active LSC layer and its cap, for each total power, W.
+
+    Layers are numbered from 1, weakest state first, as in a solution's table.
+    """
     link = dataclasses.replace(paper_link("lsc"), channel=_WATER_CHANNEL)
     active, gains = link._layers.envelope, link.channel.layer_gains
     totals = np.linspace(0, 0.05, 201) if powers is None else np.array(list(powers))
     rows = [
-        (total, layer, gains[layer], power, cap)
+        (total, layer + 1, gains[layer], power, cap)
         for total, filled in zip(totals, active.fill(totals), strict=True)
         for layer, power, cap in zip(
             active.index, filled, active.ceiling - active.floor, strict=True

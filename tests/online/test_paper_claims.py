@@ -133,3 +133,4 @@ def test_water_filling_follows_the_caps_of_theorem_4():
     crossings = (decoded[1:] * noise[:-1] - decoded[:-1] * noise[1:]) / -np.diff(decoded)
     np.testing.assert_allclose(table.power[4:], np.diff([0, *crossings[::-1], 0.05]))
     np.testing.assert_allclose(table.power[:4], [0.003, 0, 0, 0])
+    assert table.layer[:4].tolist() == [4, 3, 2, 1]
