@@ -29,15 +29,16 @@ from lcopt.system.checks import Array
 # The columns of a phase. SHORT is μ − H; WASTE is the energy discarded; the last three hold
 # the backward sweep's coefficients.
 PRICE, DURATION, CHANGE = range(3)
-_STEP, _START, _VALUE, _FLOW, _RESPONSE, _SHORT, _WASTE, _GRIP, _SHIFT, _COUPLING = range(3, 13)
+_STEP, _START, _VALUE, _FLOW, _RESPONSE, _SECANT, _SHORT, _WASTE = range(3, 11)
+_GRIP, _SHIFT, _COUPLING = range(11, 14)
 # The columns of a level, between two phases. FALL − RISE is the drop in price across it.
 LEVEL, _ROOM, _FALL, _RISE, _SPRING = range(5)
 # The entries of the state.
 BITS, ITERATIONS, _BARRIER, _STALLED, _CURBED = range(5)
 
-_MOST_ITERATIONS = 1000
+_MOST_ITERATIONS = 3000
 #: The iterations after which ε falls, centred or not.
-_PATIENCE = 50
+_PATIENCE = 300
 
 
 class Window(NamedTuple):
@@ -45,7 +46,7 @@ class Window(NamedTuple):
 
     Attributes:
         harvest: W, shape (frames,).
-        phase: Shape (n, 13); see the columns above.
+        phase: Shape (n, 14); see the columns above.
         level: Before the first phase and after each, shape (n + 1, 5).
         frame: Each frame's step in μ, as a constant and a slope in the next price, (frames, 2).
         state: The bits so far, the iterations, ε, the iterations since ε last fell, and the
@@ -77,13 +78,13 @@ class Window(NamedTuple):
 
 def bytes_needed(frames: int, phases: int) -> int:
     """Return the size of a window."""
-    return 8 * frames * (18 * phases + 2)
+    return 8 * frames * (19 * phases + 2)
 
 
 def open_window(harvest: Array, phases: int, **numbers: float) -> Window:
     """Return a window ready for `advance`; `numbers` are its fields from `capacity` on."""
     steps = harvest.size * phases
-    phase, level = np.zeros((steps, 13)), np.ones((steps + 1, 5))
+    phase, level = np.zeros((steps, 14)), np.ones((steps + 1, 5))
     return Window(harvest, phase, level, np.zeros((harvest.size, 2)), np.zeros(5), **numbers)
 
 
@@ -103,9 +104,9 @@ def advance(radio: Radio, window: Window, steps: int) -> bool:
         state[ITERATIONS] += 1
         state[_STALLED] += 1
 
-        centred = descent <= 0.25 * pairs * barrier
+        centred = descent <= window.harvest.size * barrier
         final = window.accuracy * max(state[BITS], 1e-5 * size) / pairs
-        # An iterate that was curbed no longer balances its frame's time or energy.
+        # A step that was curbed, by 0 or by a secant, does not balance time and energy.
         balanced = centred and state[_CURBED] == 0
         if barrier <= final and (balanced or state[_STALLED] > _PATIENCE):
             return True
@@ -113,13 +114,14 @@ def advance(radio: Radio, window: Window, steps: int) -> bool:
             return True
 
         enough = merit + 1e-14 * size
-        for _ in range(50):
-            _move(radio, window, length)
+        for trial in range(50):
+            _move(radio, window, length, trial > 0)
             merit, size = _smooth(radio, window, barrier)
             if merit <= enough - 1e-4 * length * descent:
                 break
             length /= 2
-        if ((centred and length > 0.4) or state[_STALLED] > _PATIENCE) and barrier > final:
+        settled = centred and (length > 0.4 or descent < 0.1 * barrier)
+        if (settled or state[_STALLED] > _PATIENCE) and barrier > final:
             state[_BARRIER] = max(barrier * (0.05 if balanced else 0.2), 0.5 * final)
             state[_STALLED] = 0
             merit, size = _smooth(radio, window, state[_BARRIER])
@@ -132,7 +134,7 @@ def _start(radio: Radio, window: Window) -> None:
     phase = window.phase
     for n in range(len(phase)):
         phase[n, _START] = window.guess
-    _move(radio, window, 0.0)
+    _move(radio, window, 0.0, False)
     worth = window.guess * window.capacity
     for n in range(len(phase)):
         worth += radio.frame_length * max(phase[n, _VALUE], 0.0)
@@ -140,15 +142,26 @@ def _start(radio: Radio, window: Window) -> None:
 
 
 @kernel
-def _move(radio: Radio, window: Window, length: float) -> None:
-    """Go `length` of the way along the step, and find each phase's response there."""
+def _move(radio: Radio, window: Window, length: float, retreat: bool) -> None:
+    """Go `length` of the way along the step, and find each phase's response there.
+
+    H″ is 0 where a phase's power is at a limit, so a step can run blindly into a sharp bend
+    near by. On a `retreat` from a longer step, the secant over the bend stands in for H″, and
+    it then fades.
+    """
     phase, phases = window.phase, len(window.phase) // window.harvest.size
     for k in range(window.harvest.size):
         for m in range(phases):
             n = k * phases + m
-            price = phase[n, PRICE] = phase[n, _START] + length * phase[n, _STEP]
+            price = phase[n, _START] + length * phase[n, _STEP]
             value, flow, response = respond(radio, m, window.harvest[k], price)
-            phase[n, _VALUE], phase[n, _FLOW], phase[n, _RESPONSE] = value, flow, response
+            moved = price - phase[n, PRICE]
+            if not retreat:
+                phase[n, _SECANT] *= 0.1
+            elif abs(moved) > 1e-13 * price:
+                phase[n, _SECANT] = max(phase[n, _SECANT], (flow - phase[n, _FLOW]) / moved)
+            phase[n, PRICE], phase[n, _VALUE], phase[n, _FLOW] = price, value, flow
+            phase[n, _RESPONSE] = max(response, phase[n, _SECANT])
 
 
 @kernel
@@ -301,6 +314,8 @@ def _sweep_back(radio: Radio, window: Window, barrier: float) -> tuple[float, fl
                 aim = (barrier - time * (time_step - flow * step)) / phase[n, _SHORT]
                 phase[n, DURATION] = _positive(window, aim, time)
                 phase[n, CHANGE] = phase[n, DURATION] * flow + time * phase[n, _RESPONSE] * step
+                if time * phase[n, _SECANT] * abs(step) * price > barrier:
+                    window.state[_CURBED] += 1
                 bits += barrier / phase[n, _SHORT] * (phase[n, _VALUE] - price * flow)
     _step_level(window, 0, step, barrier)
     window.state[BITS] = max(bits, window.least_bits)

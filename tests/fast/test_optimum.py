@@ -10,6 +10,7 @@ import pytest
 import lcopt
 from benchmarks.long_horizons import PANEL, solar_instance
 from lcopt.fast import repair
+from lcopt.system.instance import Instance
 from tests.instances import REFERENCES, SHARED, extreme_instance, paper_link, random_instance
 
 
@@ -36,6 +37,15 @@ def test_seeded_instances(block):
     for seed in range(60 * block, 60 * block + 60):
         checked(*random_instance(seed, 1000, any_losses=seed % 2))
         checked(*extreme_instance(seed))
+
+
+@pytest.mark.parametrize("snr", [1e-2, 1e-4, 1e-6])
+def test_a_low_snr_where_the_response_to_a_price_is_nearly_a_step(snr):
+    for seed in range(300):
+        link, harvest = random_instance(seed, 300, any_losses=seed % 2, timing="sequential")
+        noise = link.noise_density * (Instance.of(link, harvest).mean_snr / snr or 1.0)
+        checked(dataclasses.replace(link, noise_density=noise), harvest)
+    checked(*extreme_instance(8985))
 
 
 @pytest.mark.parametrize("seed", range(12))
