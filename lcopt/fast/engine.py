@@ -75,7 +75,7 @@ def _relax(
     instance: Instance, radio: Radio, plan: Plan, accuracy: float, watch: Watch
 ) -> tuple[float, int]:
     """Fill `plan` with the relaxation's answer. Return a typical price, and the passes made."""
-    search = relaxation.begin(radio, instance.harvest, plan, accuracy)
+    search = relaxation.begin(instance, radio, plan, accuracy)
     while (done := int(search.cursor[0])) < instance.frames:
         budget = _SLICE if watch.proceed("pricing energy", done) else 0
         relaxation.advance(radio, instance.harvest, search, plan, budget)

@@ -22,6 +22,8 @@ from lcopt.fast.jit import inline, kernel
 from lcopt.fast.plan import Plan
 from lcopt.fast.radio import END, NOISE, WEIGHT, Radio, idle_flow, respond
 from lcopt.system.checks import Array
+from lcopt.system.dominance import undominated
+from lcopt.system.instance import Instance
 
 _LOW, _HIGH, _TRIAL = range(3)
 _CHANGE, _VALUE, _PHASE = range(3)
@@ -55,15 +57,11 @@ class Search(NamedTuple):
     accuracy: float
 
 
-def begin(radio: Radio, harvest: Array, plan: Plan, accuracy: float) -> Search:
+def begin(instance: Instance, radio: Radio, plan: Plan, accuracy: float) -> Search:
     """Return a search whose one span is the whole horizon."""
-    frames = harvest.size
+    harvest, frames = instance.harvest, instance.frames
     weight, noise = radio.layers[:, WEIGHT], radio.layers[:, NOISE]
-    first_watt = weight / noise
-    # An LTM layer is never the best if a weaker state, decoded more often, gains as much from
-    # its first watt.
-    record = np.maximum.accumulate(np.concatenate([[0.0], first_watt[:-1]]))
-    candidates = [1] if radio.superposed else 1 + np.flatnonzero(first_watt > record)
+    candidates = [1] if radio.superposed else 1 + undominated(instance.link._layers)
     power = harvest.mean() + radio.initial / (frames * radio.frame_length)
     search = Search(
         candidates=np.array(candidates, dtype=np.int64),
@@ -78,7 +76,7 @@ def begin(radio: Radio, harvest: Array, plan: Plan, accuracy: float) -> Search:
     plan.level[0], plan.level[-1] = radio.initial, 0.0
     search.stop[0] = frames
     # No phase radiates at the worth of the first watt. A low price of −1 stands for waste.
-    search.bracket[0] = -1.0, 2 * first_watt.max(), 0
+    search.bracket[0] = -1.0, 2 * np.max(weight / noise), 0
     _open(radio, harvest, search)
     return search
 
