@@ -141,7 +141,7 @@ def plot(table: pd.DataFrame, path: Path) -> None:
         bottom.axhline(TOLERANCE, color="grey", linestyle=":")
         top.set_title(f"{name[1].upper()}, {name[0]}")
         bottom.set_xlabel("frames")
-    axes[0, 0].legend()
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     axes[0, 0].set_ylabel("time (s)")
     axes[1, 0].set_ylabel("proven gap")
     figure.savefig(path, dpi=100)
