@@ -1,5 +1,6 @@
 """Run the compiled stages in turn: relax, repair, round, replay and bound."""
 
+import dataclasses
 import math
 import time
 
@@ -28,11 +29,23 @@ _STOPPED = {
 
 def run(instance: Instance, options: Options) -> Solution:
     """Solve an instance that can send something, and whose physics is a shipped one."""
-    started = time.perf_counter()
     read_only(instance.harvest)  # Unpickling loses the flag, and numba would compile again.
-    radio, plan = radio_of(instance), empty_plan(instance.frames, instance.link.phases)
     # Aiming well inside the tolerance costs little, since both stages converge superlinearly.
     accuracy = min(max(options.tolerance / 1000, 1e-13), 1e-6)
+    first = _solve(instance, options, accuracy)
+    if first.certified or first.reason:
+        return first
+    # The repair shares out its allowance by an estimate of the bits, which can be too high.
+    second = _solve(instance, options, accuracy / 30)
+    best = first if first.gap < second.gap else second
+    attempts = first.attempts + second.attempts
+    return dataclasses.replace(best, attempts=attempts, reason=second.reason)
+
+
+def _solve(instance: Instance, options: Options, accuracy: float) -> Solution:
+    """Make one attempt, in which each stage may lose about `accuracy` of the bits."""
+    started = time.perf_counter()
+    radio, plan = radio_of(instance), empty_plan(instance.frames, instance.link.phases)
 
     with Watch(options, instance.frames) as watch:
         if radio.capacity == 0 and not radio.interleaved:

@@ -30,8 +30,9 @@ from lcopt.system.instance import Instance
 _MARGIN, _RUN = 4, 256
 #: The phases to step through between two looks at the clock.
 _SLICE = 200_000
-#: How many times the solver's own accuracy the seams may add to the gap.
-_SEAMS = 30
+#: How many times the solver's own accuracy the seams may add to the gap, and how many times
+#: more once a margin is so wide that growing it is costly.
+_SEAMS, _WIDE_SEAMS, _WIDE = 30, 15, 64
 
 
 class _StopError(Exception):
@@ -94,12 +95,15 @@ class Repair:
         ends, neighbours = plan.level[[first, stop]], [trading.price_before, trading.price_after]
         traded = seams * abs(trading.level[[0, -1], LEVEL] - ends)
         share = self._sure_bits * (last + 1 - upcoming) / len(misfits)
+        share *= _WIDE_SEAMS if margin >= _WIDE else 1
         allowed = _SEAMS * self.accuracy * max(trading.state[BITS], share)
         stand_in = trading.capacity < self.radio.capacity
         if seams[0] and stand_in and trading.level[0, LEVEL] > trading.capacity / 2:
             return 0  # It would buy more than the stand-in for the capacity lets it.
         worth = traded @ np.maximum(trading.phase[[0, -1], PRICE], neighbours)
-        if seams.any() and not worth <= allowed:
+        # A price tells only what a slight trade is worth.
+        slight = traded.max() <= 1e-4 * np.abs(trading.phase[:, interior.CHANGE]).max()
+        if seams.any() and not (slight and worth <= allowed):
             if seams[1] and ends[1] > self._most(first, stop) * (1 + 1e-12):
                 return 0
             kept = self._solve(first, stop, held=(True, bool(seams[1])))

@@ -81,6 +81,15 @@ def test_a_month_of_minutes(strategy, optimum):
     )
 
 
+def test_a_window_that_trades_much_at_a_low_price_is_solved_again():
+    assert checked(*random_instance(4143, 1000, any_losses=True)).gap < 3e-7
+
+
+def test_a_first_attempt_that_falls_short_is_followed_by_a_finer_one():
+    solution = checked(*random_instance(69101, 1000, any_losses=True, timing="sequential"))
+    assert solution.attempts[0].gap > 1e-6 > solution.attempts[1].gap
+
+
 def test_a_lone_misfit_is_repaired_in_a_small_window(monkeypatch):
     lengths, solve_window = [], repair.Repair._solve
 
