@@ -53,11 +53,11 @@ def _choose(instance: Instance, method: str, options: Options) -> tuple[list[str
     if method in ("cvxpy", "closed-form"):
         return [method], None
 
-    exact = method == "auto" and _module("closed-form").refusal(instance) is None
-    if refusal := _module("fast").refusal(instance):
-        return (["closed-form", "cvxpy"], None) if exact else (["cvxpy"], f"{refusal} cvxpy ran.")
+    if refusal := _module("fast").refusal(instance):  # A user's own physics has no closed form.
+        return ["cvxpy"], f"{refusal} cvxpy ran."
     if method == "fast":
         return ["fast"], None
+    exact = _module("closed-form").refusal(instance) is None
     if exact and instance.frames <= _WORTH_LOADING:
         return ["closed-form", "cvxpy", "fast"], None
     if cache.is_warm():

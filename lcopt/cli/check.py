@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from lcopt.cli.functions import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
-from lcopt.files.atomic import check_targets
+from lcopt.files.atomic import check_targets, make_folder
 from lcopt.files.spreadsheet import check_csv, write_csv
 from lcopt.offline import METHODS
 from lcopt.results.solution import TOLERANCE
@@ -115,12 +115,7 @@ def _save(result: "CrossValidation", folder: Path) -> Path | None:
 
     if (found := result.counterexample) is None:
         return None
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot make {folder}: {error.strerror}. Give another --folder."
-        ) from None
+    make_folder(folder, "Give another --folder.")
     stem = re.sub(r"[^\w-]", "", result.name) or "algorithm"
     for number in itertools.count(1):
         path = folder / (f"{stem}.toml" if number == 1 else f"{stem}-{number}.toml")

@@ -38,6 +38,14 @@ def _checked(target: Path, inputs: Iterable[PathLike]) -> Path:
     return target
 
 
+def make_folder(folder: Path, remedy: str = "Choose another place.") -> None:
+    """Make `folder` and its parents, unless they are there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the folder {folder}: {error.strerror}. {remedy}") from None
+
+
 def check_targets(paths: Iterable[PathLike | None], inputs: Iterable[PathLike] = ()) -> None:
     """Apply `check_target` to each path that is given, and refuse two that are the same."""
     sources, seen = list(inputs), set()

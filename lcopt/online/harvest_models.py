@@ -115,12 +115,8 @@ class HarvestDistribution(HarvestModel):
         given = checks.vector("values", values, "W")
         if probabilities is None:
             probabilities = np.full(given.size, 1 / given.size)
-        weights = checks.distribution("probabilities", probabilities, "values", given.size)
-        distinct, state = np.unique(given, return_inverse=True)
-        merged = np.bincount(state, weights).astype(np.float64)
-        checks.settle(
-            self, values=checks.read_only(distinct), probabilities=checks.read_only(merged)
-        )
+        distinct, merged = checks.distribution("values", given, probabilities)
+        checks.settle(self, values=distinct, probabilities=merged)
 
     @classmethod
     def fit(cls, harvest: Any, *, states: int = 8) -> "HarvestDistribution":

@@ -6,8 +6,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike, check_targets
+from lcopt.files.atomic import PathLike, check_targets, make_folder
 from lcopt.files.spreadsheet import write_csv
 from lcopt.plots.figures import plot_rates, plot_water_filling
 from lcopt.plots.style import save_figure
@@ -47,12 +46,7 @@ def make_figure(name: str, *, quick: bool = False) -> tuple[pd.DataFrame, Figure
 def write_figures(folder: PathLike, *, quick: bool = False, suffix: str = "png") -> Iterator[Path]:
     """Write every figure into `folder`, which is made if need be; yield each file when done."""
     place = Path(folder).expanduser()
-    try:
-        place.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot make the folder {place}: {error.strerror}. Choose another place."
-        ) from None
+    make_folder(place)
     check_targets([place / f"{name}.{end}" for name in NAMES for end in ("csv", suffix)], ())
     for name in NAMES:
         table, figure = make_figure(name, quick=quick)

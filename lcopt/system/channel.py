@@ -34,12 +34,8 @@ class Channel:
 
     def __init__(self, gains: ArrayLike, probabilities: ArrayLike) -> None:
         given = checks.vector("gains", gains)
-        weights = checks.distribution("probabilities", probabilities, "gains", given.size)
-        distinct, state = np.unique(given, return_inverse=True)
-        merged = np.bincount(state, weights).astype(np.float64)
-        checks.settle(
-            self, gains=checks.read_only(distinct), probabilities=checks.read_only(merged)
-        )
+        distinct, merged = checks.distribution("gains", given, probabilities)
+        checks.settle(self, gains=distinct, probabilities=merged)
 
     @cached_property
     def layer_gains(self) -> Array:

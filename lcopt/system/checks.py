@@ -97,17 +97,19 @@ def vector(field: str, value: Any, unit: str = "") -> Array:
     return result
 
 
-def distribution(field: str, value: Any, outcomes: str, size: int) -> Array:
-    """Return `value` as probabilities that sum to 1, one for each of `size` outcomes."""
-    result = vector(field, value)
-    if result.size != size:
+def distribution(field: str, outcomes: Array, probabilities: Any) -> tuple[Array, Array]:
+    """Return the distinct `outcomes`, ascending, and their probabilities, which must sum to 1."""
+    weights = vector("probabilities", probabilities)
+    if weights.size != outcomes.size:
         raise InputError(
-            f"{field} has {result.size} entries but {outcomes} has {size}; give one for each."
+            f"probabilities has {weights.size} entries but {field} has {outcomes.size}; "
+            "give one for each."
         )
-    total = float(result.sum())
+    total = float(weights.sum())
     if abs(total - 1) > _PROBABILITY_SLACK:
-        raise InputError(f"{field} sum to {total:.12g}, not 1; divide them by their sum.")
-    return result
+        raise InputError(f"probabilities sum to {total:.12g}, not 1; divide them by their sum.")
+    distinct, state = np.unique(outcomes, return_inverse=True)
+    return read_only(distinct), read_only(np.bincount(state, weights).astype(np.float64))
 
 
 def choice(field: str, value: Any, options: Iterable[str]) -> str:
