@@ -9,7 +9,7 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
-from lcopt.results.rounding import round_schedule
+from lcopt.kernels.rounding import round_schedule
 from lcopt.results.solution import TOLERANCE, certify
 from lcopt.system.instance import Instance
 from lcopt.system.rate import LN2

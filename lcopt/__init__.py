@@ -31,12 +31,12 @@ _NAMES = {
     "online.harvest_models": ("HarvestDistribution", "MarkovHarvest"),
     "online.monte_carlo": ("Comparison", "monte_carlo"),
     "online.simulator": ("Decision", "Observation", "Run", "simulate"),
-    "results.replay": ("Violation",),
+    "check.replay": ("Violation",),
     "results.report": ("Report",),
-    "results.schedule": ("Schedule",),
+    "system.schedule": ("Schedule",),
     "results.solution": ("Attempt", "Solution"),
     "studies.cross_validation": ("CrossValidation", "assert_optimal", "cross_validate"),
-    "studies.sweeps": ("plot_sweep", "sweep"),
+    "sweeps.run": ("plot_sweep", "sweep"),
     "studies.trials": ("Trial",),
     "system.battery": ("Battery",),
     "system.channel": ("Channel",),
@@ -50,6 +50,7 @@ _NAMES = {
         "PiecewiseLinear",
         "Resistive",
     ),
+    "system.packets": ("Packets",),
     "system.rate": ("RateFunction", "SnrGap"),
 }
 _HOME = {name: module for module, names in _NAMES.items() for name in names}
@@ -73,6 +74,7 @@ __all__ = [
     "MarkovHarvest",
     "Model",
     "Observation",
+    "Packets",
     "PiecewiseLinear",
     "RateFunction",
     "Report",
@@ -112,6 +114,7 @@ __all__ = [
 
 if _TYPE_CHECKING:
     from lcopt import baselines, objectives, paper, policies, rules
+    from lcopt.check.replay import Violation
     from lcopt.convex.formulation import Model, formulate
     from lcopt.convex.view import View
     from lcopt.errors import (
@@ -131,13 +134,11 @@ if _TYPE_CHECKING:
     from lcopt.online.harvest_models import HarvestDistribution, MarkovHarvest
     from lcopt.online.monte_carlo import Comparison, monte_carlo
     from lcopt.online.simulator import Decision, Observation, Run, simulate
-    from lcopt.results.replay import Violation
     from lcopt.results.report import Report
-    from lcopt.results.schedule import Schedule
     from lcopt.results.solution import Attempt, Solution
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate
-    from lcopt.studies.sweeps import plot_sweep, sweep
     from lcopt.studies.trials import Trial
+    from lcopt.sweeps.run import plot_sweep, sweep
     from lcopt.system.battery import Battery
     from lcopt.system.channel import Channel
     from lcopt.system.harvest import Trace
@@ -150,7 +151,9 @@ if _TYPE_CHECKING:
         PiecewiseLinear,
         Resistive,
     )
+    from lcopt.system.packets import Packets
     from lcopt.system.rate import RateFunction, SnrGap
+    from lcopt.system.schedule import Schedule
 else:
 
     def __getattr__(name: str) -> object:

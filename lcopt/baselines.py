@@ -98,4 +98,4 @@ def known_channel(link: Link, harvest: Any, method: str = "auto") -> KnownChanne
 
 
 def _solve_on(channel: Channel, instance: Instance, method: str) -> Solution:
-    return solve(dataclasses.replace(instance.link, channel=channel), instance.trace, method)
+    return solve(dataclasses.replace(instance.link, channel=channel), instance.source, method)

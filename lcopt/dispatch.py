@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from lcopt.check.survival import check_alive
+from lcopt.compiler import cache
 from lcopt.errors import InputError, SolverError, UnsupportedError
-from lcopt.fast import cache
+from lcopt.kernels.rounding import idle_schedule
 from lcopt.results.options import Options
-from lcopt.results.rounding import idle_schedule
 from lcopt.results.solution import Attempt, Solution, certify
 from lcopt.system.instance import Instance
 
@@ -32,6 +33,7 @@ _WORTH_LOADING = 5_000
 def solve(instance: Instance, method: str, options: Options) -> Solution:
     """Solve by `method`; for "auto", by the quickest method that gives a proof."""
     order, note = _choose(instance, method, options)
+    check_alive(instance, free_start=options.free_start)
     if instance.silence and not options.custom:
         idle, prices = idle_schedule(instance), np.zeros((instance.frames, 1))
         best = certify(instance, idle, prices, method=order[0], tolerance=options.tolerance)
@@ -39,6 +41,13 @@ def solve(instance: Instance, method: str, options: Options) -> Solution:
         best = _try_in_turn(instance, order, options)
     if note:
         best = dataclasses.replace(best, reason=f"{note} {best.reason or ''}".strip())
+    if options.custom:
+        best = dataclasses.replace(
+            best,
+            constraints=dict(options.constraints),
+            objective_function=options.objective,
+            free_start=options.free_start,
+        )
     return best
 
 

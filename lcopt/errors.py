@@ -14,15 +14,19 @@ class UnsupportedError(InputError):
 
 
 class InfeasibleError(LcoptError):
-    """No schedule satisfies the rules.
+    """No schedule satisfies the rules, or the node cannot carry its sleep load.
 
     Attributes:
         conflict: For a small set of rules that cannot hold together, how far each must be
             relaxed, by name and in the rule's own units.
+        frame: The first frame that fails, counted from 0; None if no one frame does.
     """
 
-    def __init__(self, message: str, conflict: dict[str, float] | None = None) -> None:
+    def __init__(
+        self, message: str, conflict: dict[str, float] | None = None, frame: int | None = None
+    ) -> None:
         super().__init__(message)
+        self.frame = frame
         self.conflict = dict(conflict or {})
 
 

@@ -1,54 +1,58 @@
 """Ready-made objectives, for `lcopt.solve(link, harvest, objective=...)`, which maximises them.
 
-Each is a function of the view, as your own would be, and is measured in bits.
+Each is a value that can be compared and saved, and a function of the view, as your own would be.
+All are measured in bits.
 """
 
-from collections.abc import Callable
-from functools import partial
+from typing import TYPE_CHECKING, Any
 
-import cvxpy as cp
 from numpy.typing import ArrayLike
 
-from lcopt.convex.arguments import PerFrame, per_frame, spread
-from lcopt.convex.view import View
 from lcopt.system import checks
+from lcopt.system.per_frame import PerFrame, per_frame, spread
+from lcopt.system.ready_made import ReadyMade
+
+if TYPE_CHECKING:
+    from lcopt.convex.view import View
 
 __all__ = ["bits_less_wear", "max_min_fairness", "proportional_fairness", "weighted_bits"]
 
-_Objective = Callable[[View], cp.Expression]
 
-
-def max_min_fairness() -> _Objective:
+def max_min_fairness() -> ReadyMade:
     """The expected bits of the worst frame."""
-    return _max_min_fairness
+    return ReadyMade("max_min_fairness", {}, _max_min_fairness)
 
 
-def _max_min_fairness(v: View) -> cp.Expression:
-    return cp.min(v.frame_bits)
+def _max_min_fairness(v: "View") -> Any:
+    return v.frame_bits.min()
 
 
-def proportional_fairness() -> _Objective:
+def proportional_fairness() -> ReadyMade:
     """The geometric mean of the frames' expected bits, which peaks where their Σ log does."""
-    return _proportional_fairness
+    return ReadyMade("proportional_fairness", {}, _proportional_fairness)
 
 
-def _proportional_fairness(v: View) -> cp.Expression:
+def _proportional_fairness(v: "View") -> Any:
+    import cvxpy as cp
+
     return cp.geo_mean(v.frame_bits, approx=False)
 
 
-def weighted_bits(weights: ArrayLike) -> _Objective:
+def weighted_bits(weights: ArrayLike) -> ReadyMade:
     """The sum of each frame's expected bits times its weight; give one weight for each frame."""
-    return partial(_weighted_bits, weights=per_frame("weights", weights))
+    return ReadyMade("weighted_bits", {"weights": per_frame("weights", weights)}, _weighted_bits)
 
 
-def _weighted_bits(v: View, weights: PerFrame) -> cp.Expression:
+def _weighted_bits(v: "View", weights: PerFrame) -> Any:
     return spread("weights", weights, v.frames) @ v.frame_bits
 
 
-def bits_less_wear(cost: float) -> _Objective:
+def bits_less_wear(cost: float) -> ReadyMade:
     """The expected bits, less `cost`, bit/J, for the energy drawn from the cell."""
-    return partial(_bits_less_wear, cost=checks.number("cost", cost, "bit/J"))
+    return ReadyMade(
+        "bits_less_wear", {"cost": checks.number("cost", cost, "bit/J")}, _bits_less_wear
+    )
 
 
-def _bits_less_wear(v: View, cost: float) -> cp.Expression:
-    return cp.sum(v.frame_bits) - cost * cp.sum(v.drawn)
+def _bits_less_wear(v: "View", cost: float) -> Any:
+    return v.frame_bits.sum() - cost * v.drawn.sum()

@@ -9,16 +9,16 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from lcopt import dispatch
+from lcopt.check.bound import checked_prices, relative_gap, upper_bound
+from lcopt.check.replay import replay
 from lcopt.errors import UncertifiedWarning
-from lcopt.results.bound import checked_prices, relative_gap, upper_bound
 from lcopt.results.options import Options
-from lcopt.results.replay import replay
 from lcopt.results.report import Report
-from lcopt.results.schedule import Schedule, with_level
 from lcopt.results.solution import TOLERANCE, Solution
 from lcopt.system import checks
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
+from lcopt.system.schedule import Schedule, with_level
 
 METHODS = ("auto", *dispatch.MODULES)
 
@@ -99,7 +99,7 @@ def verify(link: Link, harvest: Any, schedule: Schedule, prices: ArrayLike | Non
     instance = Instance.of(link, harvest)
     played = replay(instance, checks.instance_of("schedule", schedule, Schedule))
     if prices is None:
-        prices = solve(instance.link, instance.trace).prices
+        prices = solve(instance.link, instance.source).prices
     used = checks.read_only(checked_prices(instance, prices))
     upper = 0.0 if instance.silence else upper_bound(instance, used)
     return Report(

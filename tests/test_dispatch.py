@@ -11,7 +11,7 @@ import pytest
 
 import lcopt
 from lcopt.closed_form import method as closed_form
-from lcopt.fast import cache
+from lcopt.compiler import cache
 from lcopt.fast import method as fast
 from tests.instances import paper_link
 

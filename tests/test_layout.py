@@ -13,11 +13,12 @@ import lcopt
 PACKAGE = Path(lcopt.__file__).parent
 LEVELS = [
     {"errors"},
-    {"system"},
-    {"results"},
-    {"convex", "closed_form", "fast", "rules", "objectives"},
+    {"system", "times", "compiler", "rules", "objectives"},
+    {"check"},
+    {"kernels", "results"},
+    {"convex", "closed_form", "fast"},
     {"offline", "dispatch", "paper", "baselines", "online", "policies"},
-    {"studies", "files", "plots"},
+    {"studies", "sweeps", "files", "plots"},
     {"cli", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LEVELS) for name in names}

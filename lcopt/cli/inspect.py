@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Read the file, and report on the trace."""
     from lcopt.files.harvest import read_harvest
-    from lcopt.system.timeline import span
+    from lcopt.times.timeline import span
 
     if args.plot:
         from lcopt.plots.style import check_picture

@@ -55,8 +55,8 @@ def run(args: argparse.Namespace) -> int:
     """Run the sweep, and return 1 if any point failed or lacks its proof."""
     from lcopt.files.scenario import ScenarioFile
     from lcopt.files.spreadsheet import check_csv, write_csv
-    from lcopt.studies.sweeps import plot_sweep, sweep
-    from lcopt.studies.sweeps_scenario import harvest_arguments, link_builder, parse_vary
+    from lcopt.sweeps.run import plot_sweep, sweep
+    from lcopt.sweeps.scenario import harvest_arguments, link_builder, parse_vary
 
     file, vary = ScenarioFile(args.scenario), parse_vary(args.vary)
     scenario = file.scenario()

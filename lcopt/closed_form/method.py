@@ -5,8 +5,8 @@ import time
 
 from lcopt.closed_form import short_horizon, taut_string
 from lcopt.errors import UnsupportedError
+from lcopt.kernels.rounding import round_schedule
 from lcopt.results.options import Options
-from lcopt.results.rounding import round_schedule
 from lcopt.results.solution import Attempt, Solution, certify
 from lcopt.system import checks
 from lcopt.system.instance import Instance

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from lcopt.check.fields import Fields
 from lcopt.convex.conic import ConicRules
 from lcopt.convex.solvers import BACKEND_NOTICE
-from lcopt.results.fields import Fields
 from lcopt.system.checks import Array
 
 _REACH = 1e4

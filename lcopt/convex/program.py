@@ -21,11 +21,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from lcopt.check.fields import Fields
 from lcopt.convex import cones
 from lcopt.convex.centre import Centre, first_guess, least_draw, mute_frames, phase_power
 from lcopt.convex.own_perspective import under_perspective
 from lcopt.errors import UnsupportedError
-from lcopt.results.fields import Fields
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.rate import LN2

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
+from lcopt.check.fields import Fields, replayed_fields
+from lcopt.check.replay import replay
+from lcopt.check.weighted_bound import weighted_bound
 from lcopt.convex.centre import Centre, recentre
 from lcopt.convex.conic import ConicRules
 from lcopt.convex.lagrangian import NoBoundError, fold
 from lcopt.convex.program import Point, Program
+from lcopt.convex.schedules import layer_powers, realisations, without_noise
 from lcopt.convex.terms import Breach, Terms
-from lcopt.results.fields import Fields, replayed_fields
-from lcopt.results.realise import layer_powers, realisations, without_noise
-from lcopt.results.replay import replay
-from lcopt.results.schedule import Schedule, with_level
 from lcopt.results.solution import proven_gap
-from lcopt.results.weighted_bound import weighted_bound
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
+from lcopt.system.schedule import Schedule, with_level
 
 #: A rule holds if it is broken by at most this share of the size of its terms.
 RULE_SLACK = 1e-8
@@ -53,7 +53,7 @@ def starting_at(instance: Instance, level: float) -> Instance:
     """Return `instance` with the initial level `level`, J, as far as the battery can hold it."""
     battery = instance.link.battery
     battery = dataclasses.replace(battery, initial=min(max(level, 0.0), battery.capacity))
-    return Instance(dataclasses.replace(instance.link, battery=battery), instance.trace)
+    return Instance(dataclasses.replace(instance.link, battery=battery), instance.source)
 
 
 def join(terms: Terms, centre: Centre | None, free_start: bool, all_layers: bool) -> ConicRules:

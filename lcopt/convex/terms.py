@@ -15,10 +15,10 @@ import numpy as np
 from cvxpy.constraints import Equality, Inequality
 from scipy import sparse
 
+from lcopt.check.fields import Fields
 from lcopt.convex.rescale import Scaler, positive
 from lcopt.convex.view import View
 from lcopt.errors import InputError
-from lcopt.results.fields import Fields
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 

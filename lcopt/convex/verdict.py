@@ -6,13 +6,13 @@ import math
 import cvxpy as cp
 import numpy as np
 
+from lcopt.check.bound import admissible, upper_bound
 from lcopt.convex.attempts import pursue, shortfall
 from lcopt.convex.conflict import find_conflict
 from lcopt.convex.plain import PlainSearch
 from lcopt.convex.ruled import RULE_SLACK, RuledSearch, starting_at
 from lcopt.convex.terms import MOST_BREACH
 from lcopt.errors import InputError, LcoptError, SolverError
-from lcopt.results.bound import admissible, upper_bound
 from lcopt.results.options import Options
 from lcopt.results.solution import Attempt, Solution, proven_gap
 from lcopt.system.checks import read_only
@@ -54,7 +54,7 @@ def conclude(search: RuledSearch, attempts: tuple[Attempt, ...], options: Option
     prices = np.zeros(best.schedule.duration.shape)
     return Solution(
         link=best.instance.link,
-        harvest=best.instance.trace,
+        harvest=best.instance.source,
         schedule=best.schedule,
         prices=read_only(prices if search.prices is None else prices + search.prices),
         bits=best.bits,

@@ -6,8 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from lcopt.check.fields import Fields
 from lcopt.errors import InputError
-from lcopt.results.fields import Fields
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance

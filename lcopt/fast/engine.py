@@ -6,12 +6,12 @@ import time
 
 import numpy as np
 
+from lcopt.check.bound import admissible
 from lcopt.fast import proof, relaxation
 from lcopt.fast.plan import Plan, empty_plan
 from lcopt.fast.radio import FLOOR, NOISE, WEIGHT, Radio, radio_of
 from lcopt.fast.repair import Repair
 from lcopt.fast.watch import Watch
-from lcopt.results.bound import admissible
 from lcopt.results.options import Options
 from lcopt.results.solution import Attempt, Solution, proven_gap
 from lcopt.system.checks import read_only
@@ -68,7 +68,7 @@ def _solve(instance: Instance, options: Options, accuracy: float) -> Solution:
     status = watch.stopped or f"finished; {repaired:,} frames repaired"
     return Solution(
         link=instance.link,
-        harvest=instance.trace,
+        harvest=instance.source,
         schedule=schedule,
         prices=prices,
         bits=bits,

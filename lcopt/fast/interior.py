@@ -1,6 +1,6 @@
 """A primal-dual interior-point method for a window of frames under sequential timing.
 
-It minimises the bound of `lcopt.results.bound` over the prices, with each maximum in it smoothed
+It minimises the bound of `lcopt.check.bound` over the prices, with each maximum in it smoothed
 by a logarithmic barrier of weight ε:
 
     Σ_k smooth max_m τ·H_km(λ_km)  +  Σ smooth max(0, capacity·(λ_next − λ))  −  ε·Σ ln λ.
@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcopt.fast.jit import inline, kernel
+from lcopt.compiler.jit import inline, kernel
 from lcopt.fast.radio import Radio, respond
 from lcopt.system.checks import Array
 

@@ -3,8 +3,9 @@
 import dataclasses
 import time
 
+from lcopt.compiler import cache
 from lcopt.errors import UnsupportedError
-from lcopt.fast import cache, memory
+from lcopt.fast import memory
 from lcopt.results.options import Options
 from lcopt.results.solution import Solution
 from lcopt.system.battery import Battery

@@ -9,19 +9,19 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from lcopt.check.replay import SLACK
+from lcopt.compiler.jit import inline, kernel
 from lcopt.errors import SolverError
-from lcopt.fast.jit import inline, kernel
 from lcopt.fast.plan import Plan
 from lcopt.fast.radio import END, FLOOR, Radio, curve_at, curve_inverse, idle_flow, log1p, respond
-from lcopt.results.replay import SLACK
-from lcopt.results.schedule import Schedule, with_level
 from lcopt.system.checks import Array, read_only
 from lcopt.system.instance import Instance
 from lcopt.system.rate import LN2
+from lcopt.system.schedule import Schedule, with_level
 
 
 def round_plan(instance: Instance, radio: Radio, plan: Plan) -> Schedule:
-    """Return a feasible schedule near `plan`, as `lcopt.results.rounding.round_schedule` does.
+    """Return a feasible schedule near `plan`, as `lcopt.kernels.rounding.round_schedule` does.
 
     To save memory, the plan's durations and changes become the schedule's durations and discharges.
     """
@@ -175,7 +175,7 @@ def _replay(
 
 @kernel
 def upper_bound(radio: Radio, harvest: Array, prices: Array) -> float:
-    """Return the bound of `lcopt.results.bound`, bits, for admissible prices, (K, phases)."""
+    """Return the bound of `lcopt.check.bound`, bits, for admissible prices, (K, phases)."""
     worth, rises, previous = 0.0, 0.0, prices[0, 0]
     for k in range(harvest.size):
         best = -math.inf

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcopt.fast.jit import inline
+from lcopt.compiler.jit import inline
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.rate import LN2

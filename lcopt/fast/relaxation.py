@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lcopt.fast.jit import inline, kernel
+from lcopt.compiler.jit import inline, kernel
 from lcopt.fast.plan import Plan
 from lcopt.fast.radio import END, NOISE, WEIGHT, Radio, idle_flow, respond
 from lcopt.system.checks import Array

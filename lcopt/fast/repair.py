@@ -17,9 +17,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lcopt.compiler.jit import kernel
 from lcopt.fast import interior, memory
 from lcopt.fast.interior import BITS, ITERATIONS, LEVEL, PRICE, Window
-from lcopt.fast.jit import kernel
 from lcopt.fast.plan import Plan
 from lcopt.fast.radio import Radio
 from lcopt.fast.watch import Watch

@@ -18,7 +18,7 @@ from lcopt.files.tables.time_columns import TimeColumns, find_time_columns
 from lcopt.files.tables.times import TimeOptions, Times, read_times
 from lcopt.system import checks
 from lcopt.system.harvest import Trace, on_equal_steps
-from lcopt.system.timeline import Timeline, later, span
+from lcopt.times.timeline import Timeline, later, span
 
 _DISORDER = (
     "If the clocks went back, set timezone, such as 'Europe/Rome'. Otherwise mend the rows, set "

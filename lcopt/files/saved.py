@@ -13,10 +13,10 @@ from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike
 from lcopt.files.container import Container, read_container, write_container
 from lcopt.files.records import link_from_record, link_to_record
-from lcopt.results.schedule import Schedule
 from lcopt.results.solution import Attempt, Solution
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
+from lcopt.system.schedule import Schedule
 
 FORMAT = 1
 

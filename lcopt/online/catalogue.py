@@ -71,7 +71,7 @@ def build_policy(
         horizon = day if _HORIZONS[0] <= day <= _HORIZONS[1] else _HORIZONS[0]
         forecast = policies.persistence if name == "persistence" else policies.same_time_yesterday
         return policies.RecedingHorizon(link, forecast, horizon)
-    law = fit_law(instance.trace) if law is None else law
+    law = fit_law(instance.source) if law is None else law
     if name == "optimal":
         tolerance = 1e-5 if instance.frames <= LONG_HORIZON else 1e-3
         return policies.Optimal(link, aligned(law, instance), instance.frames, tolerance=tolerance)
@@ -87,7 +87,7 @@ def aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
     link = instance.link
     if not isinstance(law, MarkovHarvest) or law.start is None:
         return law
-    slot = slot_of(link, law, Moment(link, 0, time_of_day(instance.trace)))
+    slot = slot_of(link, law, Moment(link, 0, time_of_day(instance.source)))
     values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
     start = law.start + slot * instance.frame_length
     return MarkovHarvest(values, moves, step=law.step, start=start)

@@ -22,7 +22,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from lcopt.fast.jit import inline, kernel
+from lcopt.compiler.jit import inline, kernel
 from lcopt.system.checks import Array
 
 _GAP = 1e-11

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcopt.check.replay import Violation, replay
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.online.frame import Decisions, length_of, level_after
 from lcopt.online.harvest_models import DAY, time_of_day
 from lcopt.online.observation import Decision, Observation, only
-from lcopt.results.replay import Violation, replay
-from lcopt.results.schedule import Schedule, with_level
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
+from lcopt.system.schedule import Schedule, with_level
 
 __all__ = ["Decision", "Observation", "Run", "simulate"]
 
@@ -180,7 +180,7 @@ def run_all(instances: Sequence[Instance], policy: Policy, start: float | None =
     if not together and len(instances) > 1:  # A user's policy may keep notes on its one trace.
         return [run for instance in instances for run in run_all([instance], policy, start)]
     first, harvests = instances[0], np.array([instance.harvest for instance in instances])
-    link, start = first.link, time_of_day(first.trace) if first.trace.start else start
+    link, start = first.link, time_of_day(first.source) if first.source.start else start
     widths = (link.phases, link.phases, link.phases, link.channel.layers)
     record = [np.empty((*harvests.shape, width)) for width in widths]
     level = np.full(len(instances), link.battery.initial)
@@ -212,7 +212,7 @@ def _replayed(instance: Instance, schedule: Schedule) -> Run:
     _refuse(played.violations, 0)
     return Run(
         link=instance.link,
-        harvest=instance.trace,
+        harvest=instance.source,
         schedule=with_level(schedule, played.level),
         frame_bits=checks.read_only(played.layer_bits.sum(axis=1)),
     )

@@ -8,8 +8,8 @@ from typing import Any
 
 from lcopt.paper.setting import Phase, Setting, falling_root
 from lcopt.paper.water_filling import Containers
-from lcopt.results.schedule import Schedule
 from lcopt.system.link import Link
+from lcopt.system.schedule import Schedule
 
 
 def theorem_5(link: Link, harvest: Any) -> Schedule:

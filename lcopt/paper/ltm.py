@@ -10,8 +10,8 @@ from scipy.special import lambertw
 from lcopt.closed_form.frame import Frame, Plan
 from lcopt.closed_form.tradeoff import Radio, Tradeoff
 from lcopt.paper.setting import Phase, Setting, falling_root
-from lcopt.results.schedule import Schedule
 from lcopt.system.link import Link
+from lcopt.system.schedule import Schedule
 
 #: Prices that differ by less than this share are equal, so that the optimum is not unique.
 _TIE = 1e-10

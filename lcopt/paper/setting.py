@@ -9,11 +9,11 @@ from scipy.optimize import brentq
 
 from lcopt.closed_form.tradeoff import curve_at, input_for
 from lcopt.errors import UnsupportedError
-from lcopt.results.schedule import Schedule
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.losses import is_lossless
+from lcopt.system.schedule import Schedule
 
 #: A rate in nat/s/Hz and its slope, for a radiated power in W.
 RateCurve = Callable[[float], tuple[float, float]]

@@ -8,10 +8,10 @@ import numpy as np
 
 from lcopt.closed_form.taut_string import taut_string
 from lcopt.paper.setting import Phase, Setting
-from lcopt.results.schedule import Schedule
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.link import Link
+from lcopt.system.schedule import Schedule
 
 
 class Containers:

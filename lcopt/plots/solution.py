@@ -12,6 +12,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from lcopt.check.replay import replay
 from lcopt.files.atomic import PathLike
 from lcopt.plots.style import COLORS, new_figure, save_figure
 from lcopt.plots.timeseries import (
@@ -23,7 +24,6 @@ from lcopt.plots.timeseries import (
     run_length,
     time_axis,
 )
-from lcopt.results.replay import replay
 from lcopt.results.solution import Solution
 from lcopt.results.table import frame_prices
 from lcopt.system.checks import Array

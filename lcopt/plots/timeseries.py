@@ -11,7 +11,7 @@ from lcopt.plots.style import plain
 from lcopt.results.table import times
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
-from lcopt.system.timeline import span
+from lcopt.times.timeline import span
 
 _MOST_STEPS = 800
 _TIME_UNITS = (("d", 86400.0), ("h", 3600.0), ("min", 60.0), ("s", 1.0), ("ms", 1e-3), ("µs", 1e-6))

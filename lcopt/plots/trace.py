@@ -7,7 +7,7 @@ from lcopt.files.atomic import PathLike
 from lcopt.plots.style import COLORS, new_figure, save_figure
 from lcopt.plots.timeseries import draw_steps, label_axis, run_length, time_axis
 from lcopt.system.harvest import Trace
-from lcopt.system.timeline import span
+from lcopt.times.timeline import span
 
 
 def plot_trace(trace: Trace, path: PathLike | None = None) -> Figure:

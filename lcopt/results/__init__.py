@@ -1,1 +1,1 @@
-"""Schedules, their replay, the upper bound and the answer that holds them. Private."""
+"""The answers that `solve` and `verify` return, and the options behind them. Private."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from lcopt.results.solution import TOLERANCE
+from lcopt.results.solution import TOLERANCE, Solution
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,6 +15,8 @@ class Options:
 
     Attributes:
         deadline: When to stop, on the clock of `time.monotonic`, s.
+        without_rules: Solves for the same objective and start with no rules, by a quicker
+            method; it returns None where there is none.
     """
 
     tolerance: float = TOLERANCE
@@ -25,6 +27,7 @@ class Options:
     constraints: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     objective: Callable[..., Any] | None = None
     free_start: bool = False
+    without_rules: Callable[[], Solution | None] = lambda: None
 
     @property
     def custom(self) -> bool:

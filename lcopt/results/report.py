@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from lcopt.results.replay import Violation
-from lcopt.results.schedule import Schedule
+from lcopt.check.replay import Violation
 from lcopt.system.checks import Array
+from lcopt.system.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,18 +1,19 @@
 """The one kind of answer that every method returns."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from lcopt.check.bound import admissible, relative_gap, upper_bound
+from lcopt.check.replay import replay
 from lcopt.errors import SolverError
-from lcopt.results.bound import admissible, relative_gap, upper_bound
-from lcopt.results.replay import replay
-from lcopt.results.schedule import Schedule, with_level
 from lcopt.system.checks import Array, read_only
-from lcopt.system.harvest import Trace
+from lcopt.system.harvest import Trace, describe_length
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
+from lcopt.system.packets import Packets
+from lcopt.system.schedule import Schedule, with_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +50,7 @@ class Solution:
 
     Attributes:
         link: The link that was solved, with its frame length and initial level settled.
-        harvest: The harvest, with one step for each frame.
+        harvest: The harvest, with one step or one packet for each frame.
         schedule: The decisions, and the replayed level.
         prices: The prices of stored energy behind the bound, bit/J, shape (K, phases). Under
             another objective they are in its units for each J.
@@ -63,10 +64,13 @@ class Solution:
         duals: By rule, the objective gained for each unit of relaxation, shaped like the rule.
         rule_cost: The objective given up to the rules; None if there are none.
         reason: Why there are no bits, no proof or another method than was asked for; else None.
+        constraints: The rules under which it was solved, by name.
+        objective_function: What was maximised; None for the total bits.
+        free_start: Whether the initial level was chosen too.
     """
 
     link: Link
-    harvest: Trace
+    harvest: Trace | Packets
     schedule: Schedule
     prices: Array
     bits: float
@@ -79,6 +83,9 @@ class Solution:
     duals: Mapping[str, Any] = field(default_factory=dict)
     rule_cost: float | None = None
     reason: str | None = None
+    constraints: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    objective_function: Callable[..., Any] | None = None
+    free_start: bool = False
 
     @property
     def certified(self) -> bool:
@@ -88,7 +95,7 @@ class Solution:
     @property
     def average_rate(self) -> float:
         """The expected bits over the whole time, bit/s."""
-        return self.bits / (len(self.harvest) * self.harvest.step)
+        return self.bits / Instance(self.link, self.harvest).total_time
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a table with one row for each frame, in SI units."""
@@ -112,7 +119,7 @@ class Solution:
         link, verdict = self.link, "certified" if self.certified else "NOT certified"
         lines = [
             f"Solution({link.strategy.upper()}, {link.timing}, {len(self.harvest):,} frames of "
-            f"{self.harvest.step:g} s, by {self.method})",
+            f"{describe_length(link.frame_length)}, by {self.method})",
             f"  {self.bits:.8g} bits, {self.average_rate:.6g} bit/s",
             f"  {verdict}: gap {self.gap:.1e} to the upper bound {self.upper_bound:.8g}",
         ]
@@ -147,7 +154,7 @@ def certify(
     upper = 0.0 if instance.silence else upper_bound(instance, prices)
     return Solution(
         link=instance.link,
-        harvest=instance.trace,
+        harvest=instance.source,
         schedule=with_level(schedule, played.level),
         prices=prices,
         bits=bits,

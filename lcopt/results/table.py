@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from lcopt.results.replay import replay
+from lcopt.check.replay import replay
 from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace

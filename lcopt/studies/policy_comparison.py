@@ -56,7 +56,7 @@ def compare_policies(
         seed: The seed of those draws.
     """
     instance, own = Instance.of(link, harvest), own or {}
-    link, trace = instance.link, instance.trace
+    link, trace = instance.link, instance.source
     if traces is not None:
         checks.count("traces", traces, least=2)
         checks.count("seed", seed, least=0)

@@ -8,14 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from lcopt.check.bound import relative_gap
+from lcopt.check.replay import replay
 from lcopt.errors import InputError, SolverError, UncertifiedWarning, UnsupportedError
 from lcopt.offline import solve
-from lcopt.results.bound import relative_gap
-from lcopt.results.replay import replay
-from lcopt.results.schedule import Schedule
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
+from lcopt.system.schedule import Schedule
 
 Algorithm = Callable[[Link, Array], Any]
 
@@ -86,7 +86,7 @@ def run_trial(
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UncertifiedWarning)  # It is judged just below.
-            best = solve(instance.link, instance.trace, method, tolerance=tolerance / 10)
+            best = solve(instance.link, instance.source, method, tolerance=tolerance / 10)
     except SolverError as error:
         return trial(outcome="unproven", bits=played.bits, message=str(error))
     loss = max(relative_gap(played.bits, best.bits), 0.0)

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 from lcopt.errors import InputError
 from lcopt.system import checks
 from lcopt.system.losses import Losses, Lossless
+from lcopt.system.quantities import check_quantities, quantities_of, quantity
 
 
 @dataclass(frozen=True)
@@ -16,21 +18,26 @@ class Battery:
         capacity: B_max, J. It may be 0, or `math.inf` for no limit.
         initial: B_0, the level before the first frame, J.
         losses: F_c and F_d.
+        leakage: The rate of self-discharge, 1/s. As a frame of length τ opens, the level is
+            multiplied by ρ = exp(−leakage·τ).
+
+    Example:
+        >>> supercapacitor = Battery(capacity=20.0, initial=10.0, leakage=1e-6)
     """
 
-    capacity: float = math.inf
-    initial: float = 0.0
+    capacity: float = quantity(math.inf, "J", partial(checks.number, infinite=True))
+    initial: float = quantity(0.0, "J")
     losses: Losses = field(default_factory=Lossless)
+    leakage: float = quantity(0.0, "1/s", version=2)
 
     def __post_init__(self) -> None:
-        checks.settle(
-            self,
-            capacity=checks.number("capacity", self.capacity, "J", infinite=True),
-            initial=checks.number("initial", self.initial, "J"),
-        )
+        check_quantities(self, BATTERY_QUANTITIES)
         checks.instance_of("losses", self.losses, Losses)._check()
         if self.initial > self.capacity:
             raise InputError(
                 f"initial is {self.initial:.12g} J, above the capacity of {self.capacity:.12g} J; "
                 "lower the initial level or raise the capacity."
             )
+
+
+BATTERY_QUANTITIES = quantities_of(Battery)

@@ -1,22 +1,38 @@
-"""The link: everything about the radio but its harvest."""
+"""The link: everything about the radio but its harvest. `QUANTITIES` lists its numbers."""
 
+import dataclasses
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
 
 from lcopt.errors import InputError
 from lcopt.system import checks
-from lcopt.system.battery import Battery
+from lcopt.system.battery import BATTERY_QUANTITIES, Battery
 from lcopt.system.channel import Channel
 from lcopt.system.layers import Layers
+from lcopt.system.per_frame import PerFrame, key, per_frame, per_frame_or_timed
+from lcopt.system.quantities import check_quantities, quantities_of, quantity
 from lcopt.system.rate import RateFunction, SnrGap
 
 STRATEGIES = ("lsc", "ltm")
 TIMINGS = ("sequential", "interleaved")
 
+_above_zero = partial(checks.number, positive=True)
 
-@dataclass(frozen=True)
+
+def _share(name: str, value: Any, _unit: str) -> float:
+    return checks.fraction(name, value, positive=True)
+
+
+@dataclass(frozen=True, eq=False)
 class Link:
     """An energy-harvesting radio and its channel. Vary a field with `dataclasses.replace`.
+
+    `frame_length`, `path_gain` and `sleep_power` take one number, or one for each frame. The
+    last two also take a pandas Series with a time index, which is aligned with the harvest by
+    time and averaged over each frame.
 
     Attributes:
         channel: The fading statistics.
@@ -24,21 +40,33 @@ class Link:
         strategy: "lsc" superposes the layers in one phase; "ltm" gives each its own phase.
         timing: "sequential" bounds the level after every phase, "interleaved" after every frame.
         circuit_power: P_C, paid while transmitting, W.
-        frame_length: τ, s. None takes a trace's own step, or 1 s for plain numbers.
+        frame_length: τ, s. None takes the harvest's own steps, or 1 s for plain numbers.
         bandwidth: W, Hz.
         noise_density: N0, W/Hz.
         rate_function: G. The default is Shannon's log2(1 + snr), the only one that LSC takes.
+        path_gain: g, linear. It multiplies every state's gain, and the sender knows it. A frame
+            with a gain of 0 has no link.
+        sleep_power: L, consumed in every phase, the idle one too, W. P_C is paid on top of it.
+        amplifier_efficiency: η. Radiating P consumes P/η.
+
+    Example:
+        >>> link = Link(Channel.rayleigh(10), Battery(capacity=20.0), sleep_power=15e-6)
+        >>> link.phases
+        2
     """
 
     channel: Channel
     battery: Battery = field(default_factory=Battery)
     strategy: str = "lsc"
     timing: str = "sequential"
-    circuit_power: float = 0.0
-    frame_length: float | None = None
-    bandwidth: float = 1e6
-    noise_density: float = 1e-9
+    circuit_power: float = quantity(0.0, "W")
+    frame_length: PerFrame = quantity(None, "s", partial(per_frame, positive=True), by_frame=True)
+    bandwidth: float = quantity(1e6, "Hz", _above_zero)
+    noise_density: float = quantity(1e-9, "W/Hz", _above_zero)
     rate_function: RateFunction = field(default_factory=SnrGap)
+    path_gain: PerFrame = quantity(1.0, "", per_frame_or_timed, by_frame=True, version=2)
+    sleep_power: PerFrame = quantity(0.0, "W", per_frame_or_timed, by_frame=True, version=2)
+    amplifier_efficiency: float = quantity(1.0, "", _share, version=2)
 
     def __post_init__(self) -> None:
         checks.instance_of("channel", self.channel, Channel)
@@ -46,15 +74,7 @@ class Link:
         checks.instance_of("rate_function", self.rate_function, RateFunction)._check()
         checks.choice("strategy", self.strategy, STRATEGIES)
         checks.choice("timing", self.timing, TIMINGS)
-        checks.settle(
-            self,
-            circuit_power=checks.number("circuit_power", self.circuit_power, "W"),
-            bandwidth=checks.number("bandwidth", self.bandwidth, "Hz", positive=True),
-            noise_density=checks.number("noise_density", self.noise_density, "W/Hz", positive=True),
-        )
-        if self.frame_length is not None:
-            length = checks.number("frame_length", self.frame_length, "s", positive=True)
-            checks.settle(self, frame_length=length)
+        check_quantities(self, _LINK_QUANTITIES)
         if self.strategy == "lsc" and self.rate_function._gap != 1:
             raise InputError(
                 f"rate_function is {self.rate_function!r}, which LSC cannot take: with any G but "
@@ -69,7 +89,7 @@ class Link:
 
     @cached_property
     def _layers(self) -> Layers:
-        """The rates that the layers get from power."""
+        """The rates that the layers get from power, at a path gain of 1."""
         return Layers(
             noise=self.noise_density * self.bandwidth / self.channel.layer_gains,
             decoded=self.channel.decode_probabilities,
@@ -77,3 +97,27 @@ class Link:
             superposed=self.strategy == "lsc",
             rate_function=self.rate_function,
         )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Link) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        return tuple(key(getattr(self, each.name)) for each in dataclasses.fields(self))
+
+
+_LINK_QUANTITIES = quantities_of(Link)
+
+#: The table of fields, which saving, scenarios, sweeps and random instances read.
+QUANTITIES = _LINK_QUANTITIES + BATTERY_QUANTITIES
+
+
+def beyond_the_paper(link: Link) -> list[str]:
+    """Name the fields with which `link` leaves the paper's model, for a part that refuses them."""
+    return [
+        each.name
+        for each in QUANTITIES
+        if np.ndim(each.of(link)) or (each.version > 1 and not each.is_default(link))
+    ]

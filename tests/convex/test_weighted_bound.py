@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.results.bound import upper_bound
-from lcopt.results.fields import Fields, replayed_fields
-from lcopt.results.replay import replay
-from lcopt.results.weighted_bound import weighted_bound
+from lcopt.check.bound import upper_bound
+from lcopt.check.fields import Fields, replayed_fields
+from lcopt.check.replay import replay
+from lcopt.check.weighted_bound import weighted_bound
 from lcopt.system.instance import Instance
 from tests.instances import random_instance
 

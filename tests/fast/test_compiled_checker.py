@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import lcopt
+from lcopt.check.bound import admissible, upper_bound
+from lcopt.check.replay import replay
 from lcopt.fast import proof
 from lcopt.fast.plan import empty_plan
 from lcopt.fast.radio import radio_of
-from lcopt.results.bound import admissible, upper_bound
-from lcopt.results.replay import replay
-from lcopt.results.rounding import round_schedule
+from lcopt.kernels.rounding import round_schedule
 from lcopt.system.checks import read_only
 from lcopt.system.instance import Instance
 from tests.instances import random_instance

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.results.rounding import round_schedule
+from lcopt.kernels.rounding import round_schedule
 from lcopt.results.solution import proven_gap
 from lcopt.system.instance import Instance
 from tests.instances import REFERENCES, random_instance

@@ -5,7 +5,7 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.files.tables.table import MOST_ROWS
 from lcopt.system.checks import Array
-from lcopt.system.timeline import Timeline
+from lcopt.times.timeline import Timeline
 
 WAYS = ("refuse", "zero", "hold", "linear")
 

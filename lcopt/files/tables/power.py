@@ -9,7 +9,7 @@ from lcopt.errors import InputError
 from lcopt.files.tables.harvest_columns import Column
 from lcopt.files.tables.table import Table
 from lcopt.system.checks import Array
-from lcopt.system.timeline import Timeline
+from lcopt.times.timeline import Timeline
 
 #: Negative readings are a sensor's offset if they stay within these shares of the positive ones.
 _NEGATIVE_PEAK, _NEGATIVE_SUM = 0.2, 0.25

@@ -10,11 +10,11 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.offline import METHODS
 from lcopt.online.harvest_models import HarvestModel
-from lcopt.studies.sweeps_fields import HARVEST_SCALE, Axes, builder, grid, read_axes
-from lcopt.studies.sweeps_plan import BLANK, Plan, Setting, describe
+from lcopt.sweeps.axes import HARVEST_SCALE, Axes, builder, grid, read_axes
+from lcopt.sweeps.grid import BLANK, Plan, Setting, describe
 from lcopt.system import checks
 from lcopt.system.harvest import Trace, as_trace
-from lcopt.system.series import timed_power
+from lcopt.times.series import timed_power
 
 MOST_POINTS = 1_000_000
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from lcopt.fast import cache
+from lcopt.compiler import cache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

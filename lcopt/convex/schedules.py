@@ -9,13 +9,13 @@ from typing import Literal
 
 import numpy as np
 
-from lcopt.results.fields import Fields
-from lcopt.results.rounding import round_schedule
-from lcopt.results.schedule import Schedule
+from lcopt.check.fields import Fields
+from lcopt.kernels.rounding import round_schedule
 from lcopt.system import search
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.rate import LN2
+from lcopt.system.schedule import Schedule
 
 
 def without_noise(instance: Instance, fields: Fields[Array], noise: float = 1e-6) -> Fields[Array]:

@@ -1,6 +1,6 @@
 """The upper bound that any prices give on a weighted sum of a schedule's fields.
 
-This is `lcopt.results.bound` with a weight on every field, which is what rules leave behind once
+This is `lcopt.check.bound` with a weight on every field, which is what rules leave behind once
 their duals are folded in. Each step of the level is an equation here, so its price λ may have
 either sign. The phases separate as before, and each earns, for every second that it lasts,
 
@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from lcopt.results.fields import Fields
+from lcopt.check.fields import Fields
 from lcopt.system import search
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance

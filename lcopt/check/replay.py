@@ -12,9 +12,9 @@ from itertools import accumulate
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.results.schedule import Schedule
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
+from lcopt.system.schedule import Schedule
 
 SLACK = 1e-8
 

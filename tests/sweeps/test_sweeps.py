@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import lcopt
-from lcopt.studies.sweeps_digest import digest
+from lcopt.sweeps.digest import digest
 from tests.instances import DATA, paper_link
 
 PLAIN = lcopt.Link(lcopt.Channel([1.0], [1.0]))

@@ -11,7 +11,8 @@ import pytest
 
 import lcopt
 from benchmarks import sweep as ways
-from lcopt.studies import sweeps_dask, sweeps_workers
+from lcopt.sweeps import cluster as sweeps_dask
+from lcopt.sweeps import workers as sweeps_workers
 from tests.instances import paper_link
 
 POINTS = 40

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lcopt.results.schedule import Schedule
 from lcopt.system.checks import Array, read_only
 from lcopt.system.instance import Instance
+from lcopt.system.schedule import Schedule
 
 
 def round_schedule(instance: Instance, duration: Array, change: Array) -> Schedule:

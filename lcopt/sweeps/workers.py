@@ -19,14 +19,14 @@ from contextlib import suppress
 from typing import IO, Any
 
 from lcopt.errors import LcoptError
-from lcopt.studies.sweeps_plan import Outcome, Plan, describe, failure
+from lcopt.sweeps.grid import Outcome, Plan, describe, failure
 
 #: A point fails once this many workers have died on it.
 _MOST_DEATHS = 3
 
 _START = (
     "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
-    "from lcopt.studies.sweeps_workers import serve; serve()"
+    "from lcopt.sweeps.workers import serve; serve()"
 )
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _GONE = (EOFError, OSError, pickle.UnpicklingError)

@@ -11,8 +11,8 @@ from lcopt.files import units
 from lcopt.files.scenario import Scenario, ScenarioFile
 from lcopt.files.scenario_link import LINK_UNITS, LOSS_KEYS
 from lcopt.online.catalogue import fit_law
-from lcopt.studies.sweeps_fields import HARVEST_SCALE
-from lcopt.studies.sweeps_setup import MOST_POINTS
+from lcopt.sweeps.axes import HARVEST_SCALE
+from lcopt.sweeps.setup import MOST_POINTS
 from lcopt.system import checks
 from lcopt.system.harvest import as_trace
 from lcopt.system.link import STRATEGIES, TIMINGS, Link

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.files.atomic import PathLike
-from lcopt.studies.sweeps_dask import import_dask, run_on_cluster
-from lcopt.studies.sweeps_plan import BLANK, Outcome, Plan, Result
-from lcopt.studies.sweeps_setup import make_plan
-from lcopt.studies.sweeps_store import Store
-from lcopt.studies.sweeps_workers import run_locally
+from lcopt.sweeps.cluster import import_dask, run_on_cluster
+from lcopt.sweeps.grid import BLANK, Outcome, Plan, Result
+from lcopt.sweeps.setup import make_plan
+from lcopt.sweeps.store import Store
+from lcopt.sweeps.workers import run_locally
 from lcopt.system import checks
 from lcopt.system.link import Link
 

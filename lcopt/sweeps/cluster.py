@@ -13,7 +13,7 @@ from typing import Any
 
 from lcopt import __version__
 from lcopt.errors import InputError, LcoptError
-from lcopt.studies.sweeps_plan import Outcome, Plan, describe, failure
+from lcopt.sweeps.grid import Outcome, Plan, describe, failure
 
 #: The most batches that the scheduler holds at once.
 _WINDOW = 4096

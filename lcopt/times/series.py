@@ -10,15 +10,17 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.timeline import Timeline
+from lcopt.times.timeline import Timeline
 
 _CONVERT = "Convert it with pandas.to_datetime or to_timedelta, or pass .to_numpy() to ignore it."
 
 
-def timed_power(harvest: Any, step: float | None) -> tuple[Timeline, Array] | None:
+def timed_power(
+    harvest: Any, step: float | None, field: str = "harvest", unit: str = "W"
+) -> tuple[Timeline, Array] | None:
     """Return the times and the power, W, of a harvest with a time index; else None.
 
-    `step` is the length of a lone row, s.
+    `step` is the length of a lone row, s. Another series is named by its `field` and `unit`.
     """
     pd = sys.modules.get("pandas")
     if pd is None:
@@ -28,27 +30,27 @@ def timed_power(harvest: Any, step: float | None) -> tuple[Timeline, Array] | No
     if isinstance(harvest, pd.DataFrame):
         if harvest.shape[1] != 1:
             raise InputError(
-                f"harvest is a table with the columns {list(harvest.columns)[:20]}; give one of "
+                f"{field} is a table with the columns {list(harvest.columns)[:20]}; give one of "
                 "them, with the time as its index."
             )
         harvest = harvest.iloc[:, 0]
     if not isinstance(harvest, pd.Series) or harvest.empty:
         return None
-    index = _time_index(pd, harvest.index)
+    index = _time_index(pd, harvest.index, field)
     if index is None:
         return None
     if index.hasnans:
-        raise InputError(f"harvest has no time in row {index.isna().argmax()}; drop that row.")
+        raise InputError(f"{field} has no time in row {index.isna().argmax()}; drop that row.")
     if (lacking := harvest.isna().to_numpy()).any():
         raise InputError(
-            f"harvest is missing at {index[lacking.argmax()]} ({lacking.sum():,} in all); fill "
+            f"{field} is missing at {index[lacking.argmax()]} ({lacking.sum():,} in all); fill "
             "it first, as with .fillna(0) or .interpolate()."
         )
-    power = checks.array("harvest", harvest.to_numpy(), 1)
+    power = checks.array(field, harvest.to_numpy(), 1)
     if power.min() < 0:
         raise InputError(
-            f"harvest is {power.min():g} W at {index[power.argmin()]}; give values of 0 or more, "
-            "as with .clip(lower=0)."
+            f"{field} is {f'{power.min():g} {unit}'.strip()} at {index[power.argmin()]}; give "
+            "values of 0 or more, as with .clip(lower=0)."
         )
     start: datetime | None = None
     if isinstance(index, pd.DatetimeIndex):
@@ -58,7 +60,7 @@ def timed_power(harvest: Any, step: float | None) -> tuple[Timeline, Array] | No
     timeline = Timeline.of(
         np.asarray((index - index[0]) / pd.Timedelta(seconds=1), dtype=np.float64),
         start,
-        lambda row: f"{index[row]} in harvest",
+        lambda row: f"{index[row]} in {field}",
         step=step,
         remedy="Sort the index and drop repeats, or use .tz_localize if the clocks went back.",
     )
@@ -70,12 +72,24 @@ def timed_power(harvest: Any, step: float | None) -> tuple[Timeline, Array] | No
     return timeline, timeline.in_order(power)
 
 
-def _time_index(pd: Any, index: Any) -> Any:
+def time_index_of(series: Any) -> Any:
+    """Return the index of a pandas Series if it holds dates or durations; else None."""
+    index: Any = getattr(series, "index", None)
+    return index if getattr(getattr(index, "dtype", None), "kind", None) in ("m", "M") else None
+
+
+def elapsed_before(series: Any) -> float:
+    """Return the earliest time of a Series whose index is elapsed time, s; otherwise 0."""
+    index = time_index_of(series)
+    return float(index.min().total_seconds()) if hasattr(index, "total_seconds") else 0.0
+
+
+def _time_index(pd: Any, index: Any, field: str) -> Any:
     """Return an index as instants or durations, or None if it only labels the rows."""
     if isinstance(index, pd.MultiIndex):
         levels = (index.get_level_values(level) for level in range(index.nlevels))
-        if any(_time_index(pd, level) is not None for level in levels):
-            raise InputError("harvest has times in a MultiIndex; make them its only index.")
+        if any(_time_index(pd, level, field) is not None for level in levels):
+            raise InputError(f"{field} has times in a MultiIndex; make them its only index.")
         return None
     if isinstance(index, pd.CategoricalIndex):
         index = pd.Index(list(index))
@@ -97,7 +111,7 @@ def _time_index(pd: Any, index: Any) -> Any:
     spaced = kind == "integer" and index.size > 1 and np.diff(index.to_numpy()).min() > 1
     if named or written or spaced:
         raise InputError(
-            f"harvest has an index that looks like a time ({index[0]}, ...), but holds "
+            f"{field} has an index that looks like a time ({index[0]}, ...), but holds "
             f"{index.dtype} values. {_CONVERT}"
         )
     return None

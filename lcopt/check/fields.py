@@ -4,9 +4,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from lcopt.results.replay import Replay
-from lcopt.results.schedule import Schedule
+from lcopt.check.replay import Replay
 from lcopt.system.checks import Array
+from lcopt.system.schedule import Schedule
 
 T = TypeVar("T", covariant=True)
 

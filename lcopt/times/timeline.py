@@ -132,6 +132,13 @@ def later(start: datetime, seconds: float) -> datetime:
     return (start.astimezone(UTC) + timedelta(seconds=float(seconds))).astimezone(start.tzinfo)
 
 
+def seconds_between(first: datetime, last: datetime) -> float:
+    """Return the time from `first` to `last`, s. Subtracting would miss a change of clocks."""
+    if first.tzinfo is not None and last.tzinfo is not None:
+        first, last = first.astimezone(UTC), last.astimezone(UTC)
+    return (last - first).total_seconds()
+
+
 def _join_months(
     seconds: Array, start: datetime, usual: float, no_leap_day: bool, notes: list[str]
 ) -> tuple[Array, datetime]:

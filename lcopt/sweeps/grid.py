@@ -11,10 +11,10 @@ from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.fast.method import warm_up
 from lcopt.offline import solve
 from lcopt.online.harvest_models import HarvestModel
-from lcopt.studies.sweeps_digest import digest
+from lcopt.sweeps.digest import digest
 from lcopt.system.harvest import Trace, as_trace
 from lcopt.system.link import Link
-from lcopt.system.series import timed_power
+from lcopt.times.series import timed_power
 
 Result = dict[str, Any]
 #: A point's number, and its result.

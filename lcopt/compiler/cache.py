@@ -13,14 +13,16 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
+_COMPILED = ("check", "compiler", "fast", "kernels")
 _compiled_here = False
 
 
 @functools.cache
 def folder() -> Path:
     """Return the cache: under NUMBA_CACHE_DIR, else beside the code, else in the user's cache."""
-    sources = sorted((str(p), p.stat().st_mtime, p.stat().st_size) for p in _PACKAGE.glob("*.py"))
+    paths = (path for name in _COMPILED for path in (_PACKAGE / name).glob("*.py"))
+    sources = sorted((str(p), p.stat().st_mtime, p.stat().st_size) for p in paths)
     stamp = repr((sources, version("numba"), sys.version, platform.machine()))
     name = f"kernels-{hashlib.sha256(stamp.encode()).hexdigest()[:16]}"
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):

@@ -1,0 +1,1 @@
+"""The physics that the solvers share, as plain functions. Private."""

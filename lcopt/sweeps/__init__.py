@@ -1,0 +1,1 @@
+"""Grids of links, run in parallel and stored as they finish. Private."""
