@@ -41,6 +41,39 @@ REFERENCES = {
 }
 
 
+class Node(NamedTuple):
+    name: str
+    link: lcopt.Link
+    harvest: object
+    constraints: dict
+    bits: float | None
+    fails_in_frame: int | None
+
+
+def _node(row):
+    def pick(*names):
+        return {name: row[name] for name in names if row.get(name) is not None}
+
+    losses = lcopt.Resistive(row.get("resistance", 0.0), row.get("voltage", 3.0))
+    link = lcopt.Link(
+        lcopt.Channel(row.get("gains", [1.0]), row.get("probabilities", [1.0])),
+        lcopt.Battery(losses=losses, **pick("capacity", "initial", "leakage")),
+        **pick("strategy", "timing", "circuit_power", "frame_length", "bandwidth"),
+        **pick("noise_density", "path_gain", "sleep_power", "amplifier_efficiency"),
+    )
+    harvest = lcopt.Packets(row["packets"]) if "packets" in row else row["harvest"]
+    limits = pick("peak_power", "duty_cycle", "reserve")
+    rules = {name: getattr(lcopt.rules, name)(limit) for name, limit in limits.items()}
+    return Node(row["name"], link, harvest, rules, row.get("bits"), row.get("fails_in_frame"))
+
+
+#: Real nodes with their optimum, computed by code separate from lcopt, or the frame that fails.
+NODES = {
+    case.name: case
+    for case in map(_node, map(json.loads, (DATA / "node.jsonl").read_text().splitlines()))
+}
+
+
 def paper_link(**changes):
     """The paper's numerical setting, with a 30 mJ battery."""
     fields = {
@@ -147,3 +180,31 @@ def extreme_instance(seed, most_frames=300):
         circuit_power=link.circuit_power * push(-3, 1),
     )
     return link, harvest
+
+
+def random_node(seed, most_frames=30, **changes):
+    """A `random_instance` with any mix of gains, lengths, a load, an amplifier, a leak and packets.
+
+    About one in ten cannot carry its load.
+    """
+    link, harvest = random_instance(seed, most_frames, any_losses=seed % 3 == 0)
+    rng, frames = np.random.default_rng([seed, 2]), harvest.size
+    length, power, fields = link.frame_length, harvest.mean() or 1e-3, {}
+    battery = link.battery
+    if rng.random() < 0.6:
+        gains = rng.lognormal(0, rng.choice([0.3, 2.0]), frames) * (rng.random(frames) > 0.15)
+        fields["path_gain"] = gains if rng.random() < 0.8 else _log_uniform(rng, 0.01, 10)
+    if rng.random() < 0.5:
+        fields["frame_length"] = length * rng.lognormal(0, 0.8, frames)
+    if rng.random() < 0.5:
+        fields["amplifier_efficiency"] = rng.uniform(0.05, 1)
+    if rng.random() < 0.5:
+        battery = dataclasses.replace(battery, leakage=_log_uniform(rng, 1e-4, 3) / length)
+    if rng.random() < 0.5:
+        load = min(power, battery.capacity / length or power) * _log_uniform(rng, 1e-3, 0.3)
+        fields["sleep_power"] = load * (rng.random(frames) if rng.random() < 0.3 else 1.0)
+        initial = min(battery.capacity, max(battery.initial, 5 * load * length))
+        battery = dataclasses.replace(battery, initial=initial)
+    if rng.random() < 0.25:
+        harvest = lcopt.Packets(harvest * length)
+    return dataclasses.replace(link, **{"battery": battery, **fields, **changes}), harvest

@@ -7,7 +7,7 @@ phase, so a phase that lasts no time breaks nothing. A deficit in the level is c
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +28,8 @@ _MEANING = {
     "negative_discharge": "the discharge is negative",
     "negative_power": "a layer's power is negative",
     "charge_above_harvest": "the charge exceeds the harvest",
-    "idle_discharge": "the idle phase draws from the battery",
-    "power_balance": "the radio and its circuit use more than they are given",
+    "idle_discharge": "the idle phase draws more than the sleep load needs",
+    "power_balance": "the radio, its circuit and its load use more than they are given",
     "empty_battery": "the battery is overdrawn",
 }
 
@@ -63,7 +63,8 @@ class Replay:
     """What a schedule does.
 
     Attributes:
-        level: J at frame boundaries, shape (K + 1,).
+        level: J before each frame opens, and at the end, shape (K + 1,).
+        opening: J once each frame has opened, min(capacity, ρ·B + D), shape (K,).
         phase_level: J after each phase, (K, phases); after each frame, (K, 1), when interleaved.
         stored: t·F_c(V), J, shape (K, phases), before a full battery discards any.
         drawn: t·d, J, shape (K, phases).
@@ -74,6 +75,7 @@ class Replay:
     """
 
     level: Array
+    opening: Array
     phase_level: Array
     stored: Array
     drawn: Array
@@ -89,7 +91,10 @@ class Replay:
 
 
 def replay(instance: Instance, schedule: Schedule) -> Replay:
-    """Run `schedule` on `instance`. The level follows B ← min(capacity, B + t·(F_c(V) − d))."""
+    """Run `schedule` on `instance`.
+
+    A frame opens with B ← min(capacity, ρ·B + D), and then B ← min(capacity, B + t·(F_c(V) − d)).
+    """
     _check_shape(instance, schedule)
     link, battery = instance.link, instance.link.battery
     # Negative entries are reported below. Counting them as 0 keeps them from earning anything.
@@ -103,25 +108,26 @@ def replay(instance: Instance, schedule: Schedule) -> Replay:
     change = stored - drawn
     if instance.interleaved:
         change = change.sum(axis=1, keepdims=True)
-    levels = _walk(battery.initial, battery.capacity, change.ravel())
-    phase_level = levels[1:].reshape(change.shape)
+    opening, phase_level = _walk(instance, change)
 
     on = duration[:, 1:]
     power = layer_power.sum(axis=1, keepdims=True) if link.strategy == "lsc" else layer_power
     radiated = np.zeros(duration.shape)
     radiated[:, 1:] = on * power
-    supply = (
-        instance.harvest[:, None]
-        - link.circuit_power
-        - charge[:, 1:]
-        + battery.losses.delivered(discharge[:, 1:])
-    )
-    sent_bits = on * link._layers.sent_rate(layer_power)
+    harvest, load = instance.harvest[:, None], instance.load[:, None]
+    unpaid = load - (harvest - charge + battery.losses.delivered(discharge))
+    unpaid[:, 1:] += link.circuit_power + power / link.amplifier_efficiency
+    # The idle phase is judged on a charge and a draw that it may have; the rest is named apart.
+    lacking = np.maximum(load - harvest + np.minimum(charge[:, :1], harvest), 0.0)
+    needed = battery.losses._discharge_for(lacking) if instance.has_load else 0.0
+    unpaid[:, :1] = lacking - np.maximum(battery.losses.delivered(discharge[:, :1]), 0.0)
+    sent_bits = on * link._layers.sent_rate(instance.gain[:, None] * layer_power)
 
     negative_power = layer_power - schedule.layer_power
     if link.strategy == "lsc":
         negative_power = negative_power.sum(axis=1, keepdims=True)
-    overrun = abs(duration.sum(axis=1, keepdims=True) - instance.frame_length)
+    length = instance.length[:, None]
+    overrun = abs(duration.sum(axis=1, keepdims=True) - length)
     # Each entry: the constraint, its unit, its excess, and the phase of the excess's first column.
     excesses = (
         ("negative_duration", "s", -schedule.duration, 0),
@@ -129,21 +135,22 @@ def replay(instance: Instance, schedule: Schedule) -> Replay:
         ("negative_charge", "J", duration * -schedule.charge, 0),
         ("negative_discharge", "J", duration * -schedule.discharge, 0),
         ("negative_power", "J", on * negative_power, 1),
-        ("charge_above_harvest", "J", duration * (charge - instance.harvest[:, None]), 0),
-        ("idle_discharge", "J", drawn[:, :1], 0),
-        ("power_balance", "J", on * (power - supply), 1),
+        ("charge_above_harvest", "J", duration * (charge - harvest), 0),
+        ("idle_discharge", "J", duration[:, :1] * (discharge[:, :1] - needed), 0),
+        ("power_balance", "J", duration * unpaid, 0),
         ("empty_battery", "J", -phase_level, None if instance.interleaved else 0),
     )
-    limit = {"s": SLACK * instance.frame_length, "J": SLACK * instance.energy_scale}
+    limit: dict[str, Array | float] = {"s": SLACK * length, "J": SLACK * instance.energy_scale}
     violations = [
         violation
         for name, unit, excess, first in excesses
-        if not excess.max(initial=0.0) <= limit[unit]
+        if not (excess <= limit[unit]).all()
         for violation in _locate(name, unit, excess, first, limit[unit])
     ]
     violations.sort(key=lambda v: (v.frame, -1 if v.phase is None else v.phase))
     return Replay(
-        level=levels[:: change.shape[1]].copy(),
+        level=np.append(battery.initial, phase_level[:, -1]),
+        opening=opening,
         phase_level=phase_level,
         stored=stored,
         drawn=drawn,
@@ -154,14 +161,23 @@ def replay(instance: Instance, schedule: Schedule) -> Replay:
     )
 
 
-def _walk(initial: float, capacity: float, change: Array) -> Array:
-    """Return the level before the first change and after each, J."""
-    steps = accumulate(change.data, lambda level, x: min(level + x, capacity), initial=initial)
-    return np.fromiter(steps, np.float64, change.size + 1)
+def _walk(instance: Instance, change: Array) -> tuple[Array, Array]:
+    """Return the level once each frame has opened, (K,), and after each `change`, J."""
+    battery, (frames, steps) = instance.link.battery, change.shape
+    kept, added = np.ones((frames, steps + 1)), np.empty((frames, steps + 1))
+    kept[:, 0], added[:, 0], added[:, 1:] = instance.retention, instance.packets, change
+    capacity, level = battery.capacity, battery.initial
+    levels: Any = added.ravel().data
+    for step, share in enumerate(kept.ravel().data):
+        level = share * level + levels[step]
+        if level > capacity:
+            level = capacity
+        levels[step] = level
+    return added[:, 0], added[:, 1:]
 
 
 def _locate(
-    name: str, unit: str, excess: Array, first: int | None, limit: float
+    name: str, unit: str, excess: Array, first: int | None, limit: Array | float
 ) -> Iterator[Violation]:
     for frame, column in np.argwhere(~(excess <= limit))[:MOST_LISTED].tolist():
         phase = None if first is None else first + column

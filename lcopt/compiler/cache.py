@@ -14,7 +14,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILED = ("check", "compiler", "fast", "kernels")
+_COMPILED = ("check", "compiler", "fast", "kernels", "online", "system")
 _compiled_here = False
 
 

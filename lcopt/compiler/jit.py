@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
-from lcopt.compiler import cache
+from lcopt.compiler import cache, plain
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -30,3 +31,12 @@ def inline(function: _Function) -> _Function:
     """Compile a function that only kernels call, into each of them."""
     options = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
     return cast(_Function, numba.njit(**options)(function))
+
+
+def register(function: Callable[..., Any]) -> None:
+    """Let kernels call a function that is marked as `plain`."""
+    register_jitable(forceinline=True, **_OPTIONS)(function)
+
+
+while plain.WAITING:
+    register(plain.WAITING.pop())

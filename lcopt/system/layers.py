@@ -69,12 +69,17 @@ class Layers:
             noise = noise + above
         return self.bandwidth * self.rate_function.efficiency(layer_power / noise)
 
-    def split(self, power: Array) -> Array:
-        """Return the best layer powers, (..., N), for the phases' powers, (..., phases − 1), W."""
+    def split(self, power: Array, gain: Array | float = 1.0) -> Array:
+        """Return the best layer powers, (..., N), for the phases' powers, (..., phases − 1), W.
+
+        `gain` is the path gain, of shape (...). Where it is 0, any split is as good.
+        """
         if not self.superposed:
             return power
+        gain = np.where(gain, gain, 1.0)
         layer_power = np.zeros((*power.shape[:-1], self.noise.size))
-        layer_power[..., self.envelope.index] = self.envelope.fill(power[..., 0])
+        arriving = self.envelope.fill(gain * power[..., 0])
+        layer_power[..., self.envelope.index] = arriving / gain[..., None]
         return layer_power
 
     def phase_rate(self, power: Array) -> Array:

@@ -1,0 +1,104 @@
+"""The solvers' walk of the battery's level, one number at a time.
+
+Arrays may be numpy's or memoryviews of them, which plain Python reads faster.
+"""
+
+from lcopt.compiler.plain import plain
+from lcopt.kernels.response import at
+from lcopt.system.checks import Array
+from lcopt.system.lowering import Frames, Store
+
+
+@plain
+def opening_level(store: Store, k: int, level: float) -> float:
+    """Return min(capacity, ρ·B + D): the level once frame k has opened, J."""
+    return min(at(store.retention, k) * level + at(store.packets, k), store.capacity)
+
+
+@plain
+def floor_after(store: Store, k: int, frames: int) -> float:
+    """Return the least level at the end of frame k of so many `frames`, J."""
+    return store.final_floor if k == frames - 1 else at(store.floor, k)
+
+
+@plain
+def fill_needs(store: Store, thrifty: Array, needs: Array) -> None:
+    """Fill in the least level after each frame from which the rest can keep its floors, J, (K,).
+
+    `thrifty` is the most that each frame can add to the level, J, by frame.
+    """
+    need = store.final_floor
+    for k in range(len(needs) - 1, -1, -1):
+        needs[k] = need
+        before = (need - at(thrifty, k) - at(store.packets, k)) / at(store.retention, k)
+        need = min(max(before, at(store.floor, max(k - 1, 0))), store.capacity)
+
+
+@plain
+def trim(store: Store, frames: Frames, needs: Array, duration: Array, change: Array) -> None:
+    """Cut an optimiser's transmit phases, in place, until the level keeps its floors.
+
+    A phase first draws less. If the frame still ends under its need, which happens where it
+    should have charged more, all its transmit phases are shortened.
+
+    Args:
+        store: The battery.
+        frames: The frames.
+        needs: From `fill_needs`.
+        duration: s, shape (K, phases). Column 0 is overwritten by the time that is left.
+        change: What each phase adds to the cell, J, of the same shape.
+    """
+    level, phases, highest = store.initial, duration.shape[1], 0.0
+    for k in range(len(needs)):
+        length, idling = at(frames.length, k), at(frames.idle_flow, k)
+        busy, allowed = 0.0, length * at(frames.duty_cycle, k)
+        for m in range(1, phases):
+            busy += duration[k, m]
+        if busy > allowed:
+            _shorten(duration, change, k, allowed / busy)
+            busy = allowed
+        start = opening_level(store, k, level)
+        highest = max(highest, start)
+        # A frame that is owed bits is not made to pay for the rounding of the level.
+        slack = 1e-13 * highest if at(frames.least_bits, k) > 0 else 0.0
+        floor, need = at(store.floor, k) - slack, needs[k] - slack
+
+        duration[k, 0], change[k, 0] = length - busy, (length - busy) * idling
+        level, lacking = _draw_less(store, change, k, start, floor, need)
+        if lacking > 0 and busy > 0:
+            silent = start + length * idling
+            kept = max(silent - need, 0.0) / max(silent - need + lacking, lacking)
+            _shorten(duration, change, k, kept)
+            duration[k, 0] = length - kept * busy
+            change[k, 0] = duration[k, 0] * idling
+            level = _draw_less(store, change, k, start, floor, need)[0]
+
+
+@plain
+def _shorten(duration: Array, change: Array, k: int, share: float) -> None:
+    for m in range(1, duration.shape[1]):
+        duration[k, m] *= share
+        change[k, m] *= share
+
+
+@plain
+def _draw_less(
+    store: Store, change: Array, k: int, level: float, floor: float, need: float
+) -> tuple[float, float]:
+    """Walk frame k from `level`, cutting its draws. Return the end level and what it lacks, J."""
+    phases, drawn = change.shape[1], 0.0
+    for m in range(phases):
+        if not store.interleaved and m > 0 and change[k, m] < 0:
+            change[k, m] = max(change[k, m], min(floor - level, 0.0))
+        level += change[k, m]
+        if not store.interleaved:
+            level = min(level, store.capacity)
+        if m > 0:
+            drawn -= min(change[k, m], 0.0)
+    if level < need and drawn > 0:
+        cut = min(need - level, drawn)
+        for m in range(1, phases):
+            if change[k, m] < 0:
+                change[k, m] *= 1 - cut / drawn
+        level = need if cut < drawn else level + cut
+    return min(level, store.capacity), need - level
