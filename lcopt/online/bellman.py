@@ -18,6 +18,7 @@ from lcopt.system.link import Link
 def settled(link: Link, law: HarvestModel) -> Link:
     """Return `link` with a frame length: its own, else the law's, else 1 s."""
     length, step = checks.instance_of("link", link, Link).frame_length, law._clock[0]
+    length_of(link)
     if length is None:
         return dataclasses.replace(link, frame_length=step or 1.0)
     if step is not None and not math.isclose(step, length, rel_tol=1e-9):

@@ -60,6 +60,7 @@ def build_policy(
     """
     from lcopt import policies
     from lcopt.online.harvest_models import DAY
+    from lcopt.online.simulator import trace_of
 
     checks.choice("policy", name, POLICY_NAMES)
     instance = Instance.of(link, harvest)
@@ -71,7 +72,7 @@ def build_policy(
         horizon = day if _HORIZONS[0] <= day <= _HORIZONS[1] else _HORIZONS[0]
         forecast = policies.persistence if name == "persistence" else policies.same_time_yesterday
         return policies.RecedingHorizon(link, forecast, horizon)
-    law = fit_law(instance.source) if law is None else law
+    law = fit_law(trace_of(instance)) if law is None else law
     if name == "optimal":
         tolerance = 1e-5 if instance.frames <= LONG_HORIZON else 1e-3
         return policies.Optimal(link, aligned(law, instance), instance.frames, tolerance=tolerance)
@@ -82,12 +83,12 @@ def aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
     """Return `law` with its cycle turned to begin at the time of day at which the trace does."""
     from lcopt.online.bellman import slot_of
     from lcopt.online.harvest_models import MarkovHarvest, time_of_day
-    from lcopt.online.simulator import Moment
+    from lcopt.online.simulator import Moment, trace_of
 
     link = instance.link
     if not isinstance(law, MarkovHarvest) or law.start is None:
         return law
-    slot = slot_of(link, law, Moment(link, 0, time_of_day(instance.source)))
+    slot = slot_of(link, law, Moment(link, 0, time_of_day(trace_of(instance))))
     values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
     start = law.start + slot * instance.frame_length
     return MarkovHarvest(values, moves, step=law.step, start=start)

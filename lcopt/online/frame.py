@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lcopt.errors import UnsupportedError
 from lcopt.online.pieces import loss_curves, rate_pieces, useful_phases
 from lcopt.online.worth import Worth
 from lcopt.system.checks import Array
-from lcopt.system.link import Link
+from lcopt.system.link import Link, beyond_the_paper
 
 Rows = NDArray[np.intp]
 
@@ -39,8 +40,15 @@ class Optimum(NamedTuple):
     total: Array
 
 
+def refuse_new(names: list[str]) -> None:
+    """Raise if a link or a harvest has anything that the policies do not take."""
+    if names:
+        raise UnsupportedError(f"Policies do not take {', '.join(names)}; use lcopt.solve.")
+
+
 def length_of(link: Link) -> float:
     """Return τ, s: 1 unless the link says otherwise."""
+    refuse_new(beyond_the_paper(link))
     return link.frame_length or 1.0
 
 
@@ -54,6 +62,7 @@ class FrameSolver:
     """Maximises a frame's bits plus the worth of the level that it leaves."""
 
     def __init__(self, link: Link) -> None:
+        refuse_new(beyond_the_paper(link))
         self.link = link
         self._rates = np.ascontiguousarray(rate_pieces(link._layers))
         self._useful = useful_phases(link._layers)

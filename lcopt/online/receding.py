@@ -59,6 +59,7 @@ class RecedingHorizon:
 
     def __init__(self, link: Link, forecast: Forecast, horizon: int = 24) -> None:
         self.link: Link = checks.instance_of("link", link, Link)
+        length_of(link)
         if not callable(forecast):
             raise InputError(
                 f"forecast is of type {type(forecast).__name__}; give a function of an observation "

@@ -25,6 +25,7 @@ class _FixedWorth(BatchPolicy):
 
     def __init__(self, link: Link) -> None:
         self.link: Link = checks.instance_of("link", link, Link)
+        length_of(link)
         self._ready: dict[float, tuple[FrameSolver, Worth]] = {}
 
     @abstractmethod

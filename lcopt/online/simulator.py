@@ -10,7 +10,7 @@ import numpy as np
 
 from lcopt.check.replay import Violation, replay
 from lcopt.errors import InfeasibleError, InputError
-from lcopt.online.frame import Decisions, length_of, level_after
+from lcopt.online.frame import Decisions, length_of, level_after, refuse_new
 from lcopt.online.harvest_models import DAY, time_of_day
 from lcopt.online.observation import Decision, Observation, only
 from lcopt.system import checks
@@ -105,6 +105,13 @@ def simulate(link: Link, policy: Policy, harvest: Any) -> Run:
     return run_all([Instance.of(link, harvest)], checked_policy(policy))[0]
 
 
+def trace_of(instance: Instance) -> Trace:
+    """Return the harvest of an instance that the policies can take."""
+    refuse_new(instance.beyond_the_paper)
+    assert isinstance(instance.source, Trace)
+    return instance.source
+
+
 def checked_policy(policy: Any, field: str = "policy") -> Policy:
     """Return `policy` if it can be called as one."""
     if isinstance(policy, type) or not callable(policy):
@@ -176,11 +183,12 @@ def run_all(instances: Sequence[Instance], policy: Policy, start: float | None =
 
     `start` is the time of day of the first frame, s, for traces that have no clock of their own.
     """
+    refuse_new(instances[0].beyond_the_paper)
     together = batches(policy, instances[0].link)
     if not together and len(instances) > 1:  # A user's policy may keep notes on its one trace.
         return [run for instance in instances for run in run_all([instance], policy, start)]
     first, harvests = instances[0], np.array([instance.harvest for instance in instances])
-    link, start = first.link, time_of_day(first.source) if first.source.start else start
+    link, start = first.link, time_of_day(trace_of(first)) if first.source.start else start
     widths = (link.phases, link.phases, link.phases, link.channel.layers)
     record = [np.empty((*harvests.shape, width)) for width in widths]
     level = np.full(len(instances), link.battery.initial)
@@ -212,7 +220,7 @@ def _replayed(instance: Instance, schedule: Schedule) -> Run:
     _refuse(played.violations, 0)
     return Run(
         link=instance.link,
-        harvest=instance.source,
+        harvest=trace_of(instance),
         schedule=with_level(schedule, played.level),
         frame_bits=checks.read_only(played.layer_bits.sum(axis=1)),
     )

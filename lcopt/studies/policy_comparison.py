@@ -10,7 +10,7 @@ from lcopt.offline import solve
 from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, aligned, build_policy, fit_law
 from lcopt.online.harvest_models import DAY, HarvestModel
 from lcopt.online.monte_carlo import OFFLINE, monte_carlo
-from lcopt.online.simulator import Policy, simulate
+from lcopt.online.simulator import Policy, simulate, trace_of
 from lcopt.system import checks
 from lcopt.system.harvest import as_trace
 from lcopt.system.instance import Instance
@@ -56,7 +56,7 @@ def compare_policies(
         seed: The seed of those draws.
     """
     instance, own = Instance.of(link, harvest), own or {}
-    link, trace = instance.link, instance.source
+    link, trace = instance.link, trace_of(instance)
     if traces is not None:
         checks.count("traces", traces, least=2)
         checks.count("seed", seed, least=0)
