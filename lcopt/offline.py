@@ -9,12 +9,13 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from lcopt import dispatch
-from lcopt.check.bound import checked_prices, relative_gap, upper_bound
+from lcopt.check.bound import checked_prices, upper_bound
+from lcopt.check.certificate import TOLERANCE, signed_gap
 from lcopt.check.replay import replay
 from lcopt.errors import UncertifiedWarning
 from lcopt.results.options import Options
 from lcopt.results.report import Report
-from lcopt.results.solution import TOLERANCE, Solution
+from lcopt.results.solution import Solution
 from lcopt.system import checks
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
@@ -106,7 +107,7 @@ def verify(link: Link, harvest: Any, schedule: Schedule, prices: ArrayLike | Non
         violations=played.violations,
         bits=played.bits,
         upper_bound=upper,
-        gap=relative_gap(played.bits, upper),
+        gap=signed_gap(played.bits, upper),
         schedule=with_level(schedule, played.level),
         prices=used,
     )

@@ -184,16 +184,3 @@ def checked_prices(instance: Instance, given: Any) -> Array:
     if prices.min() < 0:
         raise InputError(f"prices go down to {prices.min():g} bit/J; give values of 0 or more.")
     return admissible(instance, prices[:, None] if flat else prices)
-
-
-def relative_gap(objective: float, upper: float, floor: float = 0.0) -> float:
-    """Return (upper − objective)/max(|upper|, floor), or infinity if there is no bound.
-
-    It is negative if the objective passes the bound, which only rounding should make it do.
-    """
-    if not (math.isfinite(upper) and math.isfinite(objective)):
-        return math.inf
-    if upper == objective:
-        return 0.0
-    divisor = max(abs(upper), floor)
-    return (upper - objective) / divisor if divisor else math.copysign(math.inf, upper - objective)

@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from lcopt.check.certificate import TOLERANCE
 from lcopt.convex.attempts import pursue
 from lcopt.convex.program import check_size
 from lcopt.convex.rescale import substitute
@@ -17,7 +18,7 @@ from lcopt.convex.verdict import conclude, free_optimum, with_cost
 from lcopt.convex.view import View
 from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.results.options import Options
-from lcopt.results.solution import TOLERANCE, Attempt, Solution
+from lcopt.results.solution import Attempt, Solution
 from lcopt.system import checks
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link

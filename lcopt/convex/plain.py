@@ -6,12 +6,12 @@ import cvxpy as cp
 import numpy as np
 
 from lcopt.check.bound import admissible, upper_bound
+from lcopt.check.certificate import proven_gap
 from lcopt.check.replay import replay
 from lcopt.convex.centre import Centre, first_guess, recentre
 from lcopt.convex.program import Program
 from lcopt.convex.schedules import without_noise
 from lcopt.kernels.rounding import round_schedule
-from lcopt.results.solution import proven_gap
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.response import respond

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 
+from lcopt.check.certificate import proven_gap
 from lcopt.check.fields import Fields, replayed_fields
 from lcopt.check.replay import replay
 from lcopt.check.weighted_bound import weighted_bound
@@ -16,7 +17,6 @@ from lcopt.convex.lagrangian import NoBoundError, fold
 from lcopt.convex.program import Point, Program
 from lcopt.convex.schedules import layer_powers, realisations, without_noise
 from lcopt.convex.terms import Breach, Terms
-from lcopt.results.solution import proven_gap
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.schedule import Schedule, with_level
@@ -113,7 +113,7 @@ class RuledSearch:
         """Return the gap between `objective` and the bound."""
         upper, size = self.bound, min(self.first.objective_size, self._rules.objective_size)
         near_zero = max(abs(objective), abs(upper)) <= _NEAR_ZERO * size
-        return proven_gap(objective, upper, size if near_zero else 0.0)
+        return proven_gap(objective, upper, size if near_zero else 0.0, self.tolerance)
 
     @property
     def bound(self) -> float:

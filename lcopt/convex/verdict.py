@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from lcopt.check.bound import admissible, upper_bound
+from lcopt.check.certificate import proven_gap
 from lcopt.convex.attempts import pursue, shortfall
 from lcopt.convex.conflict import find_conflict
 from lcopt.convex.plain import PlainSearch
@@ -14,7 +15,7 @@ from lcopt.convex.ruled import RULE_SLACK, RuledSearch, starting_at
 from lcopt.convex.terms import MOST_BREACH
 from lcopt.errors import InputError, LcoptError, SolverError
 from lcopt.results.options import Options
-from lcopt.results.solution import Attempt, Solution, proven_gap
+from lcopt.results.solution import Attempt, Solution
 from lcopt.system.checks import read_only
 
 _WASTE = (

@@ -5,7 +5,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from lcopt.check.bound import admissible, relative_gap, upper_bound
+from lcopt.check.bound import admissible, upper_bound
+from lcopt.check.certificate import TOLERANCE, is_certified, proven_gap
 from lcopt.check.replay import replay
 from lcopt.errors import SolverError
 from lcopt.system.checks import Array, read_only
@@ -18,11 +19,6 @@ from lcopt.system.schedule import Schedule, with_level
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-TOLERANCE = 1e-6
-
-#: The most by which rounding may lift the objective over its bound, relative to the bound.
-_OVERSHOOT = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +86,7 @@ class Solution:
     @property
     def certified(self) -> bool:
         """Whether the gap is proven and within the tolerance."""
-        return self.gap <= self.tolerance
+        return is_certified(self.gap, self.tolerance)
 
     @property
     def average_rate(self) -> float:
@@ -130,12 +126,6 @@ class Solution:
         if self.reason:
             lines.append(f"  {self.reason}")
         return "\n".join(lines)
-
-
-def proven_gap(objective: float, upper: float, floor: float = 0.0) -> float:
-    """Return the `relative_gap` to report. A bound that the objective passes proves nothing."""
-    gap = relative_gap(objective, upper, floor)
-    return max(gap, 0.0) if gap >= -_OVERSHOOT else float("inf")
 
 
 def certify(

@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lcopt.check.bound import relative_gap
+from lcopt.check.certificate import signed_gap
 from lcopt.check.replay import replay
 from lcopt.errors import InputError, SolverError, UncertifiedWarning, UnsupportedError
 from lcopt.offline import solve
@@ -89,12 +89,12 @@ def run_trial(
             best = solve(instance.link, instance.source, method, tolerance=tolerance / 10)
     except SolverError as error:
         return trial(outcome="unproven", bits=played.bits, message=str(error))
-    loss = max(relative_gap(played.bits, best.bits), 0.0)
+    loss = max(signed_gap(played.bits, best.bits), 0.0)
     trial = partial(trial, bits=played.bits, optimum=best.bits, loss=loss)
     message = f"{played.bits:,.8g} bits against an optimum of {best.bits:,.8g}"
     if loss > tolerance:
         return trial(outcome="short", message=f"{message}, a loss of {percent(loss)}")
-    if relative_gap(played.bits, best.upper_bound) <= tolerance:
+    if signed_gap(played.bits, best.upper_bound) <= tolerance:
         return trial(outcome="optimal", message=message)
     return trial(outcome="unproven", message=f"{message}, bounded only by {best.upper_bound:,.8g}")
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import lcopt
+from lcopt.check.certificate import proven_gap
 from lcopt.kernels.rounding import round_schedule
-from lcopt.results.solution import proven_gap
 from lcopt.system.instance import Instance
 from tests.instances import REFERENCES, random_instance
 
