@@ -11,6 +11,7 @@ from lcopt.files.tables.table import Table
 from lcopt.files.tables.time_columns import find_time_columns, is_bookkeeping
 from lcopt.system import checks
 from lcopt.system.channel import Channel
+from lcopt.system.checks import Array
 from lcopt.system.samples import UNITS, as_gains
 
 _NAMES = {
@@ -63,33 +64,54 @@ def read_channel(
     Raises:
         InputError: The file cannot be read, or not in one way only.
     """
-    if quantity is not None:
-        checks.choice("quantity", quantity, UNITS)
     with opened(path, decimal, encoding, sheet) as source:
         table = source.table(several=column in (2, "2"), missing=missing)
-        index = _choose(table, quantity) if column is None else table.find("column", column)
-        label, named = table.label(index), _quantity(table, index)
-        if quantity is None and named is None:
-            raise InputError(
-                f"Nothing says what {label} measures. Set quantity to 'rssi', 'snr', 'gain' or "
-                "'path_loss'."
-            )
-        quantity = quantity or named or ""
-        gains, notes = as_gains(
-            table.readings(index, missing),
-            quantity=quantity,
-            unit=_settle_unit(table, index, quantity, unit),
-            transmit_power=transmit_power,
-            noise_power=noise_power,
-            lost=lost,
-            quote=table.cells(index).quote,
+        index = choose_column(table, column, quantity)
+        values = table.readings(index, missing)
+        gains, notes = gains_in(
+            table, index, values, quantity, unit, transmit_power, noise_power, lost
         )
-    notes = [*source.notes, *table.notes, f"The samples come from {label}.", *notes]
+    notes = [*source.notes, *table.notes, f"The samples come from {table.label(index)}.", *notes]
     return Channel._from_gains(gains, states, design_snr, notes)
 
 
-def _choose(table: Table, quantity: str | None) -> int:
-    times = find_time_columns(table, None).indices
+def gains_in(
+    table: Table,
+    index: int,
+    values: Array,
+    quantity: str | None,
+    unit: str | None,
+    transmit_power: float | None,
+    noise_power: float | None,
+    lost: str,
+) -> tuple[Array, list[str]]:
+    """Return the `values` of a column as linear power gains, and notes on how they were found."""
+    quantity = quantity or _quantity(table, index)
+    if quantity is None:
+        raise InputError(
+            f"Nothing says what {table.label(index)} measures. Set quantity to 'rssi', 'snr', "
+            "'gain' or 'path_loss'."
+        )
+    return as_gains(
+        values,
+        quantity=quantity,
+        unit=_settle_unit(table, index, quantity, unit),
+        transmit_power=transmit_power,
+        noise_power=noise_power,
+        lost=lost,
+        quote=table.cells(index).quote,
+    )
+
+
+def choose_column(
+    table: Table, column: str | int | None, quantity: str | None, times: list[int] | None = None
+) -> int:
+    """Return the column of measurements. `times` are the columns of time, if they are known."""
+    if quantity is not None:
+        checks.choice("quantity", quantity, UNITS)
+    if column is not None:
+        return table.find("column", column)
+    times = find_time_columns(table, None).indices if times is None else times
     columns = range(len(table.names))
     named = {at: _quantity(table, at) for at in columns if table.kinds[at] != "text"}
     numeric = [at for at in columns if table.kinds[at] == "number"]

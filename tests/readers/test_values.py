@@ -129,7 +129,7 @@ def test_choosing_a_column(read, refusal):
 def test_voltage(read, refusal):
     assert read(log("panel (mV)", 2000, 3000), load=100).power == pytest.approx([0.04, 0.09])
     both = log("voltage_V;current_mA", "2;10", "-0.01;-0.1", "3;20")
-    assert read(both).power == pytest.approx([0.02, 0, 0.06])
+    assert read(both).power == pytest.approx([0.02, 1e-6, 0.06])
     bare = log("u;i", "2;10", "3;20")
     assert "Set current_unit" in refusal(bare, unit="V")
     assert read(bare, unit="V", current_unit="mA").power == pytest.approx([0.02, 0.06])

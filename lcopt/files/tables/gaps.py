@@ -3,6 +3,7 @@
 import numpy as np
 
 from lcopt.errors import InputError
+from lcopt.files.tables.numbers import Cells
 from lcopt.files.tables.table import MOST_ROWS
 from lcopt.system.checks import Array
 from lcopt.times.timeline import Timeline
@@ -14,6 +15,18 @@ _DONE = {
     "hold": "with the reading before",
     "linear": "along a line between the readings on either side",
 }
+
+
+def refuse_missing(cells: Cells, values: Array, way: str) -> None:
+    """Refuse a column's missing readings, which are NaN, unless `way` fills them."""
+    lacking = np.isnan(values)
+    if lacking.all():
+        raise InputError(f"{cells.name} has no readings; choose another column.")
+    if lacking.any() and way == "refuse":
+        raise InputError(
+            f"{cells.quote(int(lacking.argmax()))}, so a reading is missing "
+            f"({lacking.sum():,} in all). Set gaps to 'zero', 'hold' or 'linear' to fill them."
+        )
 
 
 def fill_gaps(timeline: Timeline, power: Array, way: str, notes: list[str]) -> tuple[Array, Array]:

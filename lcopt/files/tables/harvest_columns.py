@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lcopt.errors import InputError
@@ -10,13 +10,25 @@ from lcopt.files.tables import labels
 from lcopt.files.tables.labels import Unit
 from lcopt.files.tables.table import Table
 from lcopt.files.tables.time_columns import is_bookkeeping, is_ramp
+from lcopt.system import checks
 
 _LIKELY = re.compile(r"power|pwr|harvest|energ|irrad|solar|watt|(?<![a-z])(?:ghi|pv|p)(?![a-z])")
 #: A node's log has other powers too, which are taken only if nothing else could be meant.
 _UNLIKELY = re.compile(r"rssi|signal|noise|transmit|consum|verbrauch|(?<![a-z])tx")
+_DRAWN = re.compile(r"load|sleep|consum|verbrauch")
+_GAINED = re.compile(r"harvest|irrad|solar|rssi|noise|(?<![a-z])(?:ghi|pv)(?![a-z])")
 _UNIT_COLUMN = re.compile(r"units?(?:.of.measure\w*)?|uom|einheit|unité|unidad", re.IGNORECASE)
 #: Units that plainly measure something else. Other words in brackets may be mere remarks.
 _FOREIGN = re.compile(r"k?lu?x|%|°.|deg.*|m?ah|h?pa|m/s|[uμ]mol.*|[km]?[wj]h?/.+", re.IGNORECASE)
+_MEASURES = {"area": "m^2", "load": "ohm", "voltage": "V", "luminous_efficacy": "lm/W"}
+#: The options that turn other readings into a power, and the readings that each goes with.
+_GOES_WITH = {
+    "load": ("voltage", "current"),
+    "voltage": ("current",),
+    "current": ("voltage",),
+    "current_unit": ("voltage",),
+    "luminous_efficacy": ("illuminance",),
+}
 
 
 @dataclass(frozen=True)
@@ -29,20 +41,49 @@ class Column:
 
 @dataclass(frozen=True, kw_only=True)
 class Wishes:
-    """The user's options that bear on the choice, as `read_harvest` describes them."""
+    """The user's options for the readings, as `read_harvest` describes them.
 
-    column: Any
-    unit: Unit | None
-    current: Any
-    current_unit: Unit | None
-    load: float | None
-    area: float | None
+    `role` is what the readings are: "harvest", "load" or "packets".
+    """
+
+    role: str = "harvest"
+    column: Any = None
+    unit: Unit | None = None
+    current: Any = None
+    current_unit: Unit | None = None
+    load: float | None = None
+    voltage: float | None = None
+    area: float | None = None
+    efficiency: float | None = None
+    luminous_efficacy: float | None = None
+    cumulative: bool | None = None
+    negatives: str = "small"
+
+    @classmethod
+    def of(cls, **given: Any) -> "Wishes":
+        """Check the options as the user gave them."""
+        checks.choice("negatives", given.get("negatives", "small"), ("small", "zero"))
+        given = {option: value for option, value in given.items() if value is not None}
+        for option in given.keys() & _MEASURES:
+            given[option] = checks.number(option, given[option], _MEASURES[option], positive=True)
+        for option in given.keys() & {"unit", "current_unit"}:
+            given[option] = labels.given_unit(option, given[option])
+        if "efficiency" in given:
+            given["efficiency"] = checks.fraction("efficiency", given["efficiency"], positive=True)
+        if not isinstance(given.get("cumulative", False), bool):
+            raise InputError(f"cumulative is {given['cumulative']!r}; give true or false.")
+        return cls(**given)
+
+    @property
+    def several(self) -> bool:
+        """Whether the options show that the table has more than one column."""
+        return bool(self.current or self.column in (2, "2"))
 
 
 def choose_columns(
     table: Table, times: Collection[int], defaults: list[int], wishes: Wishes
-) -> tuple[Column, Column | None]:
-    """Return the harvest's column, and with a voltage the current's, unless there is a load.
+) -> list[Column]:
+    """Return the column of the readings, and after a voltage that of its current, if one is used.
 
     Args:
         table: The table.
@@ -51,25 +92,35 @@ def choose_columns(
         wishes: The user's options.
     """
     usable = [at for at in range(len(table.names)) if at not in times]
-    if wishes.column is None:
-        index = _only(table, defaults or _candidates(table, usable, wishes), "column", "harvest")
-    else:
+    if wishes.column is not None:
         index = _named(table, "column", wishes.column, times)
+    elif wishes.current is not None and (wishes.voltage or wishes.load):
+        index = _named(table, "current", wishes.current, times)
+        wishes = replace(wishes, unit=wishes.unit or wishes.current_unit)
+        wishes = replace(wishes, current=None, current_unit=None)
+    else:
+        index = _only(table, defaults or _candidates(table, usable, wishes), "column", wishes.role)
     main = Column(index, _unit(table, index, wishes.unit, "unit"))
-    label = table.label(index)
-    if main.unit.kind == "current":
-        raise InputError(
-            f"{label} is a current, which alone gives no power. Set column to the voltage, and "
-            "current to this column."
-        )
-    extras = {"load": wishes.load, "current": wishes.current, "current_unit": wishes.current_unit}
-    given = [option for option, value in extras.items() if value is not None]
-    if main.unit.kind != "voltage" and given:
-        raise InputError(f"{given[0]} is set, but {label} is no voltage; leave {given[0]} out.")
-    if wishes.load is not None and len(given) > 1:
-        raise InputError(f"Both load and {given[1]} are set; keep one of them.")
-    if main.unit.kind != "voltage" or wishes.load is not None:
-        return main, None
+    label, kind = table.label(index), main.unit.kind
+    given = [option for option in _GOES_WITH if getattr(wishes, option) is not None]
+    for option in given:
+        if kind not in _GOES_WITH[option]:
+            kinds = " or ".join(_GOES_WITH[option])
+            raise InputError(f"{option} is set, but {label} is no {kinds}; leave {option} out.")
+    if len(given) > 1 and given != ["current", "current_unit"]:
+        raise InputError(f"Both {given[0]} and {given[1]} are set; keep one of them.")
+    if wishes.role == "packets" and (kind != "energy" or main.unit.area):
+        raise InputError(f"{label} is in {main.unit}, but a packet is an energy, such as J.")
+    if kind == "current" and not given:
+        voltages = [at for at in usable if _kind(table, at) == "voltage"]
+        remedy = "Set voltage to the fixed voltage at which it flowed"
+        if voltages:
+            remedy = f"Set column to the voltage ({table.listing(voltages)}), and current to this"
+        elif wishes.role != "load":
+            remedy += ", or load to the resistance that it flowed through"
+        raise InputError(f"{label} is a current, which alone gives no power. {remedy}.")
+    if kind != "voltage" or wishes.load is not None:
+        return [main]
     if wishes.current is not None:
         other = _named(table, "current", wishes.current, times)
     elif currents := [at for at in usable if at != index and _kind(table, at) == "current"]:
@@ -77,7 +128,7 @@ def choose_columns(
         if len({_owner(table, index), _owner(table, other)} - {""}) > 1:
             raise InputError(
                 f"{label} and {table.label(other)} may be measured at different points. If their "
-                "product is the harvest, set current to the second."
+                f"product is the {wishes.role}, set current to the second."
             )
     else:
         raise InputError(
@@ -87,7 +138,7 @@ def choose_columns(
     current = Column(other, _unit(table, other, wishes.current_unit, "current_unit"))
     if current.unit.kind != "current":
         raise InputError(f"{table.label(other)} is in {current.unit}; set current to a current.")
-    return main, current
+    return [main, current]
 
 
 def _owner(table: Table, index: int) -> str:
@@ -121,19 +172,27 @@ def _only(table: Table, found: list[int], option: str, what: str) -> int:
 
 def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
     units = {at: _file_unit(table, at)[0] for at in usable}
-    voltages = [at for at in usable if _kind(table, at) == "voltage"]
+    voltages, currents, lights = (
+        [at for at in usable if _kind(table, at) == kind]
+        for kind in ("voltage", "current", "illuminance")
+    )
     numeric = [at for at in usable if table.kinds[at] == "number"]
     numeric = [at for at in numeric if not is_bookkeeping(table, at)] or numeric
-    electric = wishes.load is not None or wishes.current is not None
-    if electric or (wishes.unit and wishes.unit.kind == "voltage"):
+    kind = wishes.unit.kind if wishes.unit else None
+    if wishes.luminous_efficacy or kind == "illuminance":
+        return lights or numeric
+    if wishes.voltage or kind == "current":
+        return currents or numeric
+    if wishes.load or wishes.current is not None or kind == "voltage":
         taken = None if wishes.current is None else table.find("current", wishes.current)
-        return voltages or [at for at in numeric if at != taken]
+        alone = currents if wishes.load and not kind else []
+        return voltages or alone or [at for at in numeric if at != taken]
     likely = []
     for at, unit in units.items():
-        if _UNLIKELY.search(table.names[at].lower()):
+        if wishes.role != "load" and _UNLIKELY.search(table.names[at].lower()):
             continue
         if unit is not None:
-            if unit.kind in ("power", "energy"):
+            if unit.kind == "energy" or (unit.kind == "power" and wishes.role != "packets"):
                 likely.append(at)
         elif _LIKELY.search(table.names[at].lower()) and not _kind(table, at):
             other_unit = any(map(labels.looks_like_unit, table.stated(at)))
@@ -143,7 +202,10 @@ def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
         likely = [at for at in likely if (unit := units[at]) is None or unit.area] or likely
     if likely == [0] and units[0] is None and is_ramp(table, 0):
         return numeric  # It may be the time, under a title such as "Power log, roof".
-    return likely or voltages or numeric
+    if wishes.role == "load":  # A node's log often has its harvest too.
+        drawn = [at for at in likely + currents if _DRAWN.search(table.names[at].lower())]
+        likely = drawn or [at for at in likely if not _GAINED.search(table.names[at].lower())]
+    return likely or voltages or currents + lights or numeric
 
 
 def _kind(table: Table, index: int) -> str | None:

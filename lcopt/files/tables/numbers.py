@@ -62,6 +62,9 @@ class Cells:
         for block in self.blocks:
             yield from block.split("\n")
 
+    def __len__(self) -> int:
+        return sum(block.count("\n") + 1 for block in self.blocks)
+
     def quote(self, row: int) -> str:
         """Return the start of a message about one cell."""
         cell = next(islice(self, row, None)).strip()
@@ -139,6 +142,13 @@ def blank_marks(values: Array, extra: Iterable[float] = ()) -> Array:
         lead = np.where(values < 1000, 20, 3)
         marked |= high & (values > lead * (rest.max() if rest.size else math.inf))
     return np.where(marked, np.nan, values)
+
+
+def blank_hundreds(values: Array) -> Array:
+    """Return readings that are not in decibels with NaN for −99, unless others swing as low."""
+    marked = np.isin(values, (-99, -99.9, -99.99))
+    swings = np.any((values < -50) & ~marked)
+    return values if swings else np.where(marked, np.nan, values)
 
 
 def _decimal_mark(cells: Cells, hint: str | None) -> str:

@@ -1,13 +1,12 @@
 """From a column's readings to harvested power in W."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.files.tables.harvest_columns import Column
-from lcopt.files.tables.table import Table
+from lcopt.files.tables.gaps import refuse_missing
+from lcopt.files.tables.harvest_columns import Column, Wishes
+from lcopt.files.tables.numbers import blank_hundreds
+from lcopt.files.tables.rows import Rows
 from lcopt.system.checks import Array
 from lcopt.times.timeline import Timeline
 
@@ -17,34 +16,30 @@ _NEGATIVE_PEAK, _NEGATIVE_SUM = 0.2, 0.25
 _METER_RISES = 10
 
 
-@dataclass(frozen=True, kw_only=True)
-class Conversion:
-    """The user's options for the values, as `read_harvest` describes them."""
-
-    area: float | None
-    efficiency: float | None
-    load: float | None
-    cumulative: bool | None
-    missing: list[Any]
-    negatives: str
-    gaps: str
-
-
 def read_power(
-    table: Table, main: Column, current: Column | None, timeline: Timeline, how: Conversion
+    rows: Rows, columns: list[Column], timeline: Timeline, how: Wishes, gaps: str
 ) -> Array:
     """Return each row's power, W, in the order of time. It is NaN where a reading is missing."""
+    table, main = rows.table, columns[0]
     unit, label = main.unit, table.label(main.index)
     factor = _factor(main, label, how)
-    values = _readings(table, main, how)
-    said = f"The harvest is {label}, in {unit}"
-    if current is not None:
-        values = values * _readings(table, current, how)
-        said += f", times {table.label(current.index)}, in {current.unit}"
+    values = _readings(rows, main, gaps)
+    said = f"The {how.role} is {label}, in {unit}"
+    if len(columns) > 1:
+        values = values * _readings(rows, columns[1], gaps)
+        said += f", times {table.label(columns[1].index)}, in {columns[1].unit}"
     elif how.load is not None:
-        values = values**2 / how.load
-        said += f", squared and divided by a load of {how.load:g} ohm"
-    values = timeline.in_order(values)
+        across = unit.kind == "voltage"
+        values = values**2 / how.load if across else values**2 * how.load
+        said += f", squared and {'divided' if across else 'multiplied'} by a load of "
+        said += f"{how.load:g} ohm"
+    elif how.voltage is not None:
+        values = values * how.voltage
+        said += f", at {how.voltage:g} V"
+    elif how.luminous_efficacy is not None:
+        values = values / how.luminous_efficacy
+        said += f", at {how.luminous_efficacy:g} lm/W"
+    values = timeline.in_order(_without_negatives(rows, columns, values, how.negatives))
     if unit.kind == "energy":
         meter = _is_meter(values, table.names[main.index], label, how.cumulative)
         values = _from_meter(values, timeline, label) if meter else values / timeline.durations
@@ -59,7 +54,23 @@ def read_power(
     return values * factor
 
 
-def _factor(main: Column, label: str, how: Conversion) -> float:
+def read_energy(rows: Rows, main: Column, timeline: Timeline, how: Wishes, gaps: str) -> Array:
+    """Return each row's energy, J, in the order of time. It is NaN where a reading is missing."""
+    values, label = _readings(rows, main, gaps), rows.table.label(main.index)
+    if (values < 0).any():
+        quote = rows.table.cells(main.index).quote(int((values < 0).argmax()))
+        raise InputError(f"{quote}, but no packet is negative; mend it.")
+    share = "" if how.efficiency is None else f", at an efficiency of {how.efficiency:g}"
+    rows.table.notes.append(f"The packets are {label}, in {main.unit}{share}.")
+    return timeline.in_order(values) * (how.efficiency or 1.0)
+
+
+def _factor(main: Column, label: str, how: Wishes) -> float:
+    if main.unit.kind == "illuminance" and how.luminous_efficacy is None:
+        raise InputError(
+            f"{label} is in {main.unit}, which gives a power only for a known kind of light. Set "
+            "luminous_efficacy to the lumens in each watt of that light."
+        )
     if main.unit.area and (how.area is None or how.efficiency is None):
         lacking = [name for name in ("area", "efficiency") if getattr(how, name) is None]
         raise InputError(
@@ -71,42 +82,40 @@ def _factor(main: Column, label: str, how: Conversion) -> float:
     return (how.area or 1.0) * (how.efficiency or 1.0)
 
 
-def _readings(table: Table, column: Column, how: Conversion) -> Array:
-    """Return a column in SI units and in the file's order, with no negative entry."""
-    # −99 is a mark in a column of watts, but a reading in one of dBm.
-    marks = how.missing if column.unit.decibels else [*how.missing, -99, -99.9, -99.99]
-    values = table.readings(column.index, marks)
-    lacking = np.isnan(values)
-    if lacking.all():
-        raise InputError(f"{table.label(column.index)} has no readings; choose another column.")
-    if lacking.any() and how.gaps == "refuse":
-        raise InputError(
-            f"{table.cells(column.index).quote(int(lacking.argmax()))}, so a reading is missing "
-            f"({lacking.sum():,} in all). Set gaps to 'zero', 'hold' or 'linear' to fill them."
-        )
-    if (huge := values > (300 if column.unit.decibels else 1e30)).any():
+def _readings(rows: Rows, column: Column, gaps: str) -> Array:
+    """Return a column in SI units, with its signs and in the file's order."""
+    table, unit = rows.table, column.unit
+    values = table.readings(column.index, rows.missing)
+    if not unit.decibels:
+        values = blank_hundreds(values)
+    refuse_missing(table.cells(column.index), values, gaps)
+    if (huge := values > 300 if unit.decibels else np.abs(values) > 1e30).any():
         raise InputError(
             f"{table.cells(column.index).quote(int(huge.argmax()))}, which no harvester gives. "
             "Mend it, or set missing to it if it stands for no reading."
         )
-    if column.unit.decibels:
-        return 10 ** (values / 10) * column.unit.scale
+    return (10 ** (values / 10) if unit.decibels else values) * unit.scale
+
+
+def _without_negatives(rows: Rows, columns: list[Column], values: Array, way: str) -> Array:
+    """Return a power or an energy with its negative entries at 0, if they are a sensor's offset."""
     negative, positive = -values[values < 0], values[values > 0]
     if negative.size:
-        peak = positive.max(initial=0)
+        cells = rows.table.cells(*(column.index for column in columns))
+        lowest, peak = int(np.nanargmin(values)), positive.max(initial=0)
         large = negative.max() > _NEGATIVE_PEAK * peak
-        if how.negatives == "small" and (large or negative.sum() > _NEGATIVE_SUM * positive.sum()):
+        if way == "small" and (large or negative.sum() > _NEGATIVE_SUM * positive.sum()):
             raise InputError(
-                f"{table.cells(column.index).quote(int(np.nanargmin(values)))}, and its "
-                f"{negative.size:,} negative readings are large beside the positive ones (up to "
-                f"{peak:g}). The leads may be reversed. If not, set negatives to 'zero', or set "
-                "missing to a number that stands for no reading."
+                f"{cells.quote(lowest)}, and its {negative.size:,} negative readings are large "
+                f"beside the positive ones. The leads may be reversed. If not, set negatives to "
+                "'zero', or set missing to a number that stands for no reading."
             )
-        table.notes.append(
-            f"Negative readings of {table.label(column.index)} set to zero: {negative.size:,} "
-            f"(the lowest was {-negative.max():g})."
+        scale = np.prod([column.unit.scale for column in columns])
+        rows.table.notes.append(
+            f"Negative readings of {cells.name} set to zero: {negative.size:,} "
+            f"(the lowest was {-negative.max() / scale:g})."
         )
-    return (np.maximum(values, 0.0) + 0.0) * column.unit.scale  # Adding 0 clears −0.
+    return np.maximum(values, 0.0) + 0.0  # Adding 0 clears −0.
 
 
 def _is_meter(energy: Array, name: str, label: str, cumulative: bool | None) -> bool:

@@ -129,7 +129,7 @@ def kind(cell: str) -> str | None:
 
 def parse(cells: Cells) -> Stamps:
     """Take each cell of a column apart."""
-    stamps = Stamps.empty(sum(block.count("\n") + 1 for block in cells.blocks))
+    stamps = Stamps.empty(len(cells))
     done = 0
     dated = None
     for block in cells.blocks:

@@ -31,10 +31,12 @@ class Times:
     Attributes:
         seconds: Since the first row, s, shape (rows,).
         start: The first row's date and time, if the file tells them.
+        origin: The first row's elapsed time, s, if the file counts one.
     """
 
     seconds: Array
     start: datetime | None = None
+    origin: float = 0.0
 
     @classmethod
     def of(cls, nanoseconds: Integers, zone: tzinfo | None) -> "Times":
@@ -201,7 +203,7 @@ def _without_date(
     header = " ".join(map(table.heading, columns.text))
     seconds = found.clock / SECOND
     if options.unit == "mm:ss" or re.search(r"(?<![h:])\bmm?:ss\b(?!\.)", header.lower()):
-        return Times((seconds - seconds[0]) / 60)
+        return Times((seconds - seconds[0]) / 60, origin=seconds[0] / 60)
     if any(re.fullmatch(r"\d+:\d\d", table.sample[at][0]) for at in columns.text):
         stopwatch = re.search("elapsed|runtime|uptime|stopwatch", header.lower())
         settled = options.unit == "hhmm" or re.search(r"h:?m", header.lower())
@@ -220,7 +222,7 @@ def _without_date(
         if midnights.any():
             table.notes.append("There are no dates, so the rows are taken as consecutive days.")
             seconds[1:] += (86400 if forward else -86400) * np.cumsum(midnights)
-    return Times(seconds - seconds[0])
+    return Times(seconds - seconds[0], origin=seconds[0])
 
 
 def _from_count(table: Table, index: int, options: TimeOptions) -> Times:
@@ -261,7 +263,7 @@ def _from_count(table: Table, index: int, options: TimeOptions) -> Times:
         )
     if unit:
         table.notes.append(f"The time comes from {label}, in {_UNIT_NAMES[unit]}.")
-        return Times(elapsed * unit)
+        return Times(elapsed * unit, origin=values[0] * unit)
     steps = np.abs(np.diff(values))
     even = not steps.size or (usual > 0 and np.mean(np.abs(steps - usual) <= 0.1 * usual) >= 0.5)
     if options.step is None or not even:

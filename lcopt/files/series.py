@@ -1,0 +1,180 @@
+"""A scenario's other series in files: a path gain, a sleep load and packets of energy.
+
+Each reader takes the options in `RowOptions` too, as `read_harvest` describes them.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+import numpy as np
+
+from lcopt.errors import InputError
+from lcopt.files import measurements
+from lcopt.files.atomic import PathLike
+from lcopt.files.tables.gaps import fill_gaps, refuse_missing
+from lcopt.files.tables.harvest_columns import Wishes, choose_columns
+from lcopt.files.tables.power import read_energy, read_power
+from lcopt.files.tables.rows import RowOptions, Rows
+from lcopt.files.tables.source import opened
+from lcopt.system import checks
+from lcopt.system.checks import Array
+from lcopt.system.packets import Packets
+from lcopt.system.per_frame import Timed
+from lcopt.times.timeline import Timeline, seconds_between, span
+
+#: A packet's row says when it came, so the time between two is never a gap.
+_NOT_FOR_PACKETS = ("max_gap",)
+
+
+def keywords(reader: Callable[..., Any]) -> list[str]:
+    """Return the options that a user may set for a reader of files."""
+    own = list(inspect.signature(reader).parameters)[1:]
+    shared = [field.name for field in dataclasses.fields(RowOptions)] if "options" in own else []
+    hidden = ("options", "from_first_row", *(_NOT_FOR_PACKETS if reader is read_packets else ()))
+    return [name for name in own + shared if name not in hidden]
+
+
+def read_path_gain(
+    path: PathLike,
+    *,
+    column: str | int | None = None,
+    quantity: str | None = None,
+    unit: str | None = None,
+    transmit_power: float | None = None,
+    noise_power: float | None = None,
+    from_first_row: bool = False,
+    **options: Any,
+) -> Timed | Array:
+    """Return a column of path loss, gain, RSSI or SNR as linear power gains in time.
+
+    The arguments are those of `read_channel`. Rows with no times and no `step` give an array, with
+    one gain for each frame. An elapsed time of 0 is the start of the harvest, unless
+    `from_first_row`, which suits a file that holds the harvest too.
+    """
+    how = RowOptions(**options)
+    with opened(path, how.decimal, how.encoding, how.sheet) as source:
+        rows = Rows(source, how, several=column in (2, "2"))
+        table = rows.table
+        index = measurements.choose_column(table, column, quantity, rows.columns.indices)
+        timeline = _timeline(rows, index)
+        values = table.readings(index, rows.missing)
+        refuse_missing(table.cells(index), values, how.gaps)
+        gains, _ = measurements.gains_in(
+            table, index, values, quantity, unit, transmit_power, noise_power, "outage"
+        )
+        gains = timeline.in_order(np.where(np.isnan(values), np.nan, gains))
+        return _series(rows, timeline, gains, how.gaps, from_first_row)
+
+
+def read_load(
+    path: PathLike,
+    *,
+    column: str | int | None = None,
+    unit: str | None = None,
+    voltage: float | None = None,
+    current: str | int | None = None,
+    current_unit: str | None = None,
+    cumulative: bool | None = None,
+    negatives: str = "small",
+    from_first_row: bool = False,
+    **options: Any,
+) -> Timed | Array:
+    """Return a column of power, of energy, or of current at a `voltage` in V, as W in time.
+
+    The arguments are those of `read_harvest`, and times are taken as in `read_path_gain`.
+    """
+    how = RowOptions(**options)
+    wishes = Wishes.of(
+        role="load",
+        column=column,
+        unit=unit,
+        voltage=voltage,
+        current=current,
+        current_unit=current_unit,
+        cumulative=cumulative,
+        negatives=negatives,
+    )
+    with opened(path, how.decimal, how.encoding, how.sheet) as source:
+        rows = Rows(source, how, several=wishes.several)
+        columns = choose_columns(rows.table, rows.columns.indices, [], wishes)
+        if columns[0].unit.kind == "energy" and not rows.timed:
+            raise InputError("The load is an energy, but the rows have no times; set step or time.")
+        timeline = _timeline(rows, *(each.index for each in columns))
+        power = read_power(rows, columns, timeline, wishes, how.gaps)
+        way = "hold" if cumulative and how.gaps != "refuse" else how.gaps
+        return _series(rows, timeline, power, way, from_first_row)
+
+
+def read_packets(
+    path: PathLike,
+    *,
+    column: str | int | None = None,
+    unit: str | None = None,
+    end: float | datetime | None = None,
+    efficiency: float | None = None,
+    **options: Any,
+) -> Packets:
+    """Return a column of energy as packets, each of which arrives at its row's time.
+
+    `end` is when the last frame ends: a datetime if the rows have dates, or else s on the file's
+    clock. It may be left out if the packets come at equal steps. Rows with no times and no `step`
+    give one packet for each of the link's frames.
+    """
+    how = RowOptions(**options, max_gap=1e30)
+    wishes = Wishes.of(role="packets", column=column, unit=unit, efficiency=efficiency)
+    if how.gaps not in ("refuse", "zero"):
+        raise InputError(f"gaps is {how.gaps!r}, but a missing packet can only be 'zero'.")
+    with opened(path, how.decimal, how.encoding, how.sheet) as source:
+        rows = Rows(source, how, several=wishes.several)
+        main = choose_columns(rows.table, rows.columns.indices, [], wishes)[0]
+        if how.step and rows.columns.indices and "count" not in rows.columns.parts:
+            raise InputError("step is set, but the packets have times of their own; leave it out.")
+        timeline = _timeline(rows, main.index, lone=1.0)
+        energy = np.nan_to_num(read_energy(rows, main, timeline, wishes, how.gaps))
+        if not rows.timed:
+            return Packets(energy, end=end, notes=rows.notes)
+        times = timeline.seconds + rows.origin
+        return Packets(energy, times, _end(rows, timeline, end), timeline.start, rows.notes)
+
+
+def _timeline(rows: Rows, *readings: int, lone: float | None = None) -> Timeline:
+    """Return the rows' times, which are 1 s apart if nothing gives any."""
+    if rows.timed:
+        return rows.timeline(*readings, lone=lone)
+    table = rows.table
+    seconds = np.arange(len(table.cells(readings[0])), dtype=np.float64)
+    return Timeline.of(seconds, None, table.place, step=1.0, remedy="")
+
+
+def _series(
+    rows: Rows, timeline: Timeline, values: Array, way: str, from_first_row: bool
+) -> Timed | Array:
+    edges, values = fill_gaps(timeline, values, way, rows.table.notes)
+    if not rows.timed:
+        return checks.read_only(values)
+    edges = edges + (0.0 if from_first_row else rows.origin)
+    return Timed(checks.read_only(values), checks.read_only(edges), timeline.start)
+
+
+def _end(rows: Rows, timeline: Timeline, end: float | datetime | None) -> float:
+    """Return when the last frame ends, s on the clock of the packets' times."""
+    start, steps = timeline.start, np.diff(timeline.seconds)
+    if end is None:
+        if not steps.size or np.ptp(steps) > 2e-3 * timeline.usual:
+            raise InputError(
+                "The packets do not come at equal steps, so nothing shows how long the last frame "
+                "is. Set end to the time at which it ends."
+            )
+        rows.table.notes.append(f"The last frame lasts {span(timeline.usual)}, like the others.")
+        return float(timeline.edges[-1]) + rows.origin
+    if isinstance(end, datetime) != (start is not None):
+        wanted = "a date and time" if start else "a time in s, on the file's clock"
+        raise InputError(f"end is {end}, which is not like the packets' times; give {wanted}.")
+    if start is None or not isinstance(end, datetime):
+        return checks.real("end", end, "s")
+    if end.tzinfo and not start.tzinfo:
+        raise InputError("end has a time zone, but the packets have none; set timezone too.")
+    return seconds_between(start, end if end.tzinfo else end.replace(tzinfo=start.tzinfo))
