@@ -3,22 +3,21 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from datetime import datetime
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from lcopt.errors import InputError
+from lcopt.files import records
 from lcopt.files.atomic import PathLike
 from lcopt.files.container import Container, read_container, write_container
-from lcopt.files.records import link_from_record, link_to_record
 from lcopt.results.solution import Attempt, Solution
 from lcopt.system.checks import Array
-from lcopt.system.harvest import Trace
+from lcopt.system.instance import Instance
 from lcopt.system.schedule import Schedule
 
-FORMAT = 1
+#: The newest version. A file gets the oldest that holds its link and its harvest.
+FORMAT = 2
 
 _NUMBERS = ("bits", "objective", "upper_bound", "gap", "tolerance")
 _SCHEDULE = ("duration", "charge", "discharge", "layer_power", "level")
@@ -28,7 +27,8 @@ def load(path: PathLike) -> Any:
     """Return the `Solution`, or the stationary policy, that `save` wrote to `path`.
 
     The file holds only numbers and text, so loading it runs no code. A solution comes back with
-    the figures that were saved; `verify(s.link, s.harvest, s.schedule, s.prices)` checks them.
+    the figures that were saved, and with its ready-made rules and objective, so `verify` can
+    prove it again. A function of your own is not saved; its stand-in raises an error if used.
 
     Raises:
         InputError: The file is missing, cut short, damaged, or from a newer lcopt.
@@ -47,18 +47,12 @@ def load(path: PathLike) -> Any:
 
 
 def save_solution(solution: Solution, path: PathLike) -> None:
-    """Write `solution`, whole or not at all. Its rules are code, so only their duals are kept."""
-    trace = solution.harvest
-    arrays = {"harvest": trace.power, "prices": solution.prices}
+    """Write `solution`, whole or not at all. Of a user's own rule, only the dual is kept."""
+    arrays = {"prices": solution.prices}
     arrays |= {name: getattr(solution.schedule, name) for name in _SCHEDULE}
     header = {
-        "link": link_to_record(solution.link),
-        "harvest": {
-            "step": trace.step,
-            "start": trace.start and trace.start.isoformat(),
-            "zone": trace.start and getattr(trace.start.tzinfo, "key", None),
-            "notes": list(trace.notes),
-        },
+        "link": records.link_to_record(solution.link, arrays),
+        "harvest": records.harvest_to_record(solution.harvest, arrays),
         **{name: _number(getattr(solution, name)) for name in (*_NUMBERS, "rule_cost")},
         "method": solution.method,
         "reason": solution.reason,
@@ -68,23 +62,56 @@ def save_solution(solution: Solution, path: PathLike) -> None:
         ],
         "duals": {name: _pack(dual, arrays) for name, dual in solution.duals.items()},
     }
-    write_container(path, "solution", FORMAT, header, arrays)
+    # A reader of version 1 that skips this entry misreads nothing, so it needs no new version.
+    if problem := _problem_to_record(solution, arrays):
+        header["problem"] = problem
+    version = records.version_for(solution.link, solution.harvest)
+    write_container(path, "solution", version, header, arrays)
+
+
+def _problem_to_record(solution: Solution, arrays: dict[str, Array]) -> dict[str, Any]:
+    """Return the rules, the objective and the free start, as far as the solution has any."""
+    record: dict[str, Any] = {}
+    if solution.constraints or solution.duals:
+        record["rules"] = records.rules_to_record(solution.constraints, arrays)
+    if solution.objective_function is not None:
+        record["objective"] = records.ready_made_to_record(solution.objective_function, arrays)
+    if solution.free_start:
+        record["free_start"] = True
+    return record
+
+
+def _problem_from_record(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
+    """Return the fields of a `Solution` that say what was asked."""
+    record = header.get("problem")
+    if record is None:  # The duals and the objective's value show what an older file left out.
+        record = {"rules": dict.fromkeys(header["duals"])}
+        record |= {} if header["objective"] == header["bits"] else {"objective": None}
+    fields: dict[str, Any] = {
+        "constraints": records.rules_from_record(record.get("rules", {}), arrays),
+        "free_start": record.get("free_start", False) is True,
+    }
+    if "objective" in record:
+        fields["objective_function"] = records.objective_from_record(record["objective"], arrays)
+    return fields
 
 
 def _solution(container: Container) -> Solution:
     header, arrays = container.header, container.arrays
-    link, trace = link_from_record(header["link"]), _trace(header["harvest"], arrays["harvest"])
+    link = records.link_from_record(header["link"], arrays)
+    harvest = records.harvest_from_record(header["harvest"], arrays)
     schedule = Schedule(**{name: arrays[name] for name in _SCHEDULE})
-    prices, frames = arrays["prices"], len(trace)
+    prices, instance = arrays["prices"], Instance.of(link, harvest)
     if not (
-        schedule.duration.shape == prices.shape == (frames, link.phases)
+        schedule.duration.shape == prices.shape == (len(harvest), link.phases)
         and schedule.layer_power.shape[1] == link.channel.layers
-        and link.frame_length == trace.step
+        and instance.link == link
+        and instance.source is harvest
     ):
         raise ValueError("its schedule does not fit its link and harvest")
     return Solution(
         link=link,
-        harvest=trace,
+        harvest=harvest,
         schedule=schedule,
         prices=prices,
         **{name: float(header[name]) for name in _NUMBERS},
@@ -93,14 +120,8 @@ def _solution(container: Container) -> Solution:
         duals={name: _unpack(dual, arrays) for name, dual in header["duals"].items()},
         rule_cost=None if header["rule_cost"] is None else float(header["rule_cost"]),
         reason=header["reason"],
+        **_problem_from_record(header, arrays),
     )
-
-
-def _trace(record: Mapping[str, Any], power: Array) -> Trace:
-    start = record["start"] and datetime.fromisoformat(record["start"])
-    if record["zone"]:
-        start = start.astimezone(ZoneInfo(record["zone"]))
-    return Trace(power, record["step"], start, tuple(record["notes"]))
 
 
 def _number(value: Any) -> Any:

@@ -1,80 +1,143 @@
-"""The link that a scenario describes: the top of the file, [channel] and [battery]."""
+"""The link that a scenario describes: the top of the file and [channel]."""
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any
 
+import numpy as np
+
 from lcopt.errors import InputError
-from lcopt.files import units
-from lcopt.files.records import LOSS_MODELS, link_to_record
+from lcopt.files import datasheet
+from lcopt.files.records import link_to_record, stored_quantities
+from lcopt.files.scenario_battery import LOSS_KEYS, read_battery, read_voltages
+from lcopt.files.scenario_lists import Convert, entry, in_unit, listed_series, numbers
 from lcopt.files.scenario_sources import Sources
 from lcopt.files.sections import Section
-from lcopt.system.battery import Battery
 from lcopt.system.channel import Channel
-from lcopt.system.link import STRATEGIES, TIMINGS, Link
-from lcopt.system.losses import Losses
+from lcopt.system.link import QUANTITIES, STRATEGIES, TIMINGS, Link
+from lcopt.system.per_frame import PerFrame, Timed
+from lcopt.system.quantities import Quantity
 from lcopt.system.rate import SnrGap
 
-LINK_UNITS = {"frame_length": "s", "circuit_power": "W", "bandwidth": "Hz", "noise_density": "W/Hz"}
-LINK_KEYS = ("strategy", "timing", *LINK_UNITS, "snr_gap")
+_NUMBERS = [each for each in QUANTITIES if each.part == "link"]
+LINK_KEYS = ("strategy", "timing", *(each.name for each in _NUMBERS), "noise_figure", "snr_gap")
 
-#: For each loss model, its keys in [battery] and their units, in the order of its class's fields.
-LOSS_KEYS: dict[str, dict[str, str]] = {
-    "lossless": {},
-    "resistive": {"resistance": "ohm", "voltage": "V"},
-    "asymmetric_resistive": {
-        "charge_resistance": "ohm",
-        "discharge_resistance": "ohm",
-        "voltage": "V",
-    },
-    "constant_efficiency": {"charge_efficiency": "", "discharge_efficiency": ""},
-    "piecewise_linear": {"charge_curve": "W", "discharge_curve": "W"},
-}
 #: Each is a constructor of `Channel`, with the parameter that is its own.
 _DISTRIBUTIONS = {"gamma": ["shape"], "rayleigh": [], "nakagami": ["m"], "rician": ["k_factor"]}
 _BINS = {"states": None, "truncation": "", "edge": None}
 
+#: A path loss below this many dB is taken for a linear gain that was written in its place.
+_LEAST_LOSS = 1e-3
+
 
 def read_link(top: Section, sources: Sources) -> Link:
-    """Return the scenario's link. `sources` reads its channel if that is in a file."""
+    """Return the scenario's link. `sources` reads the files that it names."""
     if "channel" not in top:
         raise InputError('[channel] is missing; add it, with distribution = "rayleigh" and states.')
     # The radio comes first, since a measured SNR becomes a gain through its noise power.
     radio = Link(
         channel=Channel([1.0], [1.0]),
-        battery=_battery(top.section("battery")),
+        battery=read_battery(top.section("battery")),
         strategy=top.word("strategy", STRATEGIES, "lsc"),
         timing=top.word("timing", TIMINGS, "sequential"),
         rate_function=SnrGap(top.read({"snr_gap": "dB"}).get("snr_gap", 0.0)),
-        **top.read(LINK_UNITS),
+        **_radio_numbers(top, sources),
     )
     section = top.section("channel")
     channel = sources.channel(section, radio) if "file" in section else _channel(section)
-    if "path_loss" in section:
-        loss = section.read({"path_loss": "dB"})["path_loss"]
-        if 0 < loss < 1e-3:
-            raise InputError(
-                f"channel.path_loss is {loss:g} dB, which looks like a linear gain; write that "
-                f'as "{-10 * math.log10(loss):.4g} dB".'
-            )
+    if "path_loss" not in section:
+        return dataclasses.replace(radio, channel=channel)
+    loss = _by_frame(section, "path_loss", "dB", in_unit("dB"), sources)
+    _refuse_a_gain(loss)
+    if isinstance(loss, float):
         with section.blamed():
-            channel = channel.with_path_loss(loss)
-    return dataclasses.replace(radio, channel=channel)
+            return dataclasses.replace(radio, channel=channel.with_path_loss(loss))
+    if "path_gain" in top:
+        raise InputError("path_gain and a changing channel.path_loss are both given; keep one.")
+    return dataclasses.replace(radio, channel=channel, path_gain=_gain_of(loss))
+
+
+def conversion(top: Section, quantity: Quantity) -> Convert:
+    """Return the function that reads one value of a link's field as a datasheet prints it."""
+    if quantity.name == "path_gain":
+        return datasheet.ratio
+    return partial(read_voltages(top.section("battery")).convert, unit=quantity.unit)
 
 
 def link_entries(link: Link) -> dict[str, Any]:
     """Return the TOML entries from which `read_link` builds exactly `link`."""
-    record = link_to_record(link)
-    battery, gap = record["battery"], record.pop("rate_function")["decibels"]
-    model, *values = battery["losses"].values()
-    record["battery"] = {
-        "capacity": link.battery.capacity,
-        "initial": battery["initial"],
-        "losses": model,
-        **dict(zip(LOSS_KEYS[model], values, strict=True)),
+    record = link_to_record(link, {})
+    parts: dict[str, dict[str, Any]] = {"link": {}, "battery": {}}
+    for each in stored_quantities(link):
+        parts[each.part][each.name] = entry(each.of(link))
+    model, *values = record["battery"]["losses"].values()
+    losses = dict(zip(LOSS_KEYS[model], values, strict=True))
+    entries = {
+        "strategy": link.strategy,
+        "timing": link.timing,
+        **parts["link"],
+        "snr_gap": record["rate_function"]["decibels"] or None,
+        "channel": record["channel"],
+        "battery": {**parts["battery"], "losses": model, **losses},
     }
-    record["snr_gap"] = gap or None
-    return {key: value for key, value in record.items() if value is not None}
+    return {key: value for key, value in entries.items() if value is not None}
+
+
+def _radio_numbers(top: Section, sources: Sources) -> dict[str, Any]:
+    """Return those numeric fields of the link that the top of the file gives."""
+    fields = {}
+    for each in (each for each in _NUMBERS if each.name in top):
+        convert = conversion(top, each)
+        if each.by_frame:
+            fields[each.name] = _by_frame(top, each.name, each.unit, convert, sources)
+        else:
+            fields[each.name] = convert(each.name, top.entries[each.name])
+    if isinstance(fields.get("frame_length"), Timed):
+        raise InputError("frame_length is a series in time; give one length, or a list of them.")
+    if "noise_figure" in top:
+        figure = top.read({"noise_figure": "dB"})["noise_figure"]
+        floor = fields.get("noise_density", datasheet.THERMAL_NOISE)
+        fields["noise_density"] = datasheet.noise_density("noise_figure", figure, floor)
+    return fields
+
+
+def _by_frame(
+    section: Section, key: str, unit: str, convert: Convert, sources: Sources
+) -> PerFrame:
+    """Return a key that is one value, a list with one for each frame, or a series in time."""
+    value = section.entries[key]
+    if isinstance(value, list):
+        return numbers(section, key, convert)
+    if not isinstance(value, dict):
+        return convert(section.field(key), value)
+    series = section.section(key)
+    if "file" in series:
+        return sources.series(series, unit, convert)
+    return listed_series(series, convert)
+
+
+def _refuse_a_gain(loss: PerFrame) -> None:
+    """Refuse a path loss, dB, whose values can only have been meant as gains."""
+    values = np.atleast_1d(loss.values if isinstance(loss, Timed) else loss)
+    if not values.size or np.isnan(values).any():
+        raise InputError("channel.path_loss is empty or holds nan; give numbers in dB.")
+    if 0 < (most := values.max()) < _LEAST_LOSS:
+        raise InputError(
+            f"channel.path_loss is {most:g} dB, which looks like a linear gain; write that "
+            f'as "{-10 * math.log10(most):.4g} dB".'
+        )
+    if not isinstance(loss, float) and values.min() < 0:
+        raise InputError(
+            f"channel.path_loss holds {values.min():g} dB, which is a gain; give losses of 0 dB "
+            "or more, or give gains in dB as path_gain, above all tables."
+        )
+
+
+def _gain_of(loss: PerFrame) -> PerFrame:
+    if isinstance(loss, Timed):
+        return dataclasses.replace(loss, values=_gain_of(loss.values))
+    return 10 ** (-loss / 10)
 
 
 def _channel(section: Section) -> Channel:
@@ -84,7 +147,7 @@ def _channel(section: Section) -> Channel:
         section.allow(["distribution", *own, *_BINS, "mean", "path_loss"], f" for {name} fading")
         section.require([*own, "states"])
         arguments = section.read(_BINS) | {
-            key: _ratio(section.field(key), section.entries[key])
+            key: datasheet.ratio(section.field(key), section.entries[key])
             for key in (*own, "mean")
             if key in section
         }
@@ -102,61 +165,7 @@ def _channel(section: Section) -> Channel:
     section.require(["gains", "probabilities"])
     gains = section.entries["gains"]
     if isinstance(gains, list):
-        gains = [_ratio(f"channel.gains[{i}]", gain) for i, gain in enumerate(gains)]
+        gains = [datasheet.ratio(f"channel.gains[{i}]", gain) for i, gain in enumerate(gains)]
     probabilities = section.read({"probabilities": ""})["probabilities"]
     with section.blamed():
         return Channel(gains, probabilities)
-
-
-def _ratio(field: str, value: Any) -> float:
-    """Return a ratio of powers, which is linear unless it is written in dB."""
-    if units.measures(value, "dB"):
-        return units.from_decibels(units.quantity(field, value, "dB"))
-    return units.quantity(field, value, "")
-
-
-def _battery(section: Section) -> Battery:
-    losses = _losses(section)
-    capacity = _energy(section, "capacity", math.inf)
-    if units.measures(section.entries.get("initial"), ""):
-        share = section.read({"initial": ""})["initial"]
-        if math.isinf(capacity):
-            raise InputError("battery.initial is a share of the capacity; give a finite capacity.")
-        initial = share * capacity
-    else:
-        initial = _energy(section, "initial", 0.0)
-    with section.blamed():
-        return Battery(capacity, initial, losses)
-
-
-def _energy(section: Section, key: str, default: float) -> float:
-    """Return an energy in J, which may be written as a charge at the battery's voltage."""
-    field, value = section.field(key), section.entries.get(key, default)
-    if not units.measures(value, "C"):
-        return units.quantity(field, value, "J")
-    if "voltage" not in section:
-        raise InputError(f"{field} is {value!r}, a charge; add battery.voltage, or give J or Wh.")
-    voltage = units.quantity("battery.voltage", section.entries["voltage"], "V")
-    return units.quantity(field, value, "C") * voltage
-
-
-def _losses(section: Section) -> Losses:
-    common = ["capacity", "initial", "losses", "voltage"]
-    own = {name: [key for key in keys if key not in common] for name, keys in LOSS_KEYS.items()}
-    section.allow([*common, *(key for keys in own.values() for key in keys)])
-    implied = (name for name, keys in own.items() if any(key in section for key in keys))
-    name = section.word("losses", LOSS_KEYS, next(implied, "lossless"))
-    for other, keys in own.items():
-        for key in keys if other != name else ():
-            if key in section:
-                raise InputError(
-                    f"battery.{key} belongs to the loss model {other!r}, but this battery's is "
-                    f"{name!r}; keep the keys of one model."
-                )
-    if name != "constant_efficiency":
-        section.require(LOSS_KEYS[name])
-    given = section.read({"voltage": "V", **LOSS_KEYS[name]})
-    fields = zip(LOSS_KEYS[name], dataclasses.fields(LOSS_MODELS[name]), strict=True)
-    with section.blamed():
-        losses: Losses = LOSS_MODELS[name](**{f.name: given[k] for k, f in fields if k in given})
-    return losses

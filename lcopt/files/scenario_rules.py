@@ -6,10 +6,14 @@ can pass them only numbers.
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 from lcopt.errors import InputError
+from lcopt.files.datasheet import Voltages
+from lcopt.files.scenario_battery import read_voltages
+from lcopt.files.scenario_lists import numbers
 from lcopt.files.sections import Section
 
 #: The unit of every argument of a ready-made rule or objective; None for a count of frames.
@@ -24,6 +28,8 @@ ARGUMENT_UNITS = {
     "window": None,
     "deadline": None,
 }
+#: The rules on the cell itself, whose limit may be a current or a charge at its voltage.
+_ON_THE_CELL = ("reserve", "final_reserve", "battery_throughput", "charge_limit", "discharge_limit")
 
 
 def read_rules(top: Section) -> dict[str, Callable[..., Any]]:
@@ -33,7 +39,10 @@ def read_rules(top: Section) -> dict[str, Callable[..., Any]]:
         return {}
     from lcopt import rules
 
-    return {name: _build(tables.section(name), rules, "rule", name) for name in tables.entries}
+    voltages = read_voltages(top.section("battery"))
+    return {
+        name: _build(tables.section(name), rules, "rule", name, voltages) for name in tables.entries
+    }
 
 
 def read_objective(top: Section) -> Callable[..., Any] | None:
@@ -45,14 +54,26 @@ def read_objective(top: Section) -> Callable[..., Any] | None:
 
     if "name" not in section:
         raise InputError(f"objective.name is missing; choose from {', '.join(objectives.__all__)}.")
-    return _build(section, objectives, "name", None)
+    return _build(section, objectives, "name", None, Voltages())
 
 
-def _build(section: Section, module: ModuleType, key: str, default: str | None) -> Any:
+def _build(
+    section: Section, module: ModuleType, key: str, default: str | None, voltages: Voltages
+) -> Any:
     factory = getattr(module, section.word(key, module.__all__, default))
     parameters = inspect.signature(factory).parameters
     section.allow([key, *parameters])
     section.require(name for name, given in parameters.items() if given.default is given.empty)
-    arguments = section.read({name: ARGUMENT_UNITS[name] for name in parameters})
+    if factory.__name__ in _ON_THE_CELL:
+        arguments = {name: _at_voltage(section, name, voltages) for name in parameters}
+    else:
+        arguments = section.read({name: ARGUMENT_UNITS[name] for name in parameters})
     with section.blamed():
         return factory(**arguments)
+
+
+def _at_voltage(section: Section, key: str, voltages: Voltages) -> Any:
+    convert = partial(voltages.convert, unit=ARGUMENT_UNITS[key] or "")
+    if isinstance(section.entries[key], list):
+        return numbers(section, key, convert).tolist()
+    return convert(section.field(key), section.entries[key])

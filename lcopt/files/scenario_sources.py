@@ -2,17 +2,24 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from datetime import date, datetime, time
 from pathlib import Path
 from typing import Any
 
 from lcopt.errors import InputError
-from lcopt.files import units
 from lcopt.files.atomic import PathLike
+from lcopt.files.scenario_lists import (
+    PACKET_KEYS,
+    POWER_KEYS,
+    Convert,
+    listed_packets,
+    listed_power,
+)
 from lcopt.files.sections import Section
 from lcopt.system.channel import Channel
 from lcopt.system.harvest import Trace
 from lcopt.system.link import Link
+from lcopt.system.packets import Packets
+from lcopt.system.per_frame import Timed
 
 #: The readers' keywords that are quantities. The readers check the others themselves.
 READER_UNITS = {
@@ -24,8 +31,9 @@ READER_UNITS = {
     "transmit_power": "W",
     "noise_power": "W",
     "design_snr": "dB",
+    "voltage": "V",
+    "luminous_efficacy": "lm/W",
 }
-_LISTED = ("power", "unit", "step", "start")
 
 
 class Sources:
@@ -33,29 +41,35 @@ class Sources:
 
     Attributes:
         files: Those that have been read.
+        area: The area of the panel with which the harvest was read, m²; None if it has none.
     """
 
     def __init__(self, folder: Path) -> None:
         self.files: list[Path] = []
+        self.area: float | None = None
         self._folder = folder
         self._channels: dict[str, Channel] = {}
 
-    def harvest(self, section: Section, link: Link, reading: Mapping[str, Any]) -> Trace:
+    def harvest(self, section: Section, link: Link, reading: Mapping[str, Any]) -> Trace | Packets:
         """Return the harvest of [harvest]. `reading` overrides its keywords for the reader."""
-        if "power" in section and "file" not in section:
+        if "file" not in section and ("power" in section or "packets" in section):
             if reading:
                 raise InputError(
-                    f"{', '.join(reading)} is for reading a file, but [harvest] lists its power; "
+                    f"{', '.join(reading)} is for reading a file, but [harvest] lists its values; "
                     "name a harvest file too."
                 )
-            return _listed(section, link)
+            if "power" in section:
+                return listed_power(section, link.frame_length)
+            return listed_packets(section)
         from lcopt.files.harvest import read_harvest
 
         if "file" not in section:
-            section.allow(dict.fromkeys(["file", *_LISTED, *_keys(read_harvest)]))
-            raise InputError('[harvest] needs power = [...] in W, or file = "...".')
+            section.allow(dict.fromkeys(["file", *POWER_KEYS, *PACKET_KEYS, *_keys(read_harvest)]))
+            raise InputError(
+                '[harvest] needs power = [...] in W, packets = [...] in J, or file = "...".'
+            )
         keywords = _keywords(section, read_harvest) | dict(reading)
-        path = self._locate(section)
+        path, self.area = self._locate(section), keywords.get("area")
         with section.blamed():
             return read_harvest(path, **keywords)
 
@@ -69,12 +83,18 @@ class Sources:
         panel = section.read({key: READER_UNITS[key] for key in ("area", "efficiency")})
         if "area" in panel:
             try:
+                self.area = reading.get("area", panel["area"])
                 return read_harvest(path, **panel | dict(reading))
             except InputError as error:
                 # The reader refuses an area for a file that is already in W or J.
                 if "area" not in str(error):
                     raise
+        self.area = reading.get("area")
         return read_harvest(path, **reading)
+
+    def series(self, section: Section, unit: str, convert: Convert) -> Timed:
+        """Return the column of a file that `section` names, in `unit`."""
+        raise InputError(f"{section.field('file')} cannot be read; list the values.")
 
     def channel(self, section: Section, radio: Link) -> Channel:
         """Return the channel measured in the file that [channel] names."""
@@ -119,31 +139,3 @@ def _keys(reader: Callable[..., Any]) -> list[str]:
 def _keywords(section: Section, reader: Callable[..., Any], *others: str) -> dict[str, Any]:
     section.allow(["file", *_keys(reader), *others], " with a file")
     return section.read({key: READER_UNITS.get(key) for key in _keys(reader)})
-
-
-def _listed(section: Section, link: Link) -> Trace:
-    section.allow(_LISTED, " with its power listed")
-    power, unit = section.entries["power"], section.entries.get("unit")
-    if not isinstance(power, list):
-        raise InputError(f"harvest.power is {power!r}; give a list, with one value for each step.")
-    if unit is not None:
-        units.convert("harvest.unit", 1.0, str(unit), "W")
-        power = [f"{value!r} {unit}" if type(value) in (int, float) else value for value in power]
-    watts = units.quantities("harvest.power", power, "W")
-    step = section.read({"step": "s"}).get("step", link.frame_length or 1.0)
-    start = _start(section.entries.get("start"))
-    with section.blamed():
-        return Trace(watts, step, start)
-
-
-def _start(value: Any) -> datetime | None:
-    if value is None or isinstance(value, datetime):
-        return value
-    if isinstance(value, date):
-        return datetime.combine(value, time())
-    try:
-        return datetime.fromisoformat(value)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"harvest.start is {value!r}; give a time such as 2024-06-01T06:00:00."
-        ) from None

@@ -12,7 +12,8 @@ from typing import Any
 from lcopt.errors import InputError
 from lcopt.system import checks
 
-_LONGEST = 80
+#: The most characters in a quantity.
+LONGEST = 80
 _PREFIXES = ("p", "n", "µ", "m", "", "k", "M", "G", "T")
 _QUANTITY = re.compile(r"([-+]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|inf\b)) ?(.*)")
 _FACTOR = re.compile(r"( ?/ ?| ?\* ?| |^)([A-Za-zµΩ_]+|%)(?:(?:\^|\*\*)?(-?[1-4]))?")
@@ -45,6 +46,9 @@ _EXAMPLES = {
     "m^2": "10 cm^2",
     "bit": "2 kbit",
     "bit/s": "2 kbit/s",
+    "1/s": "3 %/month",
+    "s^-1": "3 %/month",
+    "lm/W": "120 lm/W",
     "": "15 %",
 }
 
@@ -57,6 +61,8 @@ def quantity(field: str, value: Any, unit: str) -> float:
     """
     if type(value) is int and value.bit_length() > 1000:
         raise InputError(f"{field} is too large a number; write inf for no limit.")
+    if isinstance(value, list) and any(isinstance(item, list) for item in value):
+        raise InputError(f"{field} is nested too deeply; give numbers.")
     if not isinstance(value, str):
         return checks.real(field, value, unit, infinite=True)
     number, given = split(field, value, unit)
@@ -77,13 +83,13 @@ def quantities(field: str, values: Any, unit: str) -> Any:
 
 def split(field: str, text: str, unit: str = "") -> tuple[float, str]:
     """Return the number in `text` and the unit after it. `unit` only chooses the example."""
-    found = _QUANTITY.fullmatch(_tidy(text)) if len(text) <= _LONGEST else None
+    found = _QUANTITY.fullmatch(_tidy(text)) if len(text) <= LONGEST else None
     if found and re.match(r",[0-9]|[0-9]", found[2]):
         raise InputError(
             f"{field} is {text!r}; write decimals with a point, and no separator of thousands."
         )
     if not found or (found[2] and _factors(found[2]) is None):
-        shown = text if len(text) <= _LONGEST else text[:_LONGEST] + "..."
+        shown = text if len(text) <= LONGEST else text[:LONGEST] + "..."
         raise InputError(f"{field} is {shown!r}; give one number and a unit, {_example(unit)}.")
     return float(found[1]), found[2]
 
@@ -91,7 +97,7 @@ def split(field: str, text: str, unit: str = "") -> tuple[float, str]:
 def convert(field: str, number: float, given: str, unit: str, *, shown: str | None = None) -> float:
     """Return `number` of the unit `given` in `unit`. A refusal quotes `shown`, or else `given`."""
     refusal = f"{field} is {given if shown is None else shown!r}"
-    factors = _factors(_tidy(given)) if len(given) <= _LONGEST else None
+    factors = _factors(_tidy(given)) if len(given) <= LONGEST else None
     if factors is None:
         raise InputError(f"{refusal}, which is no unit; write it {_example(unit)}.")
     decibels = [(name.lower(), power) for name, power in factors] == [("db", 1)]

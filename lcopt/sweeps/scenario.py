@@ -9,19 +9,19 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.files import units
 from lcopt.files.scenario import Scenario, ScenarioFile
-from lcopt.files.scenario_link import LINK_UNITS, LOSS_KEYS
+from lcopt.files.scenario_battery import LOSS_KEYS
 from lcopt.online.catalogue import fit_law
 from lcopt.sweeps.axes import HARVEST_SCALE
 from lcopt.sweeps.setup import MOST_POINTS
 from lcopt.system import checks
 from lcopt.system.harvest import as_trace
-from lcopt.system.link import STRATEGIES, TIMINGS, Link
+from lcopt.system.link import QUANTITIES, STRATEGIES, TIMINGS, Link
 
 #: What each key takes: numbers in a unit, whole numbers, or one of some words.
 _KEYS: dict[str, Any] = {
     "strategy": STRATEGIES,
     "timing": TIMINGS,
-    **LINK_UNITS,
+    **{each.name: each.unit for each in QUANTITIES if each.part == "link"},
     "snr_gap": "dB",
     HARVEST_SCALE: "",
     "battery.capacity": "J",
