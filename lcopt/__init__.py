@@ -37,6 +37,7 @@ _NAMES = {
     "results.solution": ("Attempt", "Solution"),
     "studies.cross_validation": ("CrossValidation", "assert_optimal", "cross_validate"),
     "sweeps.run": ("plot_sweep", "sweep"),
+    "studies.figure_files": ("paper_figure",),
     "studies.trials": ("Trial",),
     "system.battery": ("Battery",),
     "system.channel": ("Channel",),
@@ -100,6 +101,7 @@ __all__ = [
     "monte_carlo",
     "objectives",
     "paper",
+    "paper_figure",
     "plot_sweep",
     "policies",
     "read_channel",
@@ -137,6 +139,7 @@ if _TYPE_CHECKING:
     from lcopt.results.report import Report
     from lcopt.results.solution import Attempt, Solution
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate
+    from lcopt.studies.figure_files import paper_figure
     from lcopt.studies.trials import Trial
     from lcopt.sweeps.run import plot_sweep, sweep
     from lcopt.system.battery import Battery

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lcopt.cli import picture_flags
 from lcopt.cli.functions import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
@@ -46,6 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write a CSV table with one row for each instance")
     add("--plot", metavar="FILE", help="draw the outcomes and losses, as .png, .pdf or .svg")
+    picture_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -103,10 +105,7 @@ def _check_outputs(args: argparse.Namespace, inputs: list[Any]) -> None:
     folder = Path(args.folder).expanduser()
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--folder is {folder}, which is a file; name a folder.")
-    if args.plot:
-        from lcopt.plots.style import check_picture
-
-        check_picture(args.plot)
+    picture_flags.keywords(args)
 
 
 def _save(result: "CrossValidation", folder: Path) -> Path | None:
@@ -136,9 +135,11 @@ def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -
         tables = {result.name: result.to_frame() for result in results}
         write_csv(pd.concat(tables, names=["algorithm"]).reset_index(), args.out)
     if args.plot:
+        from lcopt.plots.style import Canvas
         from lcopt.studies.loss_plot import plot_losses
 
-        plot_losses({result.name: result.trials for result in results}, args.tolerance, args.plot)
+        trials = {result.name: result.trials for result in results}
+        plot_losses(trials, args.tolerance, args.plot, Canvas(**picture_flags.keywords(args)))
 
 
 def _table(results: list["CrossValidation"]) -> str:

@@ -2,6 +2,7 @@
 
 import argparse
 
+from lcopt.cli import picture_flags
 from lcopt.cli.output import print_fields, print_json, with_prefix
 from lcopt.cli.summary import proof, solution_record
 
@@ -16,18 +17,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="lcopt-demo.png",
         help="where to write the picture (default: %(default)s)",
     )
+    picture_flags.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print only JSON")
 
 
 def run(args: argparse.Namespace) -> int:
     """Solve, print and draw."""
     from lcopt.plots.solution import plot_solutions
-    from lcopt.plots.style import check_picture
+    from lcopt.plots.style import Canvas
     from lcopt.studies.demo import DESCRIPTION, solve_demo
 
-    check_picture(args.plot)
+    canvas = Canvas(**picture_flags.keywords(args))
     solutions = solve_demo()
-    plot_solutions(list(solutions.values()), args.plot)
+    plot_solutions(list(solutions.values()), args.plot, canvas)
     if args.json:
         print_json({name: solution_record(solution) for name, solution in solutions.items()})
         return 0

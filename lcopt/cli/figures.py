@@ -2,6 +2,7 @@
 
 import argparse
 
+from lcopt.cli import picture_flags
 from lcopt.cli.output import print_json
 
 SUMMARY = "Draw the paper's figures, and write their data as CSV."
@@ -13,6 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FOLDER", default="figures", help="where to write (default: figures)")
     add("--quick", action="store_true", help="take fewer points and traces")
     add("--format", choices=("png", "pdf", "svg"), default="png", help="(default: png)")
+    picture_flags.add_arguments(parser)
     add("--json", action="store_true", help="print only JSON")
 
 
@@ -20,7 +22,9 @@ def run(args: argparse.Namespace) -> int:
     """Write the figures, and name each file."""
     from lcopt.studies.figure_files import write_figures
 
-    files = write_figures(args.out, quick=args.quick, suffix=args.format)
+    files = write_figures(
+        args.out, quick=args.quick, suffix=args.format, **picture_flags.keywords(args)
+    )
     if args.json:
         print_json({"files": list(files)})
     else:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from lcopt.cli import harvest_flags
+from lcopt.cli import harvest_flags, picture_flags
 from lcopt.cli.output import print_fields, print_json
 from lcopt.cli.summary import solution_fields, solution_record
 from lcopt.files import units
@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write the schedule as CSV, one row a frame, in SI units")
     add("--plot", metavar="FILE", help="draw the schedule, as .png, .pdf or .svg")
+    picture_flags.add_arguments(parser)
     add("--save", metavar="FILE", help="save the solution, for lcopt.load")
     add(
         "--harvest",
@@ -43,10 +44,7 @@ def run(args: argparse.Namespace) -> int:
     outputs = [path for path in (args.save, args.out, args.plot) if path is not None]
     check_targets(outputs, scenario.inputs)
     check_csv(args.out)
-    if args.plot:
-        from lcopt.plots.style import check_picture
-
-        check_picture(args.plot)
+    look = picture_flags.keywords(args)
 
     solution = scenario.solve(args.method, solver=args.solver, time_limit=limit)
     if args.save:
@@ -54,7 +52,7 @@ def run(args: argparse.Namespace) -> int:
     if args.out:
         write_csv(solution.to_frame(), args.out)
     if args.plot:
-        solution.plot(args.plot)
+        solution.plot(args.plot, **look)
     if args.json:
         print_json(solution_record(solution))
     else:

@@ -1,78 +1,84 @@
 """Draw the tables of `lcopt.studies.figures`."""
 
-import pandas as pd
-from matplotlib.figure import Figure
+from typing import Any
 
-from lcopt.plots.style import COLORS, new_figure
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+
+from lcopt.plots.style import Canvas, curve_style
 
 _AXES = {
     "shape": ("Gamma shape parameter", 1.0),
     "resistance": ("Internal resistance (Ω)", 1.0),
     "capacity": ("Battery capacity (mJ)", 1e3),
 }
-_STYLES = ("o-", "s-", "^--", "v:")
 
 
-def plot_rates(table: pd.DataFrame, note: str = "") -> Figure:
+def draw_rates(table: pd.DataFrame, canvas: Canvas) -> None:
     """Draw each curve's rate against the table's second column, with a panel for each strategy."""
     field = table.columns[1]
     label, factor = _AXES[field]
-    figure, panels = new_figure(1, 2, size=(10.0, 4.2), sharey=True)
-    for panel, (strategy, rows) in zip(panels, table.groupby("strategy", sort=False), strict=True):
-        for style, (curve, line) in zip(_STYLES, rows.groupby("curve", sort=False), strict=False):
+    parts = {str(key).upper(): rows for key, rows in table.groupby("strategy", sort=False)}
+    panels = _two_panels(canvas, list(parts), sharex=True, sharey=True)
+    for panel, (strategy, rows) in zip(panels, parts.items(), strict=True):
+        for index, (curve, line) in enumerate(rows.groupby("curve", sort=False)):
             x, rate = factor * line[field], line["average_rate"] / 1e6
-            (drawn,) = panel.plot(x, rate, style, markersize=3.5, label=curve)
+            (drawn,) = panel.plot(x, rate, label=curve, **curve_style(index))
             if "margin" in line and line["margin"].any():
                 margin = line["margin"] / 1e6
                 panel.fill_between(
                     x, rate - margin, rate + margin, color=drawn.get_color(), alpha=0.2, linewidth=0
                 )
-        panel.set(title=str(strategy).upper(), xlabel=label)
+        canvas.title(panel, strategy)
         if field == "shape":
             panel.set_xscale("log")
             panel.xaxis.set_major_formatter("{x:g}")
-    panels[0].set_ylabel("Average rate (Mbit/s)")
-    figure.legend(handles=panels[0].lines, loc="outside upper center", ncols=4, frameon=False)
-    figure.supxlabel(note, fontsize="small", color="0.35")
-    return figure
+    canvas.label_outer(label, "Average rate (Mbit/s)")
+    canvas.legend(panels[0].lines[-table["curve"].nunique() :])
 
 
-def plot_water_filling(table: pd.DataFrame) -> Figure:
+def draw_water_filling(table: pd.DataFrame, canvas: Canvas) -> None:
     """Draw the layers as vessels at the greatest total power, and how they fill on the way."""
-    figure, (vessels, filling) = new_figure(1, 2, size=(10.0, 4.2))
-    total = table["total_power"].max()
-    last = table[table["total_power"] == total]
-    names = [f"layer {row.layer}\ngain {row.gain:g}" for row in last.itertuples()]
-    power, cap = 1e3 * last["power"].to_numpy(), 1e3 * last["cap"].to_numpy()
+    vessels, filling = _two_panels(canvas, ["vessels", "filling"])
+    _draw_vessels(vessels, table[table["total_power"] == table["total_power"].max()], canvas)
+    for index, (layer, rows) in enumerate(table.groupby("layer", sort=False)):
+        style = {**curve_style(index, markers=False), "label": f"layer {layer}"}
+        filling.plot(1e3 * rows["total_power"], 1e3 * rows["power"], **style)
+    filling.set(xlabel="Total power (mW)", ylabel="Power of the layer (mW)")
+    canvas.title(filling, "The strongest state's layer fills first")
+    filling.legend(frameon=False, fontsize=0.9 * canvas.font, handlelength=2.8)
+
+
+def _two_panels(canvas: Canvas, names: list[str], **options: Any) -> list[Any]:
+    shape, height = ((2, 1), 4.4) if canvas.narrow else ((1, 2), 2.6)
+    return canvas.panels(*shape, size=(10.0, 4.0), print_height=height, names=names, **options)
+
+
+def _draw_vessels(panel: Any, layers: pd.DataFrame, canvas: Canvas) -> None:
+    """Stand each layer's vessel on the brim of the next to fill, into which it overflows."""
+    power, cap = 1e3 * layers["power"].to_numpy(), 1e3 * layers["cap"].to_numpy()
     brim = 1.25 * power.max()
-    # Each vessel stands on the brim of the next to fill, into which it overflows.
-    places, floor = range(len(last))[::-1], 0.0
-    for index in reversed(range(len(last))):
+    places, floor = np.arange(len(layers))[::-1], 0.0
+    for index in reversed(range(len(layers))):
         x, height = places[index], min(cap[index], brim)
-        vessels.bar(x, power[index], 0.8, floor, color=COLORS[index])
+        panel.bar(x, power[index], 0.8, floor, color=colormaps["Blues"](0.5))
         walls = [x - 0.4, x - 0.4, x + 0.4, x + 0.4], [floor + height, floor, floor, floor + height]
-        vessels.plot(*walls, color="black")
-        limit = f"cap {cap[index]:.3g} mW" if cap[index] < brim else "no cap"
-        vessels.text(x, floor + height + 0.02 * brim, limit, ha="center", va="bottom")
+        panel.plot(*walls, color="black", lw=1.1)
+        limit = f"cap\n{cap[index]:.3g} mW" if cap[index] < brim else "no cap"
+        look = {"ha": "center", "va": "bottom", "fontsize": 0.85 * canvas.font}
+        panel.text(x, floor + height + 0.02 * brim, limit, **look)
         if index:
             spill = {"arrowstyle": "->", "connectionstyle": "angle,angleA=0,angleB=90,rad=8"}
             lip = floor + height + min(cap[index - 1], brim)
-            vessels.annotate(
-                "", (x + 0.3, floor + height + 0.14 * brim), (x + 0.6, lip), arrowprops=spill
+            panel.annotate(
+                "", (x + 0.33, floor + height + 0.04 * brim), (x + 0.6, lip), arrowprops=spill
             )
         floor += height
-    vessels.set_xticks(places, names)
-    vessels.set(
-        yticks=[], ylim=(0, 1.1 * floor), title=f"{1e3 * total:g} mW poured in from the right"
+    panel.set_xticks(
+        places, [f"layer {row.layer}\ngain {row.gain:g}" for row in layers.itertuples()]
     )
-    vessels.spines["left"].set_visible(False)
-    vessels.grid(False)
-
-    for color, (layer, rows) in zip(COLORS, table.groupby("layer", sort=False), strict=False):
-        filling.plot(
-            1e3 * rows["total_power"], 1e3 * rows["power"], color=color, label=f"layer {layer}"
-        )
-    filling.set(xlabel="Total power (mW)", ylabel="Power of the layer (mW)")
-    filling.set_title("The strongest state's layer fills first")
-    filling.legend(frameon=False)
-    return figure
+    panel.set(yticks=[], ylim=(0, 1.2 * floor))
+    canvas.title(panel, f"{power.sum():.4g} mW poured in from the right")
+    panel.spines["left"].set_visible(False)
+    panel.grid(False)

@@ -4,7 +4,7 @@ A short sequential schedule is drawn phase by phase. A long one is drawn as mean
 frames, with a band from the least value to the greatest, so that no peak is lost.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,104 +13,178 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from lcopt.check.replay import replay
+from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike
-from lcopt.plots.style import COLORS, new_figure, save_figure
-from lcopt.plots.timeseries import (
-    describe_runs,
-    draw_band,
-    draw_line,
-    draw_steps,
-    label_axis,
-    run_length,
-    time_axis,
-)
+from lcopt.plots.style import COLORS, Canvas, scale_axis
+from lcopt.plots.timeseries import TimeAxis, draw_band, draw_line, label_axis
 from lcopt.results.solution import Solution
 from lcopt.results.table import frame_prices
+from lcopt.results.wording import maximises_bits, objective_name, objective_unit
+from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
+from lcopt.system.packets import Packets
+
+PANELS = ("harvest", "gain", "load", "level", "power", "price")
 
 _MOST_PHASED = 100
-_MOST_COLORS = 7
+#: Bands differ in lightness and in hatching, so that they can be told apart in grey.
+_HATCHES = ("", "////", "", "....", "", "\\\\\\\\")
 #: A layer or a phase with less than this share of the radiated energy is a solver's rounding.
 _NEGLIGIBLE = 1e-7
+#: The price axis spans at least this share of what a joule earns on average. Energy that is
+#: worthless then lies flat on 0, and a solver's rounding is not blown up into a curve.
+_LEAST_PRICE_AXIS = 0.01
 
 
-def plot_solution(solution: Solution, path: PathLike | None = None) -> Figure:
-    """Draw `solution`, and save the picture to `path` if there is one."""
-    return plot_solutions([solution], path)
+def plot_solutions(
+    solutions: Sequence[Solution],
+    path: PathLike | None,
+    canvas: Canvas,
+    panels: str | Iterable[str] | None = None,
+) -> Figure:
+    """Draw solutions side by side, with a row for each of `panels`, and save the picture."""
+    pictures = [_Picture(solution, canvas) for solution in solutions]
+    names = pictures[0].usual_panels() if panels is None else _checked(panels)
+    rows, columns = len(names), len(solutions)
+    shape = (rows * columns, 1) if canvas.narrow else (rows, columns)
+    axes = canvas.panels(
+        *shape,
+        size=(3 + 6.5 * columns, 1.2 + 1.7 * rows),
+        print_height=0.7 + 1.05 * shape[0],
+        names=names * columns,
+        sharex="col",
+    )
+    for place, picture in enumerate(pictures):
+        column = axes[place * rows :][:rows] if canvas.narrow else axes[place::columns]
+        for name, panel in zip(names, column, strict=True):
+            getattr(picture, f"draw_{name}")(panel)
+        picture.time.label(column)
+        canvas.title(column[0], _title(picture.solution), "left")
+    packets = "harvest" in names and isinstance(solutions[0].harvest, Packets)
+    return canvas.finish(path, pictures[0].time.footnote(packets))
 
 
-def plot_solutions(solutions: list[Solution], path: PathLike | None = None) -> Figure:
-    """Draw solutions side by side."""
-    size = (3 + 6.5 * len(solutions), 8.0)
-    figure, axes = new_figure(4, len(solutions), size=size, sharex="col", squeeze=False)
-    for solution, panels in zip(solutions, axes.T, strict=True):
-        _draw(solution, panels)
-    figure.align_ylabels()
-    return save_figure(figure, path)
+class _Picture:
+    """One solution, with a method that draws each of `PANELS`."""
 
+    def __init__(self, solution: Solution, canvas: Canvas) -> None:
+        self.solution, self.canvas = solution, canvas
+        self.instance = instance = Instance(solution.link, solution.harvest)
+        self.time = TimeAxis(instance.frames, solution.link.frame_length, solution.harvest.start)
+        self.phased = not instance.interleaved and instance.frames <= _MOST_PHASED
+        if self.time.run == 1:
+            self.played = replay(instance, solution.schedule)
+        if self.phased:
+            duration = solution.schedule.duration
+            self.phases = np.nonzero(duration > 1e-9 * instance.length[:, None])
+            self.phase_edges = np.append(0.0, np.cumsum(duration[self.phases]))
 
-def _draw(solution: Solution, panels: Any) -> None:
-    link, trace, schedule = solution.link, solution.harvest, solution.schedule
-    harvest_panel, level_panel, power_panel, price_panel = panels
-    frames, run = len(trace), run_length(trace)
-    edges = np.append(np.arange(0, frames, run), frames)
-    place = time_axis(price_panel, trace)
-    draw_steps(harvest_panel, place(edges), edges, trace.power, COLORS[3], fill=True)
+    def usual_panels(self) -> list[str]:
+        """All panels, but for a gain or a load that never changes."""
+        steady = {"gain": not np.ptp(self.instance.gain), "load": not np.ptp(self.instance.load)}
+        return [name for name in PANELS if not steady.get(name)]
 
-    energy = schedule.duration[:, 1:] * schedule.layer_power
-    groups = _layer_groups(energy.sum(axis=0))
-    if link.timing == "sequential" and frames <= _MOST_PHASED:
-        _draw_phases(solution, panels, place, groups)
-    else:
-        assert schedule.level is not None
-        if run == 1:
-            level_panel.plot(place(edges), schedule.level, color=COLORS[2])
+    def draw_harvest(self, panel: Any) -> None:
+        if isinstance(self.solution.harvest, Packets):
+            self.time.draw_packets(panel, self.instance.packets, COLORS[3])
+            label_axis(panel, "Packets\n", "J")
         else:
-            draw_steps(level_panel, place(edges), edges, schedule.level[1:], COLORS[2])
-        power = np.add.reduceat(energy, edges[:-1]) / (np.diff(edges) * trace.step)[:, None]
-        _stack(power_panel, place(edges), power, groups)
-        draw_steps(price_panel, place(edges), edges, frame_prices(solution), COLORS[0])
-        label_axis(power_panel, "Mean radiated\npower", "W")
+            self.time.draw(panel, self.instance.harvest, COLORS[3], fill=True)
+            label_axis(panel, "Harvest\n", "W")
 
-    if link.battery.capacity <= 3 * level_panel.dataLim.y1:
-        level_panel.axhline(link.battery.capacity, color="0.4", ls=":", lw=1, label="capacity")
-        _legend(level_panel)
-    label_axis(harvest_panel, "Harvest", "W")
-    label_axis(level_panel, "Battery level", "J")
-    _label_prices(price_panel, solution)
-    harvest_panel.set_title(_title(solution, run), loc="left", fontsize=10)
-    price_panel.set_xlim(*place(np.array([0, frames])))
+    def draw_gain(self, panel: Any) -> None:
+        gain = self.instance.gain
+        self.time.draw(panel, gain, COLORS[4], fill=True)
+        if gain.any() and gain.max() > 100 * gain[gain > 0].min():
+            panel.set(yscale="log", ylim=(gain[gain > 0].min() / 2, 2 * gain.max()))
+        panel.set_ylabel("Path gain\n(linear)")
+
+    def draw_load(self, panel: Any) -> None:
+        self.time.draw(panel, self.instance.load, COLORS[1], fill=True)
+        label_axis(panel, "Sleep load\n", "W")
+
+    def draw_level(self, panel: Any) -> None:
+        level, capacity = self.solution.schedule.level, self.solution.link.battery.capacity
+        assert level is not None
+        if self.phased:
+            seconds, levels = self._level_by_phase()
+            panel.plot(self.time.place(seconds), levels, color=COLORS[2], lw=1.1)
+        elif self.time.run == 1:  # The level leaps as a frame opens, by its packet and its leak.
+            levels = np.append(np.column_stack([level[:-1], self.played.opening]), level[-1])
+            panel.plot(np.repeat(self.time.x, 2)[:-1], levels, color=COLORS[2], lw=1.1)
+        else:
+            self.time.draw(panel, level[1:], COLORS[2])
+        if capacity <= 3 * panel.dataLim.y1:
+            panel.axhline(capacity, color="0.3", ls=":", lw=1, label="capacity")
+            self.canvas.panel_legend(panel)
+        label_axis(panel, "Battery level\n", "J")
+
+    def _level_by_phase(self) -> tuple[Array, Array]:
+        """Return the corners of the level's path: their times, s, and their levels, J."""
+        played, (frame, _), edges = self.played, self.phases, self.phase_edges
+        end = played.phase_level[self.phases]
+        begin = np.where(np.diff(frame, prepend=-1) > 0, played.opening[frame], np.roll(end, 1))
+        # A battery that fills within a phase rises at its full rate, and then stays level.
+        offered = (played.stored - played.drawn)[self.phases]
+        share = np.divide(end - begin, offered, out=np.ones(frame.size), where=offered > 0)
+        full = edges[:-1] + np.diff(edges) * np.clip(share, 0, 1)
+        seconds = np.append(0.0, np.column_stack([edges[:-1], full, edges[1:]]))
+        return seconds, np.append(played.level[0], np.column_stack([begin, end, end]))
+
+    def draw_power(self, panel: Any) -> None:
+        link, schedule = self.solution.link, self.solution.schedule
+        energy = schedule.duration[:, 1:] * schedule.layer_power
+        if self.phased:
+            (frame, phase), radiated = self.phases, self.played.radiated
+            sending = radiated[self.phases] > _NEGLIGIBLE * radiated.sum() / len(radiated)
+            x, power = self.time.place(self.phase_edges), schedule.layer_power[frame]
+            power = power * sending[:, None]
+            if link.strategy == "ltm":
+                power *= np.arange(1, link.phases) == phase[:, None]
+        else:
+            x, power = self.time.x, self.time.mean_rate(energy)
+        groups, top = _layer_groups(energy.sum(axis=0)), np.zeros(len(power))
+        colors = colormaps["viridis"](np.linspace(0.2, 0.95, len(groups)))
+        for (label, layers), color, hatch in zip(groups.items(), colors, _HATCHES, strict=False):
+            bottom, top = top, top + power[:, layers].sum(axis=1)
+            look = {"facecolor": color, "edgecolor": "0.1", "hatch": hatch or None, "lw": 0}
+            draw_band(panel, x, bottom, top, label=label, **look)
+        # The outline shows a burst that is too brief to fill a pixel.
+        panel.plot(x, np.append(top, top[-1]), drawstyle="steps-post", color="0.2", lw=0.4)
+        if groups:
+            self.canvas.panel_legend(panel)
+        label_axis(panel, "Radiated\npower" if self.phased else "Mean radiated\npower", "W")
+
+    def draw_price(self, panel: Any) -> None:
+        solution, instance = self.solution, self.instance
+        if self.phased:
+            x = self.time.place(self.phase_edges)
+            draw_line(panel, x, solution.prices[self.phases], COLORS[0])
+        else:
+            self.time.draw(panel, frame_prices(solution), COLORS[0])
+        energy = instance.mean_power * instance.total_time
+        earned = abs(solution.objective) / energy if energy else 0.0
+        _limit_prices(panel, _LEAST_PRICE_AXIS * earned or 1.0)
+        if objective_unit(solution):
+            panel.set_ylabel(scale_axis(panel.yaxis, "Energy price", "bit/J").replace(" (", "\n("))
+        else:
+            panel.set_ylabel("Energy price\n(objective/J)")
 
 
-def _draw_phases(solution: Solution, panels: Any, place: Any, groups: Mapping[str, Any]) -> None:
-    """Draw the level, the power and the price as they change within each frame."""
-    link, trace, schedule = solution.link, solution.harvest, solution.schedule
-    played = replay(Instance(link, trace), schedule)
-    frame, phase = np.nonzero(schedule.duration > 1e-9 * trace.step)
-    length = schedule.duration[frame, phase] / trace.step
-    edges = np.append(0.0, np.cumsum(length))
-
-    # A battery that fills within a phase rises at its full rate, and then stays level.
-    levels = np.append(link.battery.initial, played.phase_level[frame, phase])
-    offered = (played.stored - played.drawn)[frame, phase]
-    share = np.divide(np.diff(levels), offered, out=np.ones(frame.size), where=offered > 0)
-    moments = np.column_stack([edges[:-1] + length * np.clip(share, 0, 1), edges[1:]])
-    panels[1].plot(place(np.append(0.0, moments)), np.repeat(levels, 2)[1:], color=COLORS[2])
-
-    sending = played.radiated[frame, phase] > _NEGLIGIBLE * played.radiated.sum() / len(trace)
-    power = schedule.layer_power[frame] * sending[:, None]
-    if link.strategy == "ltm":
-        power *= np.arange(1, link.phases) == phase[:, None]
-    _stack(panels[2], place(edges), power, groups)
-    label_axis(panels[2], "Radiated power", "W")
-    draw_line(panels[3], place(edges), solution.prices[frame, phase], COLORS[0])
+def _checked(panels: str | Iterable[str]) -> list[str]:
+    given = (
+        list(panels) if isinstance(panels, Iterable) and not isinstance(panels, str) else [panels]
+    )
+    if not given:
+        raise InputError(f"panels is empty; choose among {', '.join(PANELS)}.")
+    return [checks.choice("panels", name, PANELS) for name in given]
 
 
 def _layer_groups(energy: Array) -> dict[str, Any]:
-    """Return the layers that carry energy, in at most `_MOST_COLORS` groups of neighbours."""
+    """Return the layers that carry energy, in as many groups of neighbours as there are hatches."""
     used = np.flatnonzero(energy > _NEGLIGIBLE * energy.sum())
-    groups = np.array_split(used, min(used.size, _MOST_COLORS)) if used.size else []
+    groups = np.array_split(used, min(used.size, len(_HATCHES))) if used.size else []
     return {
         f"layer {group[0] + 1}"
         if group.size == 1
@@ -119,44 +193,28 @@ def _layer_groups(energy: Array) -> dict[str, Any]:
     }
 
 
-def _stack(panel: Any, x: Array, power: Array, groups: Mapping[str, Any]) -> None:
-    """Stack the columns of `power`, W, by group, with the base layer at the bottom."""
-    top = np.zeros(len(power))
-    colors = colormaps["viridis"](np.linspace(0.15, 0.9, len(groups)))
-    for (label, layers), color in zip(groups.items(), colors, strict=True):
-        bottom, top = top, top + power[:, layers].sum(axis=1)
-        draw_band(panel, x, bottom, top, color=color, lw=0, label=label)
-    # The outline shows a burst that is too brief to fill a pixel.
-    panel.plot(x, np.append(top, top[-1]), drawstyle="steps-post", color="0.2", lw=0.4)
-    if groups:
-        _legend(panel)
+def _limit_prices(panel: Any, least: float) -> None:
+    """Span at least `least`, on a logarithmic axis if a few prices would flatten the rest."""
+    low, top = min(panel.dataLim.y0, 0.0), max(panel.dataLim.y1, least)
+    drawn = panel.lines[-1].get_ydata()
+    positive = drawn[(drawn > max(1e-5 * top, least)) & np.isfinite(drawn)]
+    if low > -1e-6 * top and positive.size and top > 20 * np.median(positive):
+        panel.set(yscale="log", ylim=(positive.min() / 2, top * 2))
+    else:
+        panel.set_ylim(low - 0.02 * (top - low), top + 0.12 * (top - low))
 
 
-def _legend(panel: Any) -> None:
-    panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize=8, reverse=True)
-
-
-def _label_prices(panel: Any, solution: Solution) -> None:
-    """Label the prices, on a logarithmic axis if a few of them would flatten the rest."""
-    in_bits = solution.objective == solution.bits
-    drawn = panel.lines[0].get_ydata()
-    top, signed = panel.dataLim.y1, panel.dataLim.y0 < -1e-6 * panel.dataLim.y1
-    positive = drawn[(drawn > 1e-5 * top) & np.isfinite(drawn)]  # The rest is a solver's zero.
-    if not signed and positive.size and top > 20 * np.median(positive):
-        panel.set_yscale("log")
-        panel.set_ylim(positive.min() / 2, top * 2)
-    elif in_bits and not signed:
-        label_axis(panel, "Price of energy\n", "bit/J")
-        return
-    panel.yaxis.set_major_formatter(EngFormatter())
-    panel.set_ylabel(f"Price of energy\n({'bit' if in_bits else 'objective'}/J)")
-
-
-def _title(solution: Solution, run: int) -> str:
-    link, trace = solution.link, solution.harvest
-    verdict = "certified" if solution.certified else "NOT certified"
-    title = (
-        f"{link.strategy.upper()}, {link.timing}: {EngFormatter('bit/s', 3)(solution.average_rate)}"
-        f", {verdict} (gap {solution.gap:.1e})"
+def _title(solution: Solution) -> str:
+    """State the objective that the proof is about, which is a bit rate only by default."""
+    if maximises_bits(solution):
+        value = EngFormatter("bit/s", 3)(solution.average_rate)
+    else:
+        unit = objective_unit(solution)
+        number = EngFormatter(unit, 3)(solution.objective) if unit else f"{solution.objective:.6g}"
+        value = f"{objective_name(solution)} {number}"
+    proof = "certified" if solution.certified else "NOT certified"
+    rules = " under rules" if solution.duals or solution.constraints else ""
+    link = solution.link
+    return (
+        f"{link.strategy.upper()}, {link.timing}{rules}: {value}, {proof} (gap {solution.gap:.1e})"
     )
-    return f"{title}\n{describe_runs(trace, run)}".strip()

@@ -7,33 +7,43 @@ import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
 from scipy.special import stdtrit
 
 from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike
 from lcopt.offline import METHODS
-from lcopt.plots.style import COLORS, new_figure, plain, save_figure
+from lcopt.plots.style import COLORS, Canvas, curve_style, plain, scale_axis
 from lcopt.system import checks
+from lcopt.system.link import QUANTITIES
 
 _MOST_PANELS = 12
 _MOST_IN_LEGEND = 12
-_DASHES = ("-", "--", "-.", ":")
 _UNITS = {
-    "average_rate": "bit/s",
-    "bandwidth": "Hz",
-    "capacity": "J",
-    "initial": "J",
-    "circuit_power": "W",
-    "frame_length": "s",
-    "noise_density": "W/Hz",
-    "voltage": "V",
+    **{each.name: each.unit for each in QUANTITIES},
+    **dict.fromkeys(("bits", "missed_bits"), "bit"),
     **dict.fromkeys(("resistance", "charge_resistance", "discharge_resistance"), "Ω"),
-    **dict.fromkeys(("snr_gap", "path_loss", "extra_path_loss"), "dB"),
+    **dict.fromkeys(("snr_gap", "path_loss", "extra_path_loss", "noise_figure"), "dB"),
+    "average_rate": "bit/s",
+    "capacitance": "F",
+    "seconds": "s",
+    "unserved_energy": "J",
+    "voltage": "V",
+}
+#: The units that take an SI prefix.
+_PREFIXED = {"bit", "bit/s", "F", "Hz", "J", "V", "W", "W/Hz", "Ω"}
+_NAMES = {
+    "bits": "data delivered",
+    "capacity": "battery capacity",
+    "gap": "proven gap",
+    "initial": "initial level",
+    "seconds": "computing time",
+    "snr_gap": "SNR gap",
 }
 
 
-def draw_sweep(table: pd.DataFrame, path: PathLike | None, x: str | None, y: str) -> Figure:
+def draw_sweep(
+    table: pd.DataFrame, path: PathLike | None, x: str | None, y: str, canvas: Canvas
+) -> Figure:
     """Draw a sweep's table, as `lcopt.plot_sweep` documents."""
     if not isinstance(table, pd.DataFrame) or "method" not in table or table.empty:
         raise InputError("table must be rows of what lcopt.sweep returns, with their 'method'.")
@@ -45,36 +55,43 @@ def draw_sweep(table: pd.DataFrame, path: PathLike | None, x: str | None, y: str
     x = checks.choice(
         "x", x or next(iter([n for n in varied if n in numeric] + varied + fields)), fields
     )
-    curves, panels = _arrange(table, [name for name in varied if name != x])
+    curves, panel_fields = _arrange(table, [name for name in varied if name != x])
 
-    parts = _groups(table, panels)
-    columns = min(len(parts), 2 if len(parts) == 4 else 3)
-    rows = math.ceil(len(parts) / columns)
-    size = (4.5 + 3.5 * columns, 1.5 + 3.0 * rows)
-    figure, axes = new_figure(rows, columns, size=size, sharey=True, squeeze=False)
+    parts = _groups(table, panel_fields)
+    titles = [_name(panel_fields, key) for key, _ in parts]
+    panels = _panels(canvas, titles)
     keys = [key for key, _ in _groups(table, curves)]
     styles = dict(zip(keys, _styles(len(keys)), strict=True))
     lines = {}
-    for panel, (title, part) in zip(axes.flat, parts, strict=False):
-        places = _x_axis(panel, table[x])
-        for key, rows_of_curve in _groups(part, curves):
-            lines[key] = _curve(panel, rows_of_curve[x].map(places), rows_of_curve[y], styles[key])
-        panel.set_title(_name(panels, title), fontsize=10)
-        panel.set_xlabel(_axis_label(x))
-    for panel in axes.flat[len(parts) :]:
-        panel.set_visible(False)
-    for panel in axes[:, 0]:
-        panel.set_ylabel(_axis_label(y))
-        if y in ("average_rate", "bits"):
-            panel.yaxis.set_major_formatter(EngFormatter())
+    for panel, title, (_, part) in zip(panels, titles, parts, strict=True):
+        places, to_scale = _x_axis(panel, table[x])
+        for key, rows in _groups(part, curves):
+            lines[key] = _curve(panel, rows[x].map(places), rows[y], styles[key])
+        canvas.title(panel, title)
+    for panel in panels[1:]:
+        if not panel.get_shared_y_axes().joined(panel, panels[0]):
+            panel.sharey(panels[0])
+    for panel in panels:
+        labels = _label(panel.xaxis if to_scale else None, x), _label(panel.yaxis, y)
+    canvas.label_outer(*labels)
     if curves:
         shown = np.linspace(0, len(keys) - 1, min(len(keys), _MOST_IN_LEGEND)).round().astype(int)
-        labels = [_name(curves, keys[i]) for i in shown]
-        figure.legend(
-            [lines[keys[i]] for i in shown], labels, loc="outside right center", frameon=False
-        )
-    figure.suptitle(_caption(table), fontsize=10)
-    return save_figure(figure, path)
+        canvas.legend([lines[keys[i]] for i in shown], [_name(curves, keys[i]) for i in shown])
+    return canvas.finish(path, _footnote(table))
+
+
+def _panels(canvas: Canvas, titles: list[str]) -> list[Any]:
+    columns = 1 if canvas.narrow else min(len(titles), 2 if len(titles) == 4 else 3)
+    rows = math.ceil(len(titles) / columns)
+    return canvas.panels(
+        rows,
+        columns,
+        size=(3.5 + 3.5 * columns, 1.2 + 3.0 * rows),
+        print_height=0.6 + 1.8 * rows,
+        names=[title or "the curves" for title in titles],
+        sharex=True,
+        sharey=True,
+    )
 
 
 def _arrange(table: pd.DataFrame, fields: list[str]) -> tuple[list[str], list[str]]:
@@ -96,14 +113,15 @@ def _groups(table: pd.DataFrame, fields: list[str]) -> list[tuple[Any, pd.DataFr
 
 
 def _styles(count: int) -> list[dict[str, Any]]:
+    styles = [curve_style(index) for index in range(count)]
     if count > len(COLORS):
-        return [{"color": color} for color in colormaps["viridis"](np.linspace(0, 0.9, count))]
-    # Methods that agree lie on one another, so each has its own dashes too.
-    return [{"color": COLORS[i], "linestyle": _DASHES[i % len(_DASHES)]} for i in range(count)]
+        colors = colormaps["viridis"](np.linspace(0, 0.9, count))
+        return [style | {"color": color} for style, color in zip(styles, colors, strict=True)]
+    return styles
 
 
-def _x_axis(panel: Any, column: pd.Series) -> dict[Any, float]:
-    """Set up the axis, and return the place on it of each value."""
+def _x_axis(panel: Any, column: pd.Series) -> tuple[dict[Any, float], bool]:
+    """Set up the axis. Return the place of each value, and whether the axis is to scale."""
     values = list(column.unique())
     if pd.api.types.is_numeric_dtype(column):
         values.sort()
@@ -111,20 +129,19 @@ def _x_axis(panel: Any, column: pd.Series) -> dict[Any, float]:
             gaps = np.diff(np.array(values, dtype=float))
             if gaps.size > 1 and values[0] > 0 and gaps[-1] > 5 * gaps[0]:
                 panel.set_xscale("log")
-            return {value: float(value) for value in values}
+            return {value: float(value) for value in values}, True
     # Words have no scale, and neither have numbers among which is infinity.
     ticks = range(len(values) - 1, -1, -math.ceil(len(values) / 8))
     panel.set_xticks(ticks, [_text(values[i]) for i in ticks])
     if max(len(_text(value)) for value in values) > 12:
         panel.tick_params(axis="x", labelrotation=20, labelsize=8)
-    return {value: float(place) for place, value in enumerate(values)}
+    return {value: float(place) for place, value in enumerate(values)}, False
 
 
 def _curve(panel: Any, x: pd.Series, y: pd.Series, style: dict[str, Any]) -> Any:
     """Draw the mean of `y` at each `x`, with Student's 95% interval where there are several."""
     stats = y.astype(float).groupby(x.astype(float)).agg(["mean", "sem", "count"])
-    marker = "o" if len(stats) <= 30 else None
-    (line,) = panel.plot(stats.index, stats["mean"], marker=marker, markersize=3.5, **style)
+    (line,) = panel.plot(stats.index, stats["mean"], markevery=math.ceil(len(stats) / 20), **style)
     if stats["count"].max() > 1:
         half = stats["sem"] * stdtrit(np.maximum(stats["count"] - 1, 1), 0.975)
         low, high = stats["mean"] - half, stats["mean"] + half
@@ -132,7 +149,7 @@ def _curve(panel: Any, x: pd.Series, y: pd.Series, style: dict[str, Any]) -> Any
     return line
 
 
-def _caption(table: pd.DataFrame) -> str:
+def _footnote(table: pd.DataFrame) -> str:
     remarks = []
     if "seed" in table and table["seed"].nunique() > 1:
         remarks.append(f"Means over {table['seed'].nunique():,} seeds, with 95% intervals.")
@@ -145,7 +162,7 @@ def _name(fields: list[str], values: tuple[Any, ...]) -> str:
     return ", ".join(
         (f"offline ({value})" if field == "method" and value in METHODS else _text(value))
         if isinstance(value, str)
-        else f"{plain(field)} = {_text(value)} {_unit(field)}".strip()
+        else f"{_words(field)} = {_text(value)} {_unit(field)}".strip()
         for field, value in zip(fields, values, strict=True)
     )
 
@@ -158,5 +175,16 @@ def _unit(field: str) -> str:
     return _UNITS.get(field.rpartition(".")[2], "")
 
 
-def _axis_label(field: str) -> str:
-    return plain(field) + (f" ({_unit(field)})" if _unit(field) else "")
+def _words(field: str) -> str:
+    """Return a column's name in words: "battery capacity" for `battery.capacity`."""
+    last = field.rpartition(".")[2]
+    return _NAMES.get(last, plain(field.removeprefix("link.")).replace("_", " ").replace(".", " "))
+
+
+def _label(axis: Any, field: str) -> str:
+    """Return the name and the unit of a column, and put an `axis` that is to scale in that unit."""
+    words, unit = _words(field), _unit(field)
+    name = words[:1].upper() + words[1:]
+    if axis is not None and unit in _PREFIXED:
+        return scale_axis(axis, name, unit)
+    return f"{name} ({unit})" if unit else name

@@ -1,16 +1,16 @@
 """Panels of values in time, which stay readable from two frames to millions."""
 
 import math
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 from matplotlib import dates
 
-from lcopt.files.units import prefix
-from lcopt.plots.style import plain
-from lcopt.results.table import times
+from lcopt.plots.style import plain, scale_axis
 from lcopt.system.checks import Array
-from lcopt.system.harvest import Trace
+from lcopt.system.harvest import edges_of
+from lcopt.system.per_frame import PerFrame
 from lcopt.times.timeline import span
 
 _MOST_STEPS = 800
@@ -19,55 +19,98 @@ _TIME_UNITS = (("d", 86400.0), ("h", 3600.0), ("min", 60.0), ("s", 1.0), ("ms", 
 _SPANS = (60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 86400, 2 * 86400, 7 * 86400)
 
 
-def run_length(trace: Trace) -> int:
-    """Return how many frames one step of the picture covers."""
-    least = math.ceil(len(trace) / _MOST_STEPS)
-    if least == 1:
-        return 1
+def run_length(frames: int, step: PerFrame) -> int:
+    """Return how many of `frames` frames, of `step` s each, one step of the picture covers."""
+    least = math.ceil(frames / _MOST_STEPS)
+    if least == 1 or np.ndim(step):
+        return least
     for seconds in _SPANS:
-        frames = seconds / trace.step
-        if least <= frames <= len(trace) / 80 and math.isclose(frames, round(frames)):
-            return round(frames)
-    day = 86400 / trace.step
+        run = seconds / step
+        if least <= run <= frames / 80 and math.isclose(run, round(run)):
+            return round(run)
+    day = 86400 / step
     return round(day * math.ceil(least / day)) if least > day else least
 
 
-def time_axis(panel: Any, trace: Trace) -> Any:
-    """Label the time axis, and return the function that places a count of frames on it."""
-    seconds = len(trace) * trace.step
-    if trace.start is not None and seconds >= 60:
-        zone = trace.start.tzinfo
-        locator = dates.AutoDateLocator(tz=zone)
-        panel.xaxis.set_major_locator(locator)
-        # Matplotlib's own caption dates the last tick, so January would be called February.
-        formatter = dates.ConciseDateFormatter(locator, tz=zone, show_offset=False)
-        panel.xaxis.set_major_formatter(formatter)
-        panel.set_xlabel(plain(f"Time, from {trace.start.date()}" + (f" ({zone})" if zone else "")))
-        origin = dates.date2num(times(trace, np.zeros(1))[0].to_pydatetime())
-        return lambda frames: origin + frames * (trace.step / 86400)
-    unit, size = next((pair for pair in _TIME_UNITS if seconds >= 3 * pair[1]), _TIME_UNITS[-1])
-    unit, size = ("s", 1.0) if 1 <= seconds < 3 else (unit, size)
-    since = f" since {trace.start}" if trace.start else ""
-    panel.set_xlabel(f"Time{since} ({unit})")
-    return lambda frames: frames * (trace.step / size)
+class TimeAxis:
+    """The frames of a picture, gathered into runs of which each is drawn as one step.
+
+    Attributes:
+        run: How many frames a run has.
+        first: The first frame of each run, shape (runs,).
+        seconds: When each run begins and the last ends, s from the start, shape (runs + 1,).
+        x: Those times as places on the axis.
+    """
+
+    def __init__(self, frames: int, step: PerFrame, start: datetime | None) -> None:
+        self._step, self._start = step, start
+        self.run = run_length(frames, step)
+        self.first = np.arange(0, frames, self.run)
+        self.seconds = edges_of(step, frames)[np.append(self.first, frames)]
+        total = self.seconds[-1]
+        self._dated = start is not None and total >= 60
+        fits = (pair for pair in _TIME_UNITS if total >= (1 if pair[0] == "s" else 3) * pair[1])
+        self._unit, self._size = next(fits, _TIME_UNITS[-1])
+        self.x = self.place(self.seconds)
+
+    def place(self, seconds: Array) -> Array:
+        """Return the places on the axis of times in s from the start."""
+        if self._dated:
+            return np.asarray(dates.date2num(self._start) + seconds / 86400)  # type: ignore[no-untyped-call]
+        return seconds / self._size
+
+    def label(self, panels: list[Any]) -> None:
+        """Give every panel the time's range and ticks, and the last its name."""
+        start, margin = self._start, 0.01 * (self.x[-1] - self.x[0])
+        for panel in panels:
+            panel.set_xlim(self.x[0] - margin, self.x[-1] + margin)
+            if start and self._dated:
+                ticks = int(np.clip(1.8 * panel.bbox.width / panel.figure.dpi, 7, 12))
+                locator = dates.AutoDateLocator(start.tzinfo, ticks // 3 + 1, ticks)  # type: ignore[no-untyped-call]
+                panel.xaxis.set_major_locator(locator)
+                # Matplotlib's own caption dates the last tick, so January would be called February.
+                text = dates.ConciseDateFormatter(locator, start.tzinfo, show_offset=False)  # type: ignore[no-untyped-call]
+                panel.xaxis.set_major_formatter(text)
+        if start and self._dated:
+            name = f"Time, from {start.date()}" + (f" ({start.tzinfo})" if start.tzinfo else "")
+        else:
+            name = f"Time{f' since {start}' if start else ''} ({self._unit})"
+        panels[-1].set_xlabel(plain(name))
+
+    def mean_rate(self, amounts: Array) -> Array:
+        """Return amounts by frame, (K,) or (K, n), as the amount in each second of each run."""
+        return np.asarray((np.add.reduceat(amounts, self.first).T / np.diff(self.seconds)).T)
+
+    def draw(self, panel: Any, values: Array, color: str, fill: bool = False) -> None:
+        """Draw the mean in time of `values` over each run, and their range if it has many."""
+        mean = self.mean_rate(values * self._step) if self.run > 1 else values
+        draw_line(panel, self.x, mean, color)
+        if self.run > 1:
+            low, high = (f.reduceat(values, self.first) for f in (np.minimum, np.maximum))
+            draw_band(panel, self.x, low, high, color=color, alpha=0.25, lw=0)
+        elif fill:
+            draw_band(panel, self.x, 0 * mean, mean, color=color, alpha=0.25, lw=0)
+
+    def draw_packets(self, panel: Any, energy: Array, color: str) -> None:
+        """Draw a stem for the energy, J, that arrives in each run, at the run's start."""
+        sums = np.add.reduceat(energy, self.first)
+        x, height = self.x[:-1][sums > 0], sums[sums > 0]
+        panel.vlines(x, 0, height, color=color, lw=1.1 if x.size <= 100 else 0.5)
+        panel.plot(x, height, "o", color=color, markersize=3 if x.size <= 100 else 0)
+
+    def footnote(self, packets: bool = False) -> str:
+        """Say what a step shows, unless it is one frame."""
+        if self.run == 1:
+            return ""
+        time = "" if np.ndim(self._step) else f" ({span(self.run * self._step)})"
+        sums = " Packets are summed." if packets else ""
+        return f"Each step is the mean of {self.run:,} frames{time}; bands show the range.{sums}"
 
 
-def draw_steps(
-    panel: Any, x: Array, edges: Any, values: Array, color: str, fill: bool = False
-) -> None:
-    """Draw the mean of `values` over each run of frames, and their range if a run has many."""
-    mean = np.add.reduceat(values, edges[:-1]) / np.diff(edges)
-    draw_line(panel, x, mean, color)
-    if mean.size < values.size:
-        low, high = (f.reduceat(values, edges[:-1]) for f in (np.minimum, np.maximum))
-        draw_band(panel, x, low, high, color=color, alpha=0.25, lw=0)
-    elif fill:
-        draw_band(panel, x, 0 * mean, mean, color=color, alpha=0.25, lw=0)
-
-
-def draw_line(panel: Any, x: Array, values: Array, color: str) -> None:
+def draw_line(panel: Any, x: Array, values: Array, color: str, **style: Any) -> None:
     """Draw each of `values` level between two of the edges `x`."""
-    panel.plot(x, np.append(values, values[-1]), drawstyle="steps-post", color=color, lw=1.1)
+    steps = np.append(values, values[-1])
+    panel.plot(x, steps, drawstyle="steps-post", color=color, lw=1.1, **style)
 
 
 def draw_band(panel: Any, x: Array, low: Array, high: Array, **style: Any) -> None:
@@ -78,13 +121,5 @@ def draw_band(panel: Any, x: Array, low: Array, high: Array, **style: Any) -> No
 def label_axis(panel: Any, name: str, unit: str) -> None:
     """Start the axis at 0, and label it with the SI prefix that suits its values."""
     top = panel.dataLim.y1 if 0 < panel.dataLim.y1 < math.inf else 1.0
-    size, letter = prefix(top)
-    panel.set_ylim(-0.02 * top, 1.06 * top)
-    panel.yaxis.set_major_formatter(lambda value, _: f"{value / size:g}")
-    panel.set_ylabel(f"{name} ({letter}{unit})")
-
-
-def describe_runs(trace: Trace, run: int) -> str:
-    """Return the caption for steps that each cover `run` frames, or "" if they cover one."""
-    covered = f"{span(run * trace.step)} ({run:,} frames)"
-    return f"Means over {covered}; bands show the range" if run > 1 else ""
+    panel.set_ylim(-0.02 * top, 1.12 * top)
+    panel.set_ylabel(scale_axis(panel.yaxis, name, unit).replace("\n ", "\n"))

@@ -1,30 +1,54 @@
-"""A harvest trace: its power, and the energy gathered so far."""
+"""A harvest: its power or its packets, and the energy gathered so far."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from lcopt.files.atomic import PathLike
-from lcopt.plots.style import COLORS, new_figure, save_figure
-from lcopt.plots.timeseries import draw_steps, label_axis, run_length, time_axis
-from lcopt.system.harvest import Trace
+from lcopt.plots.style import COLORS, Canvas
+from lcopt.plots.timeseries import TimeAxis, draw_line, label_axis
+from lcopt.system.harvest import Trace, describe_length
+from lcopt.system.packets import Packets
 from lcopt.times.timeline import span
 
 
-def plot_trace(trace: Trace, path: PathLike | None = None) -> Figure:
+def plot_trace(trace: Trace, path: PathLike | None, canvas: Canvas) -> Figure:
     """Draw `trace`, and save the picture to `path` if there is one."""
-    figure, (power_panel, energy_panel) = new_figure(2, size=(9.0, 5.0), sharex=True)
-    run = run_length(trace)
-    edges = np.append(np.arange(0, len(trace), run), len(trace))
-    x = time_axis(energy_panel, trace)(edges)
-    draw_steps(power_panel, x, edges, trace.power, COLORS[3], fill=True)
-    gathered = np.append(0.0, np.cumsum(trace.power))[edges] * trace.step
-    energy_panel.plot(x, gathered, color=COLORS[2])
-    energy_panel.set_xlim(x[0], x[-1])
-    label_axis(power_panel, "Harvest", "W")
-    label_axis(energy_panel, "Energy so far", "J")
-    title = f"{len(trace):,} steps of {span(trace.step)}, {trace.energy:.6g} J"
-    if run > 1:
-        title += f". Means over {span(run * trace.step)}; the band shows the range"
-    power_panel.set_title(title, loc="left", fontsize=10)
-    figure.align_ylabels()
-    return save_figure(figure, path)
+    power, energy = panels = _panels(canvas)
+    time = TimeAxis(len(trace), trace.step, trace.start)
+    time.draw(power, trace.power, COLORS[3], fill=True)
+    gathered = np.cumsum(np.add.reduceat(trace.power * trace.step, time.first))
+    energy.plot(time.x, np.append(0.0, gathered), color=COLORS[2])
+    label_axis(power, "Harvest", "W")
+    label_axis(energy, "Energy so far", "J")
+    time.label(panels)
+    step = describe_length(trace.step) if np.ndim(trace.step) else span(trace.step)
+    canvas.title(power, f"{len(trace):,} steps of {step}, {trace.energy:.6g} J", "left")
+    return canvas.finish(path, time.footnote())
+
+
+def plot_packets(packets: Packets, path: PathLike | None, canvas: Canvas) -> Figure:
+    """Draw `packets`, and save the picture to `path` if there is one."""
+    arrivals, energy = panels = _panels(canvas)
+    lengths = packets._lengths
+    if lengths is None:
+        time = TimeAxis(len(packets), 1.0, None)
+        time.x = time.seconds
+    else:
+        time = TimeAxis(len(packets), lengths, packets.start)
+    time.draw_packets(arrivals, packets.energy, COLORS[3])
+    draw_line(energy, time.x, np.cumsum(np.add.reduceat(packets.energy, time.first)), COLORS[2])
+    label_axis(arrivals, "Packets", "J")
+    label_axis(energy, "Energy so far", "J")
+    time.label(panels)
+    if lengths is None:
+        energy.set_xlabel("Frame")
+        energy.locator_params("x", integer=True)
+    canvas.title(arrivals, f"{len(packets):,} packets, {packets.energy.sum():.6g} J", "left")
+    return canvas.finish(path, f"Each stem sums {time.run:,} packets." if time.run > 1 else "")
+
+
+def _panels(canvas: Canvas) -> list[Any]:
+    names = ("harvest", "energy so far")
+    return canvas.panels(2, size=(9.0, 5.0), print_height=3.0, names=names, sharex=True)

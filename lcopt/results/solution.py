@@ -1,7 +1,7 @@
 """The one kind of answer that every method returns."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -99,11 +99,29 @@ class Solution:
 
         return to_frame(self)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw harvest, level, power by layer and price on one time axis; save it to `path`."""
-        from lcopt.plots.solution import plot_solution
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        panels: str | Sequence[str] | None = None,
+        width: str | float | None = None,
+        axes: Any = None,
+        footnote: bool = True,
+    ) -> "Figure":
+        """Draw the schedule on one time axis, and return the matplotlib figure.
 
-        return plot_solution(self, path)
+        Args:
+            path: Where to save the picture, if anywhere. A PDF embeds TrueType fonts.
+            panels: Which of "harvest", "gain", "load", "level", "power" and "price" to draw. By
+                default all are drawn, but for a gain or a load that never changes.
+            width: For print: "column" (3.5 inches), "page" (7.16) or a number of inches.
+            axes: Your own matplotlib axes to draw into, one for each panel.
+            footnote: False leaves off the small print under the picture.
+        """
+        from lcopt.plots.solution import plot_solutions
+        from lcopt.plots.style import Canvas
+
+        return plot_solutions([self], path, Canvas(width, axes, footnote), panels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution with its link and harvest, for `lcopt.load`."""

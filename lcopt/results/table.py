@@ -1,36 +1,56 @@
-"""A solution as a table with one row for each frame."""
+"""A solution as a table with one row for each frame.
+
+Two balances close in every row, in J. The battery's is
+
+    level_start − leaked + packet + stored − drawn − discarded = level_end,
+
+and the whole node's is
+
+    harvest·frame_length + packet = level_end − level_start + the sum of the columns in `USES`.
+"""
 
 import numpy as np
 import pandas as pd
 
-from lcopt.check.replay import replay
+from lcopt.check.replay import Replay, replay
 from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
-from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
+from lcopt.system.schedule import Schedule
+
+#: The columns that say where the energy went.
+USES = (
+    "radiated_energy",
+    "amplifier_loss",
+    "circuit_energy",
+    "sleep_energy",
+    "battery_loss",
+    "leaked",
+    "discarded",
+    "unused",
+)
 
 
 def to_frame(solution: Solution) -> pd.DataFrame:
-    """Return each frame's totals, then its decisions in each phase and layer, in SI units.
+    """Return each frame's totals, its decisions, and the rest of its energy balance, in SI units.
 
     The index is when the frame begins if the harvest has a `start`, and else the frame's number.
     Phase 0 is idle, and layers count from 1, so that LTM sends layer i in phase i.
     """
-    trace, schedule = solution.harvest, solution.schedule
-    played = replay(Instance(solution.link, trace), schedule)
-    stored, drawn = played.stored.sum(axis=1), played.drawn.sum(axis=1)
-    was_full = (played.phase_level >= solution.link.battery.capacity).any(axis=1)
+    instance, schedule = Instance(solution.link, solution.harvest), solution.schedule
+    played = replay(instance, schedule)
+    uses = energy_uses(instance, schedule, played)
     columns = {
-        "elapsed": np.arange(len(trace)) * trace.step,
-        "harvest": trace.power,
+        "elapsed": instance.edges[:-1],
+        "harvest": instance.harvest,
         "bits": played.layer_bits.sum(axis=1),
         "on_time": schedule.duration[:, 1:].sum(axis=1),
-        "radiated_energy": played.radiated.sum(axis=1),
+        "radiated_energy": uses.pop("radiated_energy"),
         "level_start": played.level[:-1],
         "level_end": played.level[1:],
-        "stored": stored,
-        "drawn": drawn,
-        "discarded": np.maximum(stored - drawn - np.diff(played.level), 0.0) * was_full,
+        "stored": played.stored.sum(axis=1),
+        "drawn": played.drawn.sum(axis=1),
+        "discarded": uses.pop("discarded"),
         "price": frame_prices(solution),
     }
     for name, values, first in (
@@ -40,21 +60,46 @@ def to_frame(solution: Solution) -> pd.DataFrame:
         ("layer_power", schedule.layer_power, 1),
     ):
         columns |= {f"{name}_{i}": column for i, column in enumerate(values.T, first)}
-    frames = np.arange(len(trace))
-    index = pd.RangeIndex(len(trace), name="frame")
-    return pd.DataFrame(columns, index if trace.start is None else times(trace, frames))
+    columns |= {"frame_length": instance.length, "path_gain": instance.gain}
+    return pd.DataFrame(columns | {"packet": instance.packets} | uses, _index(instance))
+
+
+def energy_uses(instance: Instance, schedule: Schedule, played: Replay) -> dict[str, Array]:
+    """Return each of `USES` by name, J, shape (K,)."""
+    link, battery, duration = instance.link, instance.link.battery, schedule.duration
+    stored, drawn, radiated = (
+        x.sum(axis=1) for x in (played.stored, played.drawn, played.radiated)
+    )
+    charged = (duration * schedule.charge).sum(axis=1)
+    delivered = (duration * battery.losses.delivered(schedule.discharge)).sum(axis=1)
+    circuit = link.circuit_power * duration[:, 1:].sum(axis=1)
+    consumed = radiated / link.amplifier_efficiency + circuit + instance.load * instance.length
+    kept = instance.retention * played.level[:-1]
+    was_full = (played.phase_level >= battery.capacity).any(axis=1)
+    overflow = np.maximum(played.opening + stored - drawn - played.level[1:], 0.0) * was_full
+    return {
+        "radiated_energy": radiated,
+        "amplifier_loss": radiated / link.amplifier_efficiency - radiated,
+        "circuit_energy": circuit,
+        "sleep_energy": instance.load * instance.length,
+        "battery_loss": (charged - stored) + (drawn - delivered),
+        "leaked": played.level[:-1] - kept,
+        "discarded": np.maximum(kept + instance.packets - battery.capacity, 0.0) + overflow,
+        "unused": instance.harvest * instance.length - charged + delivered - consumed,
+    }
 
 
 def frame_prices(solution: Solution) -> Array:
     """Return each frame's price, averaged over its time, bit/J, shape (K,)."""
     duration = solution.schedule.duration
     weighted = np.where(duration > 0, solution.prices, 0.0) * duration
-    return weighted.sum(axis=1) / solution.harvest.step
+    return np.asarray(weighted.sum(axis=1) / solution.link.frame_length)
 
 
-def times(trace: Trace, frames: np.ndarray) -> pd.DatetimeIndex:
-    """Return the times at which `frames` frames of a trace with a `start` have passed."""
+def _index(instance: Instance) -> pd.Index:
+    if instance.source.start is None:
+        return pd.RangeIndex(instance.frames, name="frame")
     # Microseconds reach past the year 2262, but only nanoseconds tell the shortest frames apart.
-    unit, ticks = ("us", 1e6) if trace.step >= 1e-3 else ("ns", 1e9)
-    elapsed = np.rint(frames * (trace.step * ticks)).astype(f"timedelta64[{unit}]")
-    return (pd.Timestamp(trace.start) + pd.TimedeltaIndex(elapsed)).rename("time")
+    unit, ticks = ("us", 1e6) if instance.length.min() >= 1e-3 else ("ns", 1e9)
+    elapsed = np.rint(instance.edges[:-1] * ticks).astype(f"timedelta64[{unit}]")
+    return (pd.Timestamp(instance.source.start) + pd.TimedeltaIndex(elapsed)).rename("time")

@@ -69,11 +69,20 @@ class CrossValidation:
 
         return pd.DataFrame(map(_row, self.trials)).rename_axis("instance")
 
-    def plot(self, path: PathLike | None = None) -> "Figure":
-        """Draw the outcomes and the losses; save the picture to `path`."""
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        width: str | float | None = None,
+        axes: Any = None,
+        footnote: bool = True,
+    ) -> "Figure":
+        """Draw the outcomes and the losses, in two panels, as `Solution.plot` draws."""
+        from lcopt.plots.style import Canvas
         from lcopt.studies.loss_plot import plot_losses
 
-        return plot_losses({self.name: self.trials}, self.tolerance, path)
+        canvas = Canvas(width, axes, footnote)
+        return plot_losses({self.name: self.trials}, self.tolerance, path, canvas)
 
     def __repr__(self) -> str:
         verdict = "passed" if self.passed else "FAILED"

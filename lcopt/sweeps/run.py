@@ -114,6 +114,9 @@ def plot_sweep(
     *,
     x: str | None = None,
     y: str = "average_rate",
+    width: str | float | None = None,
+    axes: Any = None,
+    footnote: bool = True,
 ) -> "Figure":
     """Draw the table of a sweep, or some of its rows, and save the picture to `path`.
 
@@ -125,10 +128,14 @@ def plot_sweep(
         path: Where to write the picture, if anywhere.
         x: The field along the axis; by default, the first numeric one that varies.
         y: The column to draw.
+        width: For print: "column" (3.5 inches), "page" (7.16) or a number of inches.
+        axes: Your own matplotlib axes to draw into, one for each panel.
+        footnote: False leaves off the small print under the picture.
     """
+    from lcopt.plots.style import Canvas
     from lcopt.plots.sweep import draw_sweep
 
-    return draw_sweep(table, path, x, y)
+    return draw_sweep(table, path, x, y, Canvas(width, axes, footnote))
 
 
 def _run(

@@ -85,11 +85,19 @@ class Trace:
         power = rebin(edges_of(self.step, len(self)), self.power, step)
         return Trace(power, step, self.start, self.notes)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
-        """Draw the power and the energy gathered so far; save the picture to `path`."""
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        width: str | float | None = None,
+        axes: Any = None,
+        footnote: bool = True,
+    ) -> "Figure":
+        """Draw the power and the energy so far, in two panels, as `Solution.plot` draws."""
+        from lcopt.plots.style import Canvas
         from lcopt.plots.trace import plot_trace
 
-        return plot_trace(self, path)
+        return plot_trace(self, path, Canvas(width, axes, footnote))
 
     def __len__(self) -> int:
         return self.power.size

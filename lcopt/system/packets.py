@@ -1,8 +1,9 @@
 """Harvest as packets of energy that arrive when frames open."""
 
+import os
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,9 @@ from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.times.series import time_index_of
 from lcopt.times.timeline import seconds_between
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -68,6 +72,20 @@ class Packets:
     def _lengths(self) -> Array | None:
         """The time from each arrival to the next, s, shape (K,); None without `times`."""
         return None if self.times is None else np.diff(self.times, append=self.end or 0.0)
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        width: str | float | None = None,
+        axes: Any = None,
+        footnote: bool = True,
+    ) -> "Figure":
+        """Draw the packets and the energy so far, in two panels, as `Solution.plot` draws."""
+        from lcopt.plots.style import Canvas
+        from lcopt.plots.trace import plot_packets
+
+        return plot_packets(self, path, Canvas(width, axes, footnote))
 
     def __len__(self) -> int:
         return self.energy.size

@@ -17,9 +17,9 @@ def test_a_short_schedule_is_drawn_phase_by_phase(tmp_path):
     figure = solution.plot(tmp_path / "p.PNG")
     assert (tmp_path / "p.PNG").read_bytes().startswith(b"\x89PNG")
     harvest, level, power, price = figure.axes
-    assert (harvest.get_ylabel(), level.get_ylabel()) == ("Harvest (mW)", "Battery level (µJ)")
+    assert (harvest.get_ylabel(), level.get_ylabel()) == ("Harvest\n(mW)", "Battery level\n(µJ)")
     assert len(power.get_legend().get_texts()) == 3
-    assert price.get_xlim() == (0, 2)
+    assert price.get_xlim() == pytest.approx((0, 2), abs=0.05)
     time, watts = power.lines[0].get_data()
     assert np.diff(time) @ watts[:-1] == pytest.approx(solution.to_frame().radiated_energy.sum())
 
@@ -38,7 +38,7 @@ def test_a_year_keeps_its_peak_its_energy_and_its_dates():
 
 @pytest.mark.parametrize(("frames", "step"), [(10**6, 60), (10**7, 60), (44640, 60), (25274, 1e-3)])
 def test_any_horizon_takes_a_bounded_number_of_steps(frames, step):
-    assert 80 <= frames / run_length(lcopt.Trace(np.ones(frames), step)) <= 800
+    assert 80 <= frames / run_length(frames, step) <= 800
 
 
 @pytest.mark.parametrize(

@@ -221,7 +221,7 @@ def test_the_plot_averages_seeds_and_keeps_labels_as_text(tmp_path):
     table = sweep(PLAIN, LAW, vary, seeds=3, frames=4)
     figure = lcopt.plot_sweep(table, tmp_path / "p.png")
     (panel,) = figure.axes
-    assert (panel.get_xlabel(), panel.get_xscale()) == ("capacity (J)", "log")
+    assert (panel.get_xlabel(), panel.get_xscale()) == ("Battery capacity (mJ)", "log")
     assert len(figure.legends[0].get_texts()) == 2
     means = table.average_rate.to_numpy().reshape(2, 3, 3).mean(axis=2)
     np.testing.assert_allclose([line.get_ydata() for line in panel.lines], means)
