@@ -50,15 +50,15 @@ class KnownChannel:
         return all(solution.certified for solution in self.solutions)
 
     def __repr__(self) -> str:
-        verdict = "certified" if self.certified else "NOT certified"
-        return f"KnownChannel({self.bits:.8g} bits, {self.average_rate:.6g} bit/s, {verdict})"
+        proof = "certified" if self.certified else "NOT certified"
+        return f"KnownChannel({self.bits:.8g} bits, {self.average_rate:.6g} bit/s, {proof})"
 
 
 def fixed_rate(link: Link, harvest: Any, method: str = "auto") -> Solution:
     """Find the best schedule that codes for one channel state, the same in every frame.
 
     The layer is decoded in that state and in all better ones. Its power, and so its coding rate,
-    follows the harvest from frame to frame, but never the channel.
+    follows the harvest from frame to frame, and the known path gain, but never the fading.
 
     Args:
         link: The radio.
@@ -68,6 +68,11 @@ def fixed_rate(link: Link, harvest: Any, method: str = "auto") -> Solution:
     Returns:
         The solution for the best state. Its link has the channel that this sender sees: that
         state, which is `link.channel.layer_gains[0]`, or an outage.
+
+    Examples:
+        >>> link = Link(Channel([0.1, 10.0], [0.6, 0.4]))
+        >>> fixed_rate(link, [0.01]).link.channel.layer_gains.tolist()
+        [10.0]
     """
     instance = Instance.of(link, harvest)
     gains, decoded = link.channel.layer_gains, link.channel.decode_probabilities
@@ -91,6 +96,10 @@ def known_channel(link: Link, harvest: Any, method: str = "auto") -> KnownChanne
         link: The radio.
         harvest: As for `lcopt.solve`.
         method: As for `lcopt.solve`.
+
+    Examples:
+        >>> round(known_channel(Link(Channel([0.1, 0.3], [0.5, 0.5])), [0.01]).bits)
+        1500000
     """
     instance, channel = Instance.of(link, harvest), link.channel
     solutions = (_solve_on(Channel([gain], [1.0]), instance, method) for gain in channel.gains)

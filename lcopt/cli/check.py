@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from lcopt.check.certificate import TOLERANCE
 from lcopt.cli import picture_flags
 from lcopt.cli.functions import load_function
 from lcopt.cli.output import print_json
@@ -15,7 +16,7 @@ from lcopt.errors import InputError
 from lcopt.files.atomic import check_targets, make_folder
 from lcopt.files.spreadsheet import check_csv, write_csv
 from lcopt.offline import METHODS
-from lcopt.results.solution import TOLERANCE
+from lcopt.system.instance import Instance
 
 if TYPE_CHECKING:
     from lcopt.studies.cross_validation import CrossValidation
@@ -26,10 +27,14 @@ SUMMARY = "Check an algorithm against the proven optimum; by default, the paper'
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     add = parser.add_argument
-    add("algorithm", nargs="?", help="file.py:function or module:function; this runs its code")
+    add(
+        "algorithm",
+        nargs="?",
+        help="an algorithm or a policy, as file.py:name or module:name; this runs its code",
+    )
     add("--scenario", metavar="FILE", action="append", help="use this instance; may be repeated")
     add("--count", type=int, help="how many random instances to judge (default: 200)")
-    add("--seed", type=int, default=0, help="fixes the draws (default: 0)")
+    add("--seed", type=int, help="fixes the draws (default: 0)")
     add(
         "--range",
         metavar="NAME=VALUES",
@@ -56,11 +61,16 @@ def run(args: argparse.Namespace) -> int:
     from lcopt.studies.cross_validation import cross_validate
     from lcopt.studies.paper_check import CORRECTED, check_paper
 
+    if args.scenario and (args.count is not None or args.range or args.seed is not None):
+        raise InputError(
+            "--count, --range and --seed are for random instances, but --scenario names your own. "
+            "Leave them out to judge the scenario, or leave --scenario out to draw instances."
+        )
     scenarios = args.scenario and [read_scenario(path) for path in args.scenario]
     _check_outputs(args, [path for scenario in scenarios or [] for path in scenario.inputs])
-    options = {name: getattr(args, name) for name in ("count", "seed", "tolerance", "method")}
+    options = {name: getattr(args, name) for name in ("count", "tolerance", "method")}
     options |= {"ranges": args.range and dict(map(_range, args.range))}
-    options |= {"shrink": not args.no_shrink}
+    options |= {"seed": args.seed or 0, "shrink": not args.no_shrink}
     with contextlib.redirect_stdout(sys.stderr):  # An algorithm's prints must not spoil the JSON.
         if args.algorithm is None:
             results = list(check_paper(scenarios, **options))
@@ -82,13 +92,13 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _range(text: str) -> tuple[str, list[Any]]:
-    """Read NAME=VALUES, where commas part choices and a colon joins the ends of an interval."""
+    """Read NAME=VALUES: choices with commas between them, each a value or LOW:HIGH."""
 
     def value(word: str) -> Any:
         for kind in (int, float):
             with contextlib.suppress(ValueError):
                 return kind(word)
-        return word.strip()
+        return None if word.strip().lower() == "none" else word.strip()
 
     name, equals, values = text.partition("=")
     if not equals:
@@ -119,13 +129,19 @@ def _save(result: "CrossValidation", folder: Path) -> Path | None:
     for number in itertools.count(1):
         path = folder / (f"{stem}.toml" if number == 1 else f"{stem}-{number}.toml")
         if not path.exists():
-            write_scenario(path, found.link, found.harvest)
+            write_scenario(path, found.link, found.source)
             break
         with contextlib.suppress(InputError):
             old = read_scenario(path)
-            if old.link == found.link and old.harvest.power.tolist() == found.harvest.tolist():
+            if _key(Instance.of(old.link, old.harvest)) == _key(
+                Instance.of(found.link, found.source)
+            ):
                 break
     return path
+
+
+def _key(instance: Instance) -> tuple[Any, ...]:
+    return instance.link, instance.harvest.tolist(), instance.packets.tolist()
 
 
 def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -> None:
@@ -145,16 +161,22 @@ def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -
 def _table(results: list["CrossValidation"]) -> str:
     from lcopt.studies.trials import percent
 
-    rows = [["algorithm", *results[0].counts, "worst loss"]]
+    rows = [["algorithm", *results[0].counts, "mean loss", "worst loss"]]
     for result in results:
-        loss = percent(result.worst_loss or 0.0) if result.counts["short"] else "-"
-        rows.append([result.name, *map(str, result.counts.values()), loss])
+        losses = (result.mean_loss, result.worst_loss)
+        shown = [percent(loss or 0.0) if result.counts["short"] else "-" for loss in losses]
+        rows.append([result.name, *map(str, result.counts.values()), *shown])
     return "\n".join(f"{name:<12}" + "".join(f"{x:>11}" for x in rest) for name, *rest in rows)
 
 
 def _record(result: "CrossValidation", path: Path | None) -> dict[str, Any]:
-    names = ("name", "passed", "counts", "worst_loss", "tolerance")
+    from lcopt.studies.cross_validation import QUANTILES
+
+    names = ("name", "passed", "counts", "worst_loss", "tolerance", "mean_loss", "median_loss")
     fields = ("outcome", "message", "bits", "optimum", "loss")
     found = result.counterexample
     example = found and {**{field: getattr(found, field) for field in fields}, "scenario": path}
-    return {**{name: getattr(result, name) for name in names}, "counterexample": example}
+    return {name: getattr(result, name) for name in names} | {
+        "loss_quantiles": {share: result.loss_quantile(share) for share in QUANTILES},
+        "counterexample": example,
+    }

@@ -1,13 +1,25 @@
 """A solution as the commands print it, for a reader and as JSON."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lcopt.cli.output import with_prefix
+from lcopt.results.energy import energy_uses
+from lcopt.results.wording import (
+    describe_dual,
+    dual_unit,
+    maximises_bits,
+    objective_name,
+    objective_unit,
+)
+from lcopt.system.harvest import describe_length
 from lcopt.system.instance import Instance
+from lcopt.system.packets import Packets
+from lcopt.system.per_frame import PerFrame
+from lcopt.times.timeline import span
 
 if TYPE_CHECKING:
     from lcopt.results.solution import Solution
@@ -27,39 +39,45 @@ _KEYS = (
     "attempts",
 )
 
+_USES = {
+    "radiated_energy": "radiated",
+    "amplifier_loss": "amplifier",
+    "circuit_energy": "circuit",
+    "sleep_energy": "sleep load",
+    "battery_loss": "battery losses",
+    "final_level": "left in the battery",
+}
+
 
 def solution_record(solution: "Solution") -> dict[str, Any]:
     """Return the solution's figures under its own names, and then what was solved."""
-    link, trace = solution.link, solution.harvest
+    link, instance = solution.link, Instance(solution.link, solution.harvest)
     return {name: getattr(solution, name) for name in _KEYS} | {
         "strategy": link.strategy,
         "timing": link.timing,
-        "frames": len(trace),
-        "frame_length": trace.step,
+        "frames": instance.frames,
+        "frame_length": link.frame_length,
         "initial": link.battery.initial,
-        "harvested_energy": trace.energy,
+        "harvested_energy": _harvested(instance),
         "mean_snr_db": _mean_snr(solution),
         "notes": _notes(solution),
+        "total_time": instance.total_time,
+        "energy": _energy(solution),
+        "dual_units": {name: dual_unit(solution, name) for name in solution.duals},
     }
 
 
 def solution_fields(solution: "Solution") -> Iterator[tuple[str, str]]:
     """Yield the lines of the summary, as (label, text)."""
-    link, trace, battery = solution.link, solution.harvest, solution.link.battery
-    layers = _count(link.channel.layers, "layer")
-    yield "Link", f"{link.strategy.upper()}, {link.timing}, {layers}"
-    mean, energy = with_prefix(trace.power.mean(), "W"), with_prefix(trace.energy, "J")
-    step = f"{trace.step:g} s"
-    yield "Harvest", f"{_count(len(trace), 'frame')} of {step}, {mean} on average, {energy} in all"
-    capacity = "unlimited" if math.isinf(battery.capacity) else with_prefix(battery.capacity, "J")
-    yield "Battery", f"{capacity}, starting at {with_prefix(battery.initial, 'J')}"
+    yield from _instance_fields(Instance(solution.link, solution.harvest))
     snr = _mean_snr(solution)
     doubt = " (unusual: check the units)" if math.isfinite(snr) and not -40 < snr < 70 else ""
     yield "Mean SNR", f"{snr:.1f} dB{doubt}"
     yield "Bits", f"{solution.bits:.8g}"
     yield "Average rate", with_prefix(solution.average_rate, "bit/s", 6)
-    if solution.objective != solution.bits:
-        yield "Objective", f"{solution.objective:.8g}"
+    if not maximises_bits(solution):
+        named = f" bits ({objective_name(solution)})" if objective_unit(solution) else ""
+        yield "Objective", f"{solution.objective:.8g}{named}"
     yield "Upper bound", f"{solution.upper_bound:.8g}"
     yield "Proof", f"{proof(solution)}, by the {solution.method} method"
     if solution.reason:
@@ -69,16 +87,76 @@ def solution_fields(solution: "Solution") -> Iterator[tuple[str, str]]:
         share = (
             f" ({solution.rule_cost / free:.2%} of the optimum without them)" if free > 0 else ""
         )
-        yield "Cost of the rules", f"{solution.rule_cost:.6g}{share}"
-    for name, dual in solution.duals.items():
-        yield f"Dual of {name}", _dual(dual)
+        unit = " bits" if objective_unit(solution) else ""
+        yield "Cost of the rules", f"{solution.rule_cost:.6g}{unit}{share}"
+    for name in solution.duals:
+        yield f"Dual of {name}", describe_dual(solution, name)
+    if shares := _energy_shares(solution):
+        yield "Energy", shares
     for note in _notes(solution):
         yield "Note", note
 
 
 def proof(solution: "Solution") -> str:
-    """Return the verdict on `solution`, with its gap."""
+    """Say whether `solution` is certified, with its gap."""
     return f"{'certified' if solution.certified else 'NOT certified'} with gap {solution.gap:.1e}"
+
+
+def _instance_fields(instance: Instance) -> Iterator[tuple[str, str]]:
+    link, battery, energy = instance.link, instance.link.battery, _harvested(instance)
+    layers = _count(link.channel.layers, "layer")
+    yield "Link", f"{link.strategy.upper()}, {link.timing}, {layers}"
+    yield (
+        "Packets" if isinstance(instance.source, Packets) else "Harvest",
+        f"{_count(instance.frames, 'frame')} of {describe_length(link.frame_length)}, "
+        f"{with_prefix(energy / instance.total_time, 'W')} on average, "
+        f"{with_prefix(energy, 'J')} in all",
+    )
+    capacity = "unlimited" if math.isinf(battery.capacity) else with_prefix(battery.capacity, "J")
+    yield "Battery", f"{capacity}, starting at {with_prefix(battery.initial, 'J')}"
+    if battery.leakage:
+        half_life = span(math.log(2) / battery.leakage)
+        yield "Leakage", f"{battery.leakage:.4g} per second, which halves the level in {half_life}"
+    if instance.has_load:
+        yield "Sleep load", _range(link.sleep_power, lambda watts: with_prefix(watts, "W"))
+    if link.amplifier_efficiency != 1:
+        yield "Amplifier", f"{100 * link.amplifier_efficiency:.4g}% efficient"
+    if "path_gain" in instance.beyond_the_paper:
+        yield "Path gain", _path_gain(instance)
+
+
+def _path_gain(instance: Instance) -> str:
+    linked = instance.gain[instance.gain > 0]
+    parts = [_range(10 * np.log10(linked), "{:.1f} dB".format)] if linked.size else []
+    if dark := instance.frames - linked.size:
+        parts.append(f"no link in {_count(dark, 'frame')}")
+    return ", ".join(parts)
+
+
+def _range(values: PerFrame, text: Callable[[float], str]) -> str:
+    return " to ".join(dict.fromkeys(text(float(end(values))) for end in (np.min, np.max)))
+
+
+def _harvested(instance: Instance) -> float:
+    source = instance.source
+    return float(source.energy.sum()) if isinstance(source, Packets) else source.energy
+
+
+def _energy(solution: "Solution") -> dict[str, float]:
+    """Return where the harvest and the initial level went, J."""
+    schedule = solution.schedule
+    assert schedule.level is not None
+    uses = energy_uses(Instance(solution.link, solution.harvest), schedule)
+    totals = {name: float(joules.sum()) for name, joules in uses.items()}
+    return totals | {"final_level": float(schedule.level[-1])}
+
+
+def _energy_shares(solution: "Solution") -> str:
+    """List the uses that round to 0.1% or more of all the energy."""
+    uses = _energy(solution)
+    total = sum(uses.values())
+    shown = {name: joules for name, joules in uses.items() if joules > 5e-4 * total > 0}
+    return ", ".join(f"{_USES.get(name, name)} {x / total:.1%}" for name, x in shown.items())
 
 
 def _mean_snr(solution: "Solution") -> float:
@@ -92,16 +170,3 @@ def _notes(solution: "Solution") -> list[str]:
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def _dual(dual: Any) -> str:
-    if isinstance(dual, list | tuple):
-        return "; ".join(map(_dual, dual))
-    values = np.asarray(dual, dtype=float)
-    if values.size <= 1:
-        return " ".join(f"{value:.6g}" for value in values.ravel())
-    place = np.unravel_index(np.argmax(abs(values)), values.shape)
-    return (
-        f"{values.sum():.6g} summed over {values.size:,} entries, "
-        f"the largest {values[place]:.6g} at {[int(i) for i in place]}"
-    )

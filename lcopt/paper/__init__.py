@@ -8,9 +8,10 @@ from here may fall short of the optimum or be infeasible: judge it with `lcopt.v
 optimum itself, call `lcopt.solve(link, harvest, method="closed-form")`.
 
 Every algorithm takes a link and a harvest as `lcopt.solve` does, and returns a `Schedule`. It
-raises `lcopt.UnsupportedError` where the paper has no case. None reads `link.timing`. Two things
-that the paper leaves unsaid hold throughout: no discharge passes the peak of F_d, and a frame
-whose circuit cannot be powered stays idle.
+raises `lcopt.UnsupportedError` where the paper has no case, and names any field that the paper
+does not model, such as `leakage`. None reads `link.timing`. Two things that the paper leaves
+unsaid hold throughout: no discharge passes the peak of F_d, and a frame whose circuit cannot be
+powered stays idle.
 """
 
 from lcopt.paper.lsc import algorithm_3, theorem_5

@@ -50,6 +50,7 @@ class Setting:
     ) -> None:
         self.result, self.instance = result, Instance.of(link, harvest)
         battery, found = link.battery, self.instance.frames
+        refuse_other_physics(result, self.instance.beyond_the_paper)
         if link.strategy != strategy:
             raise self.no_case(f"it is for {strategy.upper()}, not {link.strategy.upper()}")
         if frames not in (None, found):
@@ -136,6 +137,16 @@ class Setting:
         duration[:, 0] = np.maximum(self.length - duration.sum(axis=1), 0.0)
         charge[:, 0] = self.instance.idle_charge
         return Schedule(duration, charge, discharge, layer_power)
+
+
+def refuse_other_physics(result: str, fields: list[str]) -> None:
+    """Refuse `fields`, which the paper's model lacks, by name."""
+    if fields:
+        named = ["a frame_length for each frame" if x == "frame_length" else x for x in fields]
+        raise UnsupportedError(
+            f"{result} has no case for this instance: the paper does not model "
+            f"{' or '.join(named)}. lcopt.solve finds the optimum."
+        )
 
 
 def falling_root(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from lcopt.closed_form.taut_string import taut_string
-from lcopt.paper.setting import Phase, Setting
+from lcopt.paper.setting import Phase, Setting, refuse_other_physics
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.link import Link
+from lcopt.system.link import Link, beyond_the_paper
 from lcopt.system.schedule import Schedule
 
 
@@ -24,6 +24,7 @@ class Containers:
 
     def __init__(self, link: Link) -> None:
         channel = checks.instance_of("link", link, Link).channel
+        refuse_other_physics("Theorem 4", beyond_the_paper(link))
         self._noise = (link.noise_density * link.bandwidth / channel.layer_gains).tolist()
         self._decoded = channel.decode_probabilities.tolist()
 

@@ -56,7 +56,7 @@ class TimeAxis:
     def place(self, seconds: Array) -> Array:
         """Return the places on the axis of times in s from the start."""
         if self._dated:
-            return np.asarray(dates.date2num(self._start) + seconds / 86400)  # type: ignore[no-untyped-call]
+            return np.asarray(dates.date2num(self._start) + seconds / 86400)
         return seconds / self._size
 
     def label(self, panels: list[Any]) -> None:
@@ -66,10 +66,10 @@ class TimeAxis:
             panel.set_xlim(self.x[0] - margin, self.x[-1] + margin)
             if start and self._dated:
                 ticks = int(np.clip(1.8 * panel.bbox.width / panel.figure.dpi, 7, 12))
-                locator = dates.AutoDateLocator(start.tzinfo, ticks // 3 + 1, ticks)  # type: ignore[no-untyped-call]
+                locator = dates.AutoDateLocator(start.tzinfo, ticks // 3 + 1, ticks)
                 panel.xaxis.set_major_locator(locator)
                 # Matplotlib's own caption dates the last tick, so January would be called February.
-                text = dates.ConciseDateFormatter(locator, start.tzinfo, show_offset=False)  # type: ignore[no-untyped-call]
+                text = dates.ConciseDateFormatter(locator, start.tzinfo, show_offset=False)
                 panel.xaxis.set_major_formatter(text)
         if start and self._dated:
             name = f"Time, from {start.date()}" + (f" ({start.tzinfo})" if start.tzinfo else "")

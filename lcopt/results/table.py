@@ -1,34 +1,14 @@
-"""A solution as a table with one row for each frame.
-
-Two balances close in every row, in J. The battery's is
-
-    level_start − leaked + packet + stored − drawn − discarded = level_end,
-
-and the whole node's is
-
-    harvest·frame_length + packet = level_end − level_start + the sum of the columns in `USES`.
-"""
+"""A solution as a table with one row for each frame."""
 
 import numpy as np
 import pandas as pd
 
-from lcopt.check.replay import Replay, replay
+from lcopt.check.replay import replay
+from lcopt.results.energy import energy_uses
 from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
-from lcopt.system.schedule import Schedule
-
-#: The columns that say where the energy went.
-USES = (
-    "radiated_energy",
-    "amplifier_loss",
-    "circuit_energy",
-    "sleep_energy",
-    "battery_loss",
-    "leaked",
-    "discarded",
-    "unused",
-)
+from lcopt.system.schedule import with_level
 
 
 def to_frame(solution: Solution) -> pd.DataFrame:
@@ -39,7 +19,7 @@ def to_frame(solution: Solution) -> pd.DataFrame:
     """
     instance, schedule = Instance(solution.link, solution.harvest), solution.schedule
     played = replay(instance, schedule)
-    uses = energy_uses(instance, schedule, played)
+    uses = energy_uses(instance, with_level(schedule, played.level))
     columns = {
         "elapsed": instance.edges[:-1],
         "harvest": instance.harvest,
@@ -62,31 +42,6 @@ def to_frame(solution: Solution) -> pd.DataFrame:
         columns |= {f"{name}_{i}": column for i, column in enumerate(values.T, first)}
     columns |= {"frame_length": instance.length, "path_gain": instance.gain}
     return pd.DataFrame(columns | {"packet": instance.packets} | uses, _index(instance))
-
-
-def energy_uses(instance: Instance, schedule: Schedule, played: Replay) -> dict[str, Array]:
-    """Return each of `USES` by name, J, shape (K,)."""
-    link, battery, duration = instance.link, instance.link.battery, schedule.duration
-    stored, drawn, radiated = (
-        x.sum(axis=1) for x in (played.stored, played.drawn, played.radiated)
-    )
-    charged = (duration * schedule.charge).sum(axis=1)
-    delivered = (duration * battery.losses.delivered(schedule.discharge)).sum(axis=1)
-    circuit = link.circuit_power * duration[:, 1:].sum(axis=1)
-    consumed = radiated / link.amplifier_efficiency + circuit + instance.load * instance.length
-    kept = instance.retention * played.level[:-1]
-    was_full = (played.phase_level >= battery.capacity).any(axis=1)
-    overflow = np.maximum(played.opening + stored - drawn - played.level[1:], 0.0) * was_full
-    return {
-        "radiated_energy": radiated,
-        "amplifier_loss": radiated / link.amplifier_efficiency - radiated,
-        "circuit_energy": circuit,
-        "sleep_energy": instance.load * instance.length,
-        "battery_loss": (charged - stored) + (drawn - delivered),
-        "leaked": played.level[:-1] - kept,
-        "discarded": np.maximum(kept + instance.packets - battery.capacity, 0.0) + overflow,
-        "unused": instance.harvest * instance.length - charged + delivered - consumed,
-    }
 
 
 def frame_prices(solution: Solution) -> Array:

@@ -5,16 +5,21 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from lcopt.errors import InputError
+import numpy as np
+
+from lcopt.check.certificate import TOLERANCE
+from lcopt.check.survival import check_alive
+from lcopt.errors import InfeasibleError, InputError
 from lcopt.files.atomic import PathLike, check_target
 from lcopt.offline import METHODS
-from lcopt.results.solution import TOLERANCE
-from lcopt.studies.random_instances import Ranges
+from lcopt.studies.algorithms import Algorithm, as_scheduler, name_of, own_link
+from lcopt.studies.random_instances import HarvestRanges, Ranges
 from lcopt.studies.shrinking import shrink as shrink_failure
-from lcopt.studies.trials import FAILURES, OUTCOMES, Algorithm, Trial, percent, run_trial
+from lcopt.studies.trial_tables import describe_instance, table_row
+from lcopt.studies.trials import FAILURES, OUTCOMES, Trial, percent, run_trial
 from lcopt.system import checks
+from lcopt.system.instance import Instance
 from lcopt.system.link import Link
-from lcopt.system.rate import SnrGap
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +27,11 @@ if TYPE_CHECKING:
 
 COUNT = 200
 
-#: Declined instances are replaced, until this many times `count` have been drawn.
+#: The quantiles of the loss that are printed.
+QUANTILES = (0.9, 0.99)
+
+#: Instances that are declined or cannot carry their load are replaced, until
+#: this many times `count` have been drawn.
 _MOST_DRAWS = 20
 
 
@@ -34,8 +43,8 @@ class CrossValidation:
         name: The algorithm's name.
         trials: One for each instance, in order, with its `link`, `harvest`, `outcome`, `bits`,
             `optimum`, `loss` and `message`.
-        worst: The gravest failure: a crash, else an infeasible schedule, else the greatest loss.
-            None if there is none.
+        worst: The most severe failure: a crash, else an infeasible schedule, else the greatest
+            loss. None if there is none.
         counterexample: That failure after shrinking.
         tolerance: The relative loss that still counts as optimal.
     """
@@ -61,13 +70,32 @@ class CrossValidation:
     @property
     def worst_loss(self) -> float | None:
         """The greatest relative loss of a feasible schedule; None if there was none."""
-        return max((trial.loss for trial in self.trials if trial.loss is not None), default=None)
+        return max(self._losses, default=None)
+
+    @property
+    def mean_loss(self) -> float | None:
+        """The mean relative loss of the feasible schedules; None if there was none."""
+        return float(np.mean(self._losses)) if self._losses else None
+
+    @property
+    def median_loss(self) -> float | None:
+        """The median relative loss of the feasible schedules; None if there was none."""
+        return self.loss_quantile(0.5)
+
+    def loss_quantile(self, share: float) -> float | None:
+        """Return the loss that `share` of the feasible schedules stay within; None likewise."""
+        share = checks.fraction("share", share)
+        return float(np.quantile(self._losses, share)) if self._losses else None
+
+    @property
+    def _losses(self) -> list[float]:
+        return [trial.loss for trial in self.trials if trial.loss is not None]
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a table with one row for each instance, in SI units."""
         import pandas as pd
 
-        return pd.DataFrame(map(_row, self.trials)).rename_axis("instance")
+        return pd.DataFrame(map(table_row, self.trials)).rename_axis("instance")
 
     def plot(
         self,
@@ -85,20 +113,24 @@ class CrossValidation:
         return plot_losses({self.name: self.trials}, self.tolerance, path, canvas)
 
     def __repr__(self) -> str:
-        verdict = "passed" if self.passed else "FAILED"
-        lines = [f"{self.name}: {verdict}"]
+        lines = [f"{self.name}: {'passed' if self.passed else 'FAILED'}"]
         for outcome, count in self.counts.items():
             if count or outcome in ("optimal", *FAILURES):
                 lines.append(f"  {outcome:<10} {count:>6,}")
             if count and outcome == "short":
                 lines[-1] += f"  worst loss {percent(self.worst_loss or 0.0)}"
+        if any((trial.loss or 0.0) > TOLERANCE for trial in self.trials):
+            figures = {"mean": self.mean_loss, "median": self.median_loss}
+            figures |= {f"{q:.0%} within": self.loss_quantile(q) for q in QUANTILES}
+            listed = ", ".join(f"{name} {percent(x or 0.0)}" for name, x in figures.items())
+            lines.append(f"Loss of the {len(self._losses):,} feasible schedules: {listed}")
         if self.counterexample:
             found = self.counterexample
             lines.append(f"Counterexample, {found.outcome}: {found.message}")
             lines += [f"  {label:<14} {text}" for label, text in describe_instance(found)]
         elif not self.passed:
             unproven = [trial for trial in self.trials if trial.outcome == "unproven"]
-            lines.append(f"No verdict: {(unproven or self.trials)[0].message}")
+            lines.append(f"Nothing was decided: {(unproven or self.trials)[0].message}")
         return "\n".join(lines)
 
 
@@ -117,50 +149,69 @@ def cross_validate(
     """Run an algorithm on many instances, replay each result and compare it with the optimum.
 
     Args:
-        algorithm: A function of a `Link` and the harvest, W, shape (K,). It returns a `Schedule`,
-            or something that has a `.schedule`. It may raise `UnsupportedError` to decline.
+        algorithm: A function of a `Link` and the harvest, which is W of shape (K,), or `Packets`.
+            It returns a `Schedule` or something that has a `.schedule`, and may raise
+            `UnsupportedError` to decline. Or an online policy: one that is built is run on its own
+            link, with harvests from its own law if it has one. Or a class or a function of `link`
+            alone, which builds a policy for each instance.
         instances: Pairs of (link, harvest), or scenarios. By default they are drawn at random.
-        count: How many random instances to judge; 200 by default. One that is declined is
-            replaced, up to 20 times as many draws in all.
+        count: How many random instances to judge; 200 by default. One that is declined, or
+            that cannot carry its sleep load, is replaced, up to 20 times as many draws in all.
         seed: Fixes the draws. A greater count only adds instances.
         ranges: Changes to what is drawn, by name and in SI units: a fixed value, a tuple
             (low, high), or a list of those to choose among. The names are strategy, timing,
             frames, states, gain, harvest, circuit_power, resistance, voltage, losses, capacity,
-            initial, frame_length, bandwidth and noise_density.
+            initial, frame_length, bandwidth, noise_density, sleep_power, amplifier_efficiency,
+            leakage, path_gain, packets, frame_length_by_frame and sleep_power_by_frame. The
+            harvest and the last four are drawn for each frame.
         tolerance: The relative loss that still counts as optimal.
         method: The method of `lcopt.solve` that finds the optimum.
         shrink: Whether to simplify the worst failure, within the ranges. It takes at most 400
             more runs of the algorithm.
         save: Where to write the counterexample as a scenario, if there is one.
+
+    Examples:
+        >>> import lcopt
+        >>> result = cross_validate(lcopt.paper.theorem_5, count=30, ranges={"frames": 1})
+        >>> result.passed, result.counterexample.outcome
+        (False, 'short')
     """
-    if not callable(algorithm):
-        raise InputError(f"algorithm is {algorithm!r}; give a function of a link and a harvest.")
+    scheduler, built = as_scheduler(algorithm), own_link(algorithm) is not None
     tolerance = checks.fraction("tolerance", tolerance, positive=True)
     method, shrink = checks.choice("method", method, METHODS), checks.flag("shrink", shrink)
-    run = partial(run_trial, algorithm, method=method, tolerance=tolerance)
-    cases: Iterable[tuple[Link, Any]]
+    run = partial(run_trial, scheduler, method=method, tolerance=tolerance)
+    cases: Iterable[Instance]
     inputs: list[PathLike] = []
+    space = None
     if instances is None:
-        space, seed = Ranges(ranges), checks.count("seed", seed, least=0)
+        space = HarvestRanges(ranges, algorithm) if built else Ranges(ranges)
         count = COUNT if count is None else checks.count("count", count)
-        cases = (space.draw(seed, index) for index in range(_MOST_DRAWS * count))
+        cases = _drawn(space, checks.count("seed", seed, least=0), _MOST_DRAWS * count)
     elif count is None and ranges is None:
         cases, inputs = _given(instances)
     else:
-        raise InputError("count and ranges are for random instances; leave out them or instances.")
+        raise InputError(
+            "count and ranges are for random instances, but you gave instances of your own. "
+            "Leave out count and ranges to judge yours, or leave out instances to draw them."
+        )
     if save is not None:
         check_target(save, inputs)
 
-    trials = tuple(_until_taken((run(*case) for case in cases), count))
-    worst = found = max((trial for trial in trials if trial.failed), key=_gravity, default=None)
+    trials = tuple(_until_taken(map(run, cases), count))
+    worst = found = max((trial for trial in trials if trial.failed), key=_severity, default=None)
     if worst and shrink:
-        found = shrink_failure(worst, run, space.admit if instances is None else lambda *_: True)
+        admit = partial(_admit, space=space, link=worst.link if built else None)
+        found = shrink_failure(worst, run, admit)
     if found and save is not None:
         from lcopt.files.scenario import write_scenario
 
-        write_scenario(save, found.link, found.harvest)
+        write_scenario(save, found.link, found.source)
     return CrossValidation(
-        name=_name(algorithm), trials=trials, worst=worst, counterexample=found, tolerance=tolerance
+        name=name_of(algorithm),
+        trials=trials,
+        worst=worst,
+        counterexample=found,
+        tolerance=tolerance,
     )
 
 
@@ -179,48 +230,68 @@ def assert_optimal(
     return result
 
 
-def describe_instance(trial: Trial) -> Iterator[tuple[str, str]]:
-    """Yield a label and a text for each part of a trial's instance."""
-    link, battery = trial.link, trial.link.battery
-    yield "link", f"{link.strategy}, {link.timing}, frames of {link.frame_length:g} s"
-    yield "harvest", f"{_listed(trial.harvest.tolist())} W"
-    yield "gains", _listed(link.channel.gains.tolist())
-    yield "probabilities", _listed(link.channel.probabilities.tolist())
-    yield "circuit power", f"{link.circuit_power:g} W"
-    yield "battery", f"{battery.initial:g} of {battery.capacity:g} J, {battery.losses!r}"
-    yield "noise", f"{link.noise_density:g} W/Hz over {link.bandwidth:g} Hz"
-    if link.rate_function != SnrGap():
-        yield "rate function", repr(link.rate_function)
+def _drawn(space: Ranges, seed: int, draws: int) -> Iterator[Instance]:
+    """Yield those of the first `draws` instances in which the node can stay alive."""
+    found = False
+    for index in range(draws):
+        if _stays_alive(instance := Instance.of(*space.draw(seed, index))):
+            found = True
+            yield instance
+    if not found:
+        raise InputError(
+            f"None of {draws:,} random nodes can carry its sleep load. In the ranges, lower "
+            "sleep_power or leakage, or raise initial, capacity or the harvest."
+        )
 
 
-def _listed(values: list[float]) -> str:
-    rest = f" and {len(values) - 12:,} more" if len(values) > 12 else ""
-    return ", ".join(f"{value:g}" for value in values[:12]) + rest
+def _stays_alive(instance: Instance) -> bool:
+    try:
+        check_alive(instance)
+    except InfeasibleError:
+        return False
+    return True
 
 
-def _given(instances: Any) -> tuple[list[tuple[Link, Any]], list[PathLike]]:
-    """Return a user's instances as pairs, and the files that they came from."""
+def _admit(instance: Instance, space: Ranges | None, link: Link | None) -> bool:
+    """Whether shrinking may try `instance`: it keeps to the ranges and to a policy's `link`."""
+    within = (space is None or space.admit(instance)) and link in (None, instance.link)
+    return within and _stays_alive(instance)
+
+
+def _given(instances: Any) -> tuple[list[Instance], list[PathLike]]:
+    """Return a user's instances, checked, and the files that they came from."""
     remedy = "give a list of (link, harvest) pairs or of scenarios"
     if not isinstance(instances, Iterable) or isinstance(instances, str):
         raise InputError(f"instances is {instances!r}; {remedy}.")
-    cases: list[tuple[Link, Any]] = []
+    cases: list[Instance] = []
     inputs: list[PathLike] = []
     for index, item in enumerate(instances):
         if hasattr(item, "link") and hasattr(item, "harvest"):
-            if any(getattr(item, x, None) for x in ("constraints", "objective", "free_start")):
+            objective = getattr(item, "objective_function", getattr(item, "objective", None))
+            if objective or any(getattr(item, x, None) for x in ("constraints", "free_start")):
                 raise InputError(
                     f"instances[{index}] has rules or an objective, which an algorithm is not "
                     "shown; remove them, or give (scenario.link, scenario.harvest)."
                 )
-            cases.append((item.link, item.harvest))
+            cases.append(_checked(index, item.link, item.harvest))
             inputs += getattr(item, "inputs", ())
         elif isinstance(item, tuple | list) and len(item) == 2 and isinstance(item[0], Link):
-            cases.append((item[0], item[1]))
+            cases.append(_checked(index, *item))
         else:
             raise InputError(f"instances[{index}] is of type {type(item).__name__}; {remedy}.")
     if not cases:
         raise InputError(f"instances is empty; {remedy}.")
     return cases, inputs
+
+
+def _checked(index: int, link: Link, harvest: Any) -> Instance:
+    instance = Instance.of(link, harvest)
+    try:
+        check_alive(instance)
+    except InfeasibleError as error:
+        message = f"instances[{index}] has no feasible schedule to compare with. {error}"
+        raise InfeasibleError(message, frame=error.frame) from None
+    return instance
 
 
 def _until_taken(trials: Iterable[Trial], count: int | None) -> Iterator[Trial]:
@@ -232,26 +303,5 @@ def _until_taken(trials: Iterable[Trial], count: int | None) -> Iterator[Trial]:
             return
 
 
-def _gravity(trial: Trial) -> tuple[int, float]:
+def _severity(trial: Trial) -> tuple[int, float]:
     return FAILURES.index(trial.outcome), trial.loss or 0.0
-
-
-def _name(algorithm: Any) -> str:
-    while isinstance(algorithm, partial):
-        algorithm = algorithm.func
-    return str(getattr(algorithm, "__name__", type(algorithm).__name__))
-
-
-def _row(trial: Trial) -> dict[str, Any]:
-    link = trial.link
-    return {
-        **{name: getattr(trial, name) for name in ("outcome", "loss", "bits", "optimum")},
-        **{name: getattr(link, name) for name in ("strategy", "timing", "circuit_power")},
-        "frames": trial.harvest.size,
-        "states": link.channel.gains.size,
-        "mean_harvest": float(trial.harvest.mean()),
-        "capacity": link.battery.capacity,
-        "initial": link.battery.initial,
-        "losses": repr(link.battery.losses),
-        "message": trial.message,
-    }

@@ -7,16 +7,20 @@ strictly simpler, so the search ends.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lcopt.studies.trials import Trial
-from lcopt.system.battery import Battery
 from lcopt.system.channel import Channel
 from lcopt.system.checks import Array
-from lcopt.system.link import Link
+from lcopt.system.harvest import Trace
+from lcopt.system.instance import Instance
+from lcopt.system.link import QUANTITIES, Link
 from lcopt.system.losses import Lossless, Resistive
+from lcopt.system.packets import Packets
+from lcopt.system.quantities import Quantity
 
 #: The most times that the algorithm is run.
 MOST_RUNS = 400
@@ -27,11 +31,12 @@ _KEPT_LOSS = 0.5
 #: The most frames or states whose numbers are rounded one by one.
 _READABLE = 12
 
+#: A link, and its harvest in W or its packets in J.
 _Case = tuple[Link, Array]
 
 
 def shrink(
-    failure: Trial, run: Callable[[Link, Array], Trial], admit: Callable[[Link, Array], bool]
+    failure: Trial, run: Callable[[Instance], Trial], admit: Callable[[Instance], bool]
 ) -> Trial:
     """Return a simpler failure of the same kind, among the instances that `admit` accepts."""
     least_loss, runs = _KEPT_LOSS * (failure.loss or 0.0), 0
@@ -39,15 +44,27 @@ def shrink(
     while best is not settled:
         settled = best
         for simpler in (_fewer_frames, _fewer_states, _rounder_link, _rounder_lists):
-            cases = simpler(best.link, best.harvest)
+            cases = simpler(*_case_of(best))
             while runs < MOST_RUNS and (case := next(cases, None)):
-                if not admit(*case):
+                if not admit(instance := _instance_like(failure, *case)):
                     continue
-                trial, runs = run(*case), runs + 1
+                trial, runs = run(instance), runs + 1
                 alike = (trial.outcome, trial.cause) == (failure.outcome, failure.cause)
                 if alike and (trial.loss or 0.0) >= least_loss:
-                    best, cases = trial, simpler(trial.link, trial.harvest)
+                    best, cases = trial, simpler(*_case_of(trial))
     return best
+
+
+def _case_of(trial: Trial) -> _Case:
+    return trial.link, trial.harvest.energy if isinstance(trial.harvest, Packets) else trial.harvest
+
+
+def _instance_like(trial: Trial, link: Link, values: Array) -> Instance:
+    """Return an instance whose harvest is of the trial's kind, and starts when that does."""
+    start = trial.source.start if trial.source else None
+    if isinstance(trial.harvest, Packets):
+        return Instance.of(link, Packets(values, start=start))
+    return Instance.of(link, Trace(values, link.frame_length, start))
 
 
 def _without_blocks(size: int) -> Iterator[NDArray[np.bool_]]:
@@ -63,7 +80,8 @@ def _without_blocks(size: int) -> Iterator[NDArray[np.bool_]]:
 
 def _fewer_frames(link: Link, harvest: Array) -> Iterator[_Case]:
     for kept in _without_blocks(harvest.size):
-        yield link, harvest[kept]
+        cut = {each.name: each.of(link)[kept] for each in _by_frame(link)}
+        yield replace(link, **cut), harvest[kept]
 
 
 def _fewer_states(link: Link, harvest: Array) -> Iterator[_Case]:
@@ -75,22 +93,35 @@ def _fewer_states(link: Link, harvest: Array) -> Iterator[_Case]:
 
 
 def _rounder_link(link: Link, harvest: Array) -> Iterator[_Case]:
-    battery = link.battery
-    capacity, initial, losses = battery.capacity, battery.initial, battery.losses
-    batteries = [Battery(x, min(initial, x), losses) for x in _rounder(capacity, math.inf)]
-    batteries += [replace(battery, initial=x) for x in _rounder(initial, 0.0) if x <= capacity]
-    if losses != Lossless():
-        batteries.append(replace(battery, losses=Lossless()))
+    for each in QUANTITIES:
+        value, default = each.of(link), 1.0 if each.default is None else each.default
+        if np.ndim(value):
+            simpler = [default, float(value.mean()), *_one_rounder(value, default)]
+        else:
+            simpler = list(_rounder(value, default))
+        for changed in simpler:
+            if each.name != "initial" or changed <= link.battery.capacity:
+                yield _with(link, each, changed), harvest
+    losses = link.battery.losses
+    models: list[Any] = [] if losses == Lossless() else [Lossless()]
     if isinstance(losses, Resistive):
-        models = [Resistive(x, losses.voltage) for x in _rounder(losses.resistance)]
+        models += [Resistive(x, losses.voltage) for x in _rounder(losses.resistance)]
         models += [Resistive(losses.resistance, x) for x in _rounder(losses.voltage, 1.5)]
-        batteries += [replace(battery, losses=model) for model in models]
-    for changed in batteries:
-        yield replace(link, battery=changed), harvest
-    plain = {"circuit_power": 0.0, "frame_length": 1.0, "bandwidth": 1e6, "noise_density": 1e-9}
-    for name, default in plain.items():
-        for value in _rounder(getattr(link, name), default):
-            yield replace(link, **{name: value}), harvest  # type: ignore[arg-type]
+    for model in models:
+        yield replace(link, battery=replace(link.battery, losses=model)), harvest
+
+
+def _by_frame(link: Link) -> list[Quantity]:
+    return [each for each in QUANTITIES if np.ndim(each.of(link))]
+
+
+def _with(link: Link, field: Quantity, value: Any) -> Link:
+    changes = {field.name: value}
+    if field.name == "capacity":
+        changes["initial"] = min(link.battery.initial, value)
+    if field.part == "battery":
+        changes = {"battery": replace(link.battery, **changes)}
+    return replace(link, **changes)
 
 
 def _rounder_lists(link: Link, harvest: Array) -> Iterator[_Case]:

@@ -8,16 +8,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lcopt.check.certificate import signed_gap
+from lcopt.check.certificate import TOLERANCE, signed_gap
 from lcopt.check.replay import replay
 from lcopt.errors import InputError, SolverError, UncertifiedWarning, UnsupportedError
 from lcopt.offline import solve
+from lcopt.online.simulator import InfeasibleDecisionError
 from lcopt.system.checks import Array
+from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
+from lcopt.system.packets import Packets
 from lcopt.system.schedule import Schedule
-
-Algorithm = Callable[[Link, Array], Any]
 
 #: The outcomes that show a fault, from the least grave.
 FAILURES = ("short", "infeasible", "crashed")
@@ -30,7 +31,7 @@ class Trial:
 
     Attributes:
         link: The link, with its frame length settled.
-        harvest: The harvested power in each frame, W, shape (K,).
+        harvest: The harvested power in each frame, W, shape (K,); or the `Packets`.
         outcome: "optimal", "short", "infeasible" or "crashed"; "declined" if the algorithm
             raised `UnsupportedError`; "unproven" if lcopt's own bounds were too far apart to say.
         bits: The replayed bits of a feasible schedule; else None.
@@ -38,16 +39,18 @@ class Trial:
         loss: (optimum − bits)/optimum, at least 0; None likewise.
         cause: The first constraint that was broken, or the type of the exception; else "".
         message: What happened, in words.
+        source: The harvest as a `Trace` with its clock, or as `Packets`.
     """
 
     link: Link
-    harvest: Array
+    harvest: Array | Packets
     outcome: str
     bits: float | None = None
     optimum: float | None = None
     loss: float | None = None
     cause: str = ""
     message: str = ""
+    source: Trace | Packets | None = None
 
     @property
     def failed(self) -> bool:
@@ -59,15 +62,18 @@ class Trial:
 
 
 def run_trial(
-    algorithm: Algorithm, link: Link, harvest: Any, *, method: str, tolerance: float
+    scheduler: Callable[[Instance], Any], instance: Instance, *, method: str, tolerance: float
 ) -> Trial:
-    """Run `algorithm`, replay its schedule, and compare it with the optimum found by `method`."""
-    instance = Instance.of(link, harvest)
-    trial = partial(Trial, link=instance.link, harvest=instance.harvest)
+    """Run `scheduler`, replay its schedule, and compare it with the optimum found by `method`."""
+    source = instance.source
+    harvest = source if isinstance(source, Packets) else source.power
+    trial = partial(Trial, link=instance.link, harvest=harvest, source=source)
     try:
-        answer = algorithm(instance.link, instance.harvest.copy())
+        answer = scheduler(instance)
     except UnsupportedError as refusal:
         return trial(outcome="declined", message=str(refusal))
+    except InfeasibleDecisionError as error:
+        return trial(outcome="infeasible", cause="decision", message=str(error))
     except (Exception, SystemExit) as error:
         return trial(outcome="crashed", cause=type(error).__name__, message=describe_error(error))
 
@@ -83,10 +89,11 @@ def run_trial(
         first = played.violations[0]
         return trial(outcome="infeasible", cause=first.constraint, message=str(first))
 
+    finer = min(tolerance, TOLERANCE) / 10
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UncertifiedWarning)  # It is judged just below.
-            best = solve(instance.link, instance.source, method, tolerance=tolerance / 10)
+            best = solve(instance.link, instance.source, method, tolerance=finer)
     except SolverError as error:
         return trial(outcome="unproven", bits=played.bits, message=str(error))
     loss = max(signed_gap(played.bits, best.bits), 0.0)

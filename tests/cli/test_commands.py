@@ -104,7 +104,7 @@ def test_the_summary_shows_a_rules_price_and_cost(run):
     printed = run("solve s.toml")
     dual = re.search(r"Dual of final_reserve +(\S+)", printed)[1]
     assert float(dual) == pytest.approx(1e6 / math.log(2) / 0.002, rel=1e-3)
-    assert re.search(r"Cost of the rules +2e\+06 \(50\.00%", printed)
+    assert re.search(r"Cost of the rules +2e\+06 bits \(50\.00%", printed)
 
 
 def test_an_infeasible_set_exits_with_1(run):

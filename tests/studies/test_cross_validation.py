@@ -11,6 +11,7 @@ import pytest
 import lcopt
 from lcopt import paper
 from lcopt.studies.random_instances import Ranges
+from lcopt.system.instance import Instance
 from tests.instances import REFERENCES, paper_link
 
 corrected = partial(lcopt.solve, method="closed-form")
@@ -96,7 +97,7 @@ def test_a_broken_algorithm_is_reported(algorithm, outcome, words):
 
 
 def test_declining_everything_does_not_pass():
-    with pytest.raises(AssertionError, match="No verdict: Theorem 5 has no case"):
+    with pytest.raises(AssertionError, match="Nothing was decided: Theorem 5 has no case"):
         lcopt.assert_optimal(paper.theorem_5, count=5, ranges={"strategy": "ltm"})
 
 
@@ -149,7 +150,7 @@ def test_a_seed_fixes_the_draws_and_all_are_admitted():
     ranges = Ranges()
     assert ranges.draw(1, 5)[0] == ranges.draw(1, 5)[0] != ranges.draw(2, 5)[0]
     drawn = [ranges.draw(0, index) for index in range(200)]
-    assert all(ranges.admit(*case) for case in drawn)
+    assert all(ranges.admit(Instance.of(*case)) for case in drawn)
     assert {harvest.size for _, harvest in drawn} == {1, 2, 3, 4, 5, 6}
 
 
