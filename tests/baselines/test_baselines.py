@@ -45,3 +45,14 @@ def test_the_baselines_bracket_both_strategies():
 def test_a_channel_in_outage_gives_no_bits():
     link = paper_link(channel=lcopt.Channel([0.0], [1.0]))
     assert fixed_rate(link, [0.1]).bits == known_channel(link, [0.1]).bits == 0
+
+
+def test_the_baselines_take_a_real_node():
+    battery = lcopt.Battery(leakage=math.log(2))
+    link = lcopt.Link(
+        CHANNEL, battery, path_gain=[0, 2], sleep_power=1e-3, amplifier_efficiency=0.5
+    )
+    packets = lcopt.Packets([0.023, 0.0])  # It leaves 10 mJ for the amplifier in frame 1.
+    assert fixed_rate(link, packets).bits == pytest.approx(0.3e6 * math.log2(1 + 100), rel=1e-6)
+    mean = 1e6 * (0.6 * math.log2(1 + 1) + 0.3 * math.log2(1 + 100))
+    assert known_channel(link, packets).bits == pytest.approx(mean, rel=1e-6)

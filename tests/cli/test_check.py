@@ -64,6 +64,7 @@ def test_a_counterexample_can_be_run_again_and_is_never_overwritten(capsys):
         (["absent_module:good"], "Cannot import absent_module"),
         (["mine.py:good", "--range", "frames"], "NAME=VALUES"),
         (["mine.py:good", "--range", "capacity=big"], "plain number"),
+        (["mine.py:good", "--scenario", "s.toml", "--seed", "1"], "or leave --scenario out"),
         (["mine.py:good", "--out", "mine.py"], "is an input"),
         (["mine.py:good", "--folder", "mine.py"], "name a folder"),
     ],

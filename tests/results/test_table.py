@@ -7,7 +7,7 @@ import pytest
 
 import lcopt
 from lcopt.files.spreadsheet import write_csv
-from tests.instances import paper_link, random_instance
+from tests.instances import paper_link, random_instance, random_node
 
 
 def test_two_frames_by_hand():
@@ -54,3 +54,42 @@ def test_a_series_keeps_its_index(step):
 def test_text_in_a_csv_is_never_a_formula(tmp_path):
     write_csv(pd.DataFrame({"=a": ["=1+1", "fine", None], "b": [-1, 2, 3]}), tmp_path / "t.csv")
     assert (tmp_path / "t.csv").read_text() == "'=a,b\n'=1+1,-1\nfine,2\n,3\n"
+
+
+USES = "radiated_energy amplifier_loss circuit_energy sleep_energy battery_loss leaked discarded"
+
+
+def test_a_leak_a_load_and_an_overflowing_packet_by_hand():
+    battery = lcopt.Battery(4.0, initial=2.0, leakage=np.log(2))
+    fields = {"path_gain": [0.0, 1.0], "sleep_power": 0.25, "amplifier_efficiency": 0.5}
+    link = lcopt.Link(lcopt.Channel([1.0], [1.0]), battery, **fields)
+    packets = lcopt.Packets([5.0, 1.0], times=[0, 1], end=3, start=datetime(2024, 1, 1))
+    table = lcopt.solve(link, packets, "cvxpy").to_frame()
+    assert list(table.index.second) == [0, 1]
+    for column, expected in {
+        "frame_length": [1, 2],
+        "packet": [5, 1],
+        "leaked": [1, 3.75 * 0.75],
+        "discarded": [2, 0],
+        "sleep_energy": [0.25, 0.5],
+        "radiated_energy": [0, 0.71875],
+        "amplifier_loss": [0, 0.71875],
+        "unused": [0, 0],
+    }.items():
+        np.testing.assert_allclose(table[column], expected, atol=1e-5, err_msg=column)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_both_balances_of_a_real_node_close(seed):
+    try:
+        t = lcopt.solve(*random_node(seed, 8)).to_frame()
+    except lcopt.InfeasibleError:
+        pytest.skip("the node cannot carry its load")
+    arrived, gained = t.harvest * t.frame_length + t.packet, t.level_end - t.level_start
+    scale = arrived.sum() + t.level_start[0]
+    uses = t[[*USES.split(), "unused"]]
+    assert (
+        abs(t.packet + t.stored - t.drawn - t.leaked - t.discarded - gained).max() <= 1e-12 * scale
+    )
+    assert abs(arrived - uses.sum(axis=1) - gained).max() <= 1e-12 * scale
+    assert uses.min(axis=None) >= -1e-8 * scale
