@@ -67,7 +67,7 @@ def _draw_vessels(panel: Any, layers: pd.DataFrame, canvas: Canvas) -> None:
         panel.plot(*walls, color="black", lw=1.1)
         limit = f"cap\n{cap[index]:.3g} mW" if cap[index] < brim else "no cap"
         look = {"ha": "center", "va": "bottom", "fontsize": 0.85 * canvas.font}
-        panel.text(x, floor + height + 0.02 * brim, limit, **look)
+        panel.text(x - 0.1, floor + height + 0.02 * brim, limit, **look)
         if index:
             spill = {"arrowstyle": "->", "connectionstyle": "angle,angleA=0,angleB=90,rad=8"}
             lip = floor + height + min(cap[index - 1], brim)

@@ -11,10 +11,11 @@ from scipy.special import stdtrit
 
 from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike
+from lcopt.files.units import prefix
 from lcopt.offline import METHODS
 from lcopt.plots.style import COLORS, Canvas, curve_style, plain, scale_axis
 from lcopt.system import checks
-from lcopt.system.link import QUANTITIES
+from lcopt.system.link import QUANTITIES, STRATEGIES
 
 _MOST_PANELS = 12
 _MOST_IN_LEGEND = 12
@@ -159,12 +160,20 @@ def _footnote(table: pd.DataFrame) -> str:
 
 
 def _name(fields: list[str], values: tuple[Any, ...]) -> str:
-    return ", ".join(
-        (f"offline ({value})" if field == "method" and value in METHODS else _text(value))
-        if isinstance(value, str)
-        else f"{_words(field)} = {_text(value)} {_unit(field)}".strip()
-        for field, value in zip(fields, values, strict=True)
-    )
+    return ", ".join(map(_setting, fields, values))
+
+
+def _setting(field: str, value: Any) -> str:
+    """Return one value of a field as a legend shows it, such as "circuit power = 2 mW"."""
+    if field == "method" and value in METHODS:
+        return f"offline ({value})"
+    if isinstance(value, str):
+        return value.upper() if value in STRATEGIES else plain(value)
+    unit = _unit(field)
+    if unit in _PREFIXED and isinstance(value, float):
+        size, letter = prefix(value)
+        value, unit = value / size, letter + unit
+    return f"{_words(field)} = {_text(value)} {unit}".strip()
 
 
 def _text(value: Any) -> str:

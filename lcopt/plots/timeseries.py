@@ -76,6 +76,7 @@ class TimeAxis:
         else:
             name = f"Time{f' since {start}' if start else ''} ({self._unit})"
         panels[-1].set_xlabel(plain(name))
+        panels[-1].tick_params(labelbottom=True)
 
     def mean_rate(self, amounts: Array) -> Array:
         """Return amounts by frame, (K,) or (K, n), as the amount in each second of each run."""
