@@ -3,6 +3,7 @@
 import argparse
 from typing import Any
 
+from lcopt.errors import InputError
 from lcopt.files.units import quantity
 
 #: Each keyword's placeholder and help.
@@ -14,7 +15,7 @@ _FLAGS = {
     "step": ("TIME", "the time between rows that have none, such as '1 min'; others are resampled"),
     "current": ("NAME", "the column of the current that goes with a voltage"),
     "current_unit": ("UNIT", "its unit, if the file gives none"),
-    "load": ("OHMS", "the resistance that a voltage was measured across, such as '30 kohm'"),
+    "load": ("OHMS", "the resistance that a voltage or current was measured at: '30 kohm'"),
     "cumulative": ("true|false", "whether a column of energy is a running total"),
     "time": ("NAME", "the time's column; repeat it for several, or give 'false' to ignore times"),
     "time_unit": ("UNIT", "for a time that is a number: s, ms, us, ns, min, h, d, hhmm or excel"),
@@ -23,13 +24,28 @@ _FLAGS = {
     "gaps": ("WAY", "refuse gaps and missing readings (default), or fill: zero, hold or linear"),
     "max_gap": ("TIME", "the longest time between rows that is no gap, such as '10 min'"),
     "missing": ("MARK", "a further number or word that stands for no reading; may be repeated"),
-    "negatives": ("small|zero", "set negative readings to zero if small (default), or always"),
+    "negatives": (
+        "WAY",
+        "set negative readings to zero if small (default); or zero always, or flip",
+    ),
     "decimal": ("MARK", "the decimal mark, '.' or ',', if the numbers do not show it"),
     "encoding": ("NAME", "the text's encoding, such as cp1251, if the guess is wrong"),
-    "sheet": ("NAME", "the sheet of an xlsx workbook"),
+    "sheet": ("NAME", "the sheet of a workbook, the file in a zip, or the list in JSON"),
+    "where": ("NAME=VALUE", "read only the rows with this value in this column; may be repeated"),
+    "voltage": ("VOLTS", "the fixed voltage at which a column of current flowed, such as '3.3 V'"),
+    "luminous_efficacy": ("LM/W", "the light's lumens for each watt, for a column in lux"),
+    "repeats": ("WAY", "for rows that share a time: same (default), first, last, mean or sum"),
 }
-_UNITS = {"area": "m^2", "efficiency": "", "step": "s", "load": "ohm", "max_gap": "s"}
-_REPEATED = ("time", "missing")
+_UNITS = {
+    "area": "m^2",
+    "efficiency": "",
+    "step": "s",
+    "load": "ohm",
+    "max_gap": "s",
+    "voltage": "V",
+    "luminous_efficacy": "lm/W",
+}
+_REPEATED = ("time", "missing", "where")
 _TRUTH = {"true": True, "false": False}
 
 
@@ -55,4 +71,17 @@ def keywords(args: argparse.Namespace) -> dict[str, Any]:
         given["cumulative"] = _TRUTH.get(given["cumulative"].lower(), given["cumulative"])
     if [word.lower() for word in given.get("time", ())] == ["false"]:
         given["time"] = False
+    if "where" in given:
+        given["where"] = _conditions(given["where"])
     return given
+
+
+def _conditions(words: list[str]) -> dict[str, list[str]]:
+    """Return the values of each column. Two for one column are alternatives."""
+    found: dict[str, list[str]] = {}
+    for word in words:
+        column, equals, value = word.partition("=")
+        if not equals or not column.strip():
+            raise InputError(f"--where is {word!r}; give a column and its value, as in node=A.")
+        found.setdefault(column.strip(), []).append(value)
+    return found

@@ -1,10 +1,11 @@
 """A harvest from a weather file or a logger's export."""
 
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import pandas as pd
 
 from lcopt.files.atomic import PathLike
-from lcopt.files.tables.gaps import fill_gaps
 from lcopt.files.tables.harvest_columns import Wishes, choose_columns
 from lcopt.files.tables.power import read_power
 from lcopt.files.tables.rows import RowOptions, Rows
@@ -13,7 +14,7 @@ from lcopt.system.harvest import Trace, on_equal_steps
 
 
 def read_harvest(
-    path: PathLike,
+    path: PathLike | pd.DataFrame,
     *,
     column: str | int | None = None,
     unit: str | None = None,
@@ -35,22 +36,29 @@ def read_harvest(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    where: Mapping[Any, Any] | None = None,
+    voltage: float | None = None,
+    luminous_efficacy: float | None = None,
+    repeats: str = "same",
 ) -> Trace:
-    """Read harvested power from a table, an xlsx workbook or a solar weather file.
+    """Read harvested power from a logger's file, a solar weather file or a DataFrame.
 
-    TMY2, TMY3, EPW, PVGIS, NSRDB, SURFRAD and MIDC files are recognised by content, and need only
-    `area` and `efficiency`. What a file leaves open is refused with the option that settles it.
+    A file may be text, xlsx, JSON, JSON Lines, `.mat`, `.npy` or `.npz`, alone or in a gzip or zip
+    archive. TMY2, TMY3, EPW, PVGIS, NSRDB, SURFRAD, SRML and MIDC files are recognised by content,
+    and need only `area` and `efficiency`. What a file leaves open is refused with the option that
+    settles it.
 
     Args:
-        path: The file.
+        path: The file, or a pandas DataFrame, whose index counts as its last column.
         column: The harvest's column: its name, a unique part of that, or its position from 1.
-        unit: The column's unit, if the file gives none: "mW", "dBm", "Wh", "W/m^2", "V" and so on.
+        unit: The column's unit, if the file gives none: "mW", "dBm", "Wh", "W/m^2", "V", "mA",
+            "lux" and so on, perhaps with a factor, as in "0.1 W".
         area: The panel's area, m², for a unit such as W/m².
         efficiency: The share of the readings that is harvested, from 0 to 1.
         step: The trace's step, s. Rows without times are this far apart; others are resampled.
         current: The column of the current that goes with a voltage.
         current_unit: Its unit, if the file gives none.
-        load: The resistance that a voltage was measured across, Ω.
+        load: The resistance that a voltage was measured across, or a current through, Ω.
         cumulative: Whether a column of energy is a running total.
         time: The column or columns of the time, or False to ignore the file's times.
         time_unit: The unit of a time that is a number: "s", "ms", "us", "ns", "min", "h", "d",
@@ -60,16 +68,30 @@ def read_harvest(
         gaps: "refuse" gaps and missing readings, or fill them: "zero", "hold" or "linear".
         max_gap: The longest time between rows that is no gap, s.
         missing: Numbers or words that stand for no reading, beyond the usual ones such as −9999.
-        negatives: "small" sets negative readings to zero only if they are small; "zero" always.
+        negatives: "small" sets negative readings to zero only if they are small; "zero" always;
+            "flip" reverses the sign first, for a meter that counts the harvest as negative.
         decimal: The decimal mark, "." or ",", where the numbers do not show it.
         encoding: The text's encoding, such as "cp1251", if the guess is wrong.
-        sheet: A workbook's sheet, by name or by position from 1.
+        sheet: The table, in a file that has several: a workbook's sheet or a zip's file, by name
+            or by position from 1, or the name of a JSON list or of an array.
+        where: The rows to read, as columns with the value (or list of values) that each must
+            have, such as `{"node": "A"}`.
+        voltage: The fixed voltage at which a column of current flowed, V.
+        luminous_efficacy: The light's lumens for each watt, lm/W, for a column in lux.
+        repeats: What to do with rows that share a time. "same" drops them if their readings are
+            equal, and refuses others. "first" and "last" keep one, in the file's order; "mean"
+            averages them, and "sum" adds up energies.
 
     Returns:
         The power at equal steps. Its `notes` say what was decided.
 
     Raises:
         InputError: The file cannot be read, or not in one way only.
+
+    Examples:
+        >>> log = pd.DataFrame({"time (s)": [0, 60, 120], "current (mA)": [1.0, 2.0, 4.0]})
+        >>> read_harvest(log, voltage=3.0)
+        Trace(3 steps of 60 s, 1.26 J)
     """
     wishes = Wishes.of(
         column=column,
@@ -77,6 +99,8 @@ def read_harvest(
         current=current,
         current_unit=current_unit,
         load=load,
+        voltage=voltage,
+        luminous_efficacy=luminous_efficacy,
         area=area,
         efficiency=efficiency,
         cumulative=cumulative,
@@ -90,14 +114,18 @@ def read_harvest(
         timezone=timezone,
         gaps=gaps,
         max_gap=max_gap,
+        repeats=repeats,
         missing=missing,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        where=where,
     )
-    with opened(path, decimal, encoding, sheet) as source:
+    with opened(path, how, column, current, time) as source:
         rows = Rows(source, how, several=wishes.several)
         columns = choose_columns(rows.table, rows.columns.indices, rows.defaults, wishes)
-        timeline = rows.timeline(*(each.index for each in columns))
-        power = read_power(rows, columns, timeline, wishes, gaps)
-        # A meter has counted through a gap, so the power before it is the mean over it.
-        way = "hold" if cumulative and gaps != "refuse" else gaps
-        edges, power = fill_gaps(timeline, power, way, rows.table.notes)
+        indices = [each.index for each in columns]
+        timeline = rows.timeline(*indices, amounts=wishes.amounts(columns[0]))
+        power = read_power(rows, columns, timeline, wishes)
+        edges, power = rows.filled(timeline, power, meter=bool(cumulative))
         return on_equal_steps(edges, power, timeline.usual, how.step, timeline.start, rows.notes)

@@ -1,14 +1,18 @@
 """A channel from a table of measured RSSI, SNR, path loss or gains."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
 
 from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike
 from lcopt.files.tables import labels
-from lcopt.files.tables.source import opened
+from lcopt.files.tables.rows import warn_if_pooled
+from lcopt.files.tables.source import FileOptions, opened
 from lcopt.files.tables.table import Table
-from lcopt.files.tables.time_columns import find_time_columns, is_bookkeeping
+from lcopt.files.tables.time_columns import is_bookkeeping, possible_clocks
 from lcopt.system import checks
 from lcopt.system.channel import Channel
 from lcopt.system.checks import Array
@@ -26,7 +30,7 @@ _FOREIGN = re.compile(r"%|db ?(?:[umμ]?v|fs|-?hz).*|asu|adc|counts?|bars?", re.
 
 
 def read_channel(
-    path: PathLike,
+    path: PathLike | pd.DataFrame,
     *,
     column: str | int | None = None,
     states: int = 8,
@@ -40,6 +44,7 @@ def read_channel(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    where: Mapping[Any, Any] | None = None,
 ) -> Channel:
     """Read one measurement from each row of a table, and choose the states with the best rate.
 
@@ -56,21 +61,30 @@ def read_channel(
         missing: Numbers or words that mark a lost packet, beyond the usual ones such as −9999.
         decimal: The decimal mark, "." or ",", where the numbers do not show it.
         encoding: The text's encoding, if the guess is wrong.
-        sheet: A workbook's sheet, by name or by position from 1.
+        sheet: The table, in a file that has several. See `read_harvest`.
+        where: The rows to read, as columns with the value that each must have, such as
+            `{"gateway": "roof"}`. A column that seems to label several links gives a warning.
 
     Returns:
         The channel. Its `notes` say what was decided.
 
     Raises:
         InputError: The file cannot be read, or not in one way only.
+
+    Examples:
+        >>> log = pd.DataFrame({"node": ["A", "B", "A"], "RSSI (dBm)": [-90, -70, -100]})
+        >>> read_channel(log, where={"node": "A"}, transmit_power=0.025).layers
+        2
     """
-    with opened(path, decimal, encoding, sheet) as source:
-        table = source.table(several=column in (2, "2"), missing=missing)
+    how = FileOptions(missing=missing, decimal=decimal, encoding=encoding, sheet=sheet, where=where)
+    with opened(path, how, column) as source:
+        table = source.table(several=column in (2, "2"))
         index = choose_column(table, column, quantity)
         values = table.readings(index, missing)
         gains, notes = gains_in(
             table, index, values, quantity, unit, transmit_power, noise_power, lost
         )
+        warn_if_pooled(table, [index], stacklevel=2)
     notes = [*source.notes, *table.notes, f"The samples come from {table.label(index)}.", *notes]
     return Channel._from_gains(gains, states, design_snr, notes)
 
@@ -92,8 +106,9 @@ def gains_in(
             f"Nothing says what {table.label(index)} measures. Set quantity to 'rssi', 'snr', "
             "'gain' or 'path_loss'."
         )
-    return as_gains(
-        values,
+    factor, unit = _settle_factor(table, index, unit)
+    gains, notes = as_gains(
+        values * factor,
         quantity=quantity,
         unit=_settle_unit(table, index, quantity, unit),
         transmit_power=transmit_power,
@@ -101,6 +116,22 @@ def gains_in(
         lost=lost,
         quote=table.cells(index).quote,
     )
+    return gains, notes + ([f"Each count is {factor:g} of that unit."] if factor != 1 else [])
+
+
+def _settle_factor(table: Table, index: int, given: str | None) -> tuple[float, str | None]:
+    """Return the factor of a unit such as "0.25 dB", and the user's unit without it."""
+    factor, unit = labels.split_factor(given) if isinstance(given, str) else (1.0, given)
+    for text in (*table.stated(index), labels.endings(table.names[index])[-1][1]):
+        stated = labels.split_factor(text)[0]
+        if stated < 1 and labels.is_level(text):  # "RSSI (14 dBm)" gives what was sent.
+            if given is not None and factor != stated:
+                raise InputError(
+                    f"unit is {given!r}, but the file gives {table.label(index)} in {text!r}. "
+                    "Leave unit out, or mend the header."
+                )
+            return stated, unit
+    return factor, unit
 
 
 def choose_column(
@@ -111,7 +142,8 @@ def choose_column(
         checks.choice("quantity", quantity, UNITS)
     if column is not None:
         return table.find("column", column)
-    times = find_time_columns(table, None).indices if times is None else times
+    if times is None:
+        times = [at for clock in possible_clocks(table) for at in clock.indices]
     columns = range(len(table.names))
     named = {at: _quantity(table, at) for at in columns if table.kinds[at] != "text"}
     numeric = [at for at in columns if table.kinds[at] == "number"]
@@ -139,10 +171,16 @@ def _quantity(table: Table, index: int) -> str | None:
 def _file_unit(table: Table, index: int) -> str | None:
     ending = labels.endings(table.names[index])[-1][1]
     for text in (*table.stated(index), ending):
-        if known := _LEVELS.get(text.lower()):
+        factor, plain = labels.split_factor(text)
+        if factor <= 1 and (known := _LEVELS.get(plain.lower())):
             return known
         unit = labels.parse_unit(text)
-        if unit and unit.kind == "power" and (text != ending or len(text) > 1):
+        if (
+            unit
+            and not unit.may_be_rating
+            and unit.kind == "power"
+            and (text != ending or len(text) > 1)
+        ):
             # No receiver takes megawatts, so letter case leaves no doubt here.
             return "mW" if unit.symbol == "MW" else str(unit)
     # These words are units wherever they stand, as in "gain_dB_node1", "Linear SNR" or "gainDb".
@@ -157,7 +195,7 @@ def _settle_unit(table: Table, index: int, quantity: str, given: str | None) -> 
     if odd and given is None:
         raise InputError(
             f"The header gives {label} as {odd!r}; convert it to {UNITS[quantity][0]}, or set "
-            "unit if the numbers are in one that lcopt knows."
+            "unit to what the number 1 stands for if that is a fixed step, as in '0.25 dB'."
         )
     if odd:
         return given

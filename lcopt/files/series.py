@@ -14,7 +14,7 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.files import measurements
 from lcopt.files.atomic import PathLike
-from lcopt.files.tables.gaps import fill_gaps, refuse_missing
+from lcopt.files.tables.gaps import refuse_missing
 from lcopt.files.tables.harvest_columns import Wishes, choose_columns
 from lcopt.files.tables.power import read_energy, read_power
 from lcopt.files.tables.rows import RowOptions, Rows
@@ -55,18 +55,18 @@ def read_path_gain(
     `from_first_row`, which suits a file that holds the harvest too.
     """
     how = RowOptions(**options)
-    with opened(path, how.decimal, how.encoding, how.sheet) as source:
+    with opened(path, how, column, how.time) as source:
         rows = Rows(source, how, several=column in (2, "2"))
         table = rows.table
         index = measurements.choose_column(table, column, quantity, rows.columns.indices)
-        timeline = _timeline(rows, index)
+        timeline = rows.timeline(index, lone=None if rows.timed else 1.0)
         values = table.readings(index, rows.missing)
         refuse_missing(table.cells(index), values, how.gaps)
         gains, _ = measurements.gains_in(
             table, index, values, quantity, unit, transmit_power, noise_power, "outage"
         )
-        gains = timeline.in_order(np.where(np.isnan(values), np.nan, gains))
-        return _series(rows, timeline, gains, how.gaps, from_first_row)
+        gains = rows.in_order(timeline, np.where(np.isnan(values), np.nan, gains))
+        return _series(rows, timeline, gains, from_first_row)
 
 
 def read_load(
@@ -97,15 +97,18 @@ def read_load(
         cumulative=cumulative,
         negatives=negatives,
     )
-    with opened(path, how.decimal, how.encoding, how.sheet) as source:
+    with opened(path, how, column, how.time) as source:
         rows = Rows(source, how, several=wishes.several)
         columns = choose_columns(rows.table, rows.columns.indices, [], wishes)
         if columns[0].unit.kind == "energy" and not rows.timed:
             raise InputError("The load is an energy, but the rows have no times; set step or time.")
-        timeline = _timeline(rows, *(each.index for each in columns))
-        power = read_power(rows, columns, timeline, wishes, how.gaps)
-        way = "hold" if cumulative and how.gaps != "refuse" else how.gaps
-        return _series(rows, timeline, power, way, from_first_row)
+        timeline = rows.timeline(
+            *(each.index for each in columns),
+            amounts=wishes.amounts(columns[0]),
+            lone=None if rows.timed else 1.0,
+        )
+        power = read_power(rows, columns, timeline, wishes)
+        return _series(rows, timeline, power, from_first_row, meter=bool(cumulative))
 
 
 def read_packets(
@@ -127,32 +130,23 @@ def read_packets(
     wishes = Wishes.of(role="packets", column=column, unit=unit, efficiency=efficiency)
     if how.gaps not in ("refuse", "zero"):
         raise InputError(f"gaps is {how.gaps!r}, but a missing packet can only be 'zero'.")
-    with opened(path, how.decimal, how.encoding, how.sheet) as source:
+    with opened(path, how, column, how.time) as source:
         rows = Rows(source, how, several=wishes.several)
         main = choose_columns(rows.table, rows.columns.indices, [], wishes)[0]
         if how.step and rows.columns.indices and "count" not in rows.columns.parts:
             raise InputError("step is set, but the packets have times of their own; leave it out.")
-        timeline = _timeline(rows, main.index, lone=1.0)
-        energy = np.nan_to_num(read_energy(rows, main, timeline, wishes, how.gaps))
+        timeline = rows.timeline(main.index, amounts="packets", lone=1.0)
+        energy = np.nan_to_num(read_energy(rows, main, timeline, wishes))
         if not rows.timed:
             return Packets(energy, end=end, notes=rows.notes)
         times = timeline.seconds + rows.origin
         return Packets(energy, times, _end(rows, timeline, end), timeline.start, rows.notes)
 
 
-def _timeline(rows: Rows, *readings: int, lone: float | None = None) -> Timeline:
-    """Return the rows' times, which are 1 s apart if nothing gives any."""
-    if rows.timed:
-        return rows.timeline(*readings, lone=lone)
-    table = rows.table
-    seconds = np.arange(len(table.cells(readings[0])), dtype=np.float64)
-    return Timeline.of(seconds, None, table.place, step=1.0, remedy="")
-
-
 def _series(
-    rows: Rows, timeline: Timeline, values: Array, way: str, from_first_row: bool
+    rows: Rows, timeline: Timeline, values: Array, from_first_row: bool, *, meter: bool = False
 ) -> Timed | Array:
-    edges, values = fill_gaps(timeline, values, way, rows.table.notes)
+    edges, values = rows.filled(timeline, values, meter=meter)
     if not rows.timed:
         return checks.read_only(values)
     edges = edges + (0.0 if from_first_row else rows.origin)

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from lcopt.errors import InputError
@@ -17,17 +18,27 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_OTHER_FORMATS = {
+_BY_PANDAS = "export its data as CSV, or open it with pandas and pass the DataFrame"
+_OTHER_FORMATS: dict[bytes | tuple[bytes, ...], str] = {
     b"\x1f\x8b": "a gzip archive; unpack it first",
     b"PK\x03\x04": "a zip archive; unpack it first",
+    (b"BZh91AY", b"\xfd7zXZ", b"7z\xbc\xaf", b"Rar!\x1a", b"\x28\xb5\x2f\xfd"): (
+        "an archive other than gzip or zip; unpack it first"
+    ),
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as xlsx or CSV",
     b"%PDF": "a PDF; export its data as CSV",
-    b"\x89HDF": "an HDF5 or NetCDF file; export its data as CSV",
-    b"\x93NUMPY": "a numpy array; open it with numpy.load and pass the array",
-    b"MATLAB 5": "a MATLAB file; export its data as CSV",
-    b"PAR1": "a Parquet file; export its data as CSV",
+    b"\x89HDF": f"an HDF5 or NetCDF file; {_BY_PANDAS}",
+    b"PAR1": f"a Parquet file; {_BY_PANDAS}",
+    b"ARROW1": f"a Feather file; {_BY_PANDAS}",
+    b"SQLite format": f"an SQLite database; {_BY_PANDAS}",
+    b"MATLAB 7.3": "a MATLAB 7.3 file; save it again with -v7",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): (
+        "a pickle, which could run code when it is opened; export its data as CSV"
+    ),
 }
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"]
+#: These are never guessed, but are tried for a name that the user gives.
+_RARER_PAGES = ["cp1254", "cp1257", "cp1255", "cp1256", "cp874", "cp850", "cp866", "mac_roman"]
 _SAMPLE = 1 << 16
 
 
@@ -70,8 +81,13 @@ def read_text(path: PathLike, limit: int = MOST_BYTES) -> str:
         raise InputError(f"{path}: {error}") from None
 
 
-def to_utf8(data: bytes, encoding: str | None = None) -> tuple[bytes, str | None]:
-    """Return `data` as clean UTF-8, and the code page if one had to be guessed."""
+def to_utf8(
+    data: bytes, encoding: str | None = None, names: Sequence[str] = ()
+) -> tuple[bytes, str | None]:
+    """Return `data` as clean UTF-8, and the code page if one had to be guessed.
+
+    A code page in which the text holds the `names` is preferred.
+    """
     for signature, what in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise InputError(f"This is {what}.")
@@ -80,7 +96,7 @@ def to_utf8(data: bytes, encoding: str | None = None) -> tuple[bytes, str | None
     if encoding is not None:
         data = _decode(data, encoding).encode(errors="replace")
     elif not data.isascii():
-        data, guessed = _from_narrow(data.removeprefix(codecs.BOM_UTF8))
+        data, guessed = _from_narrow(data.removeprefix(codecs.BOM_UTF8), names)
     head = data[:_SAMPLE].rstrip(b"\0")
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) > 2 + len(head) // 100:
         raise InputError("This is not a text file; export its data as CSV.")
@@ -113,7 +129,7 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _from_narrow(data: bytes) -> tuple[bytes, str | None]:
+def _from_narrow(data: bytes, names: Sequence[str]) -> tuple[bytes, str | None]:
     text = data.decode(errors="surrogateescape")
     if (first := re.search("[\udc80-\udcff]", text)) is None:
         return data, None
@@ -122,7 +138,12 @@ def _from_narrow(data: bytes) -> tuple[bytes, str | None]:
         # UTF-8 that a Windows editor has added to.
         strays = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
         return text.translate(strays).encode(), "UTF-8 mixed with cp1252"
-    page = _code_page(sample.encode(errors="surrogateescape"))
+    raw = sample.encode(errors="surrogateescape")
+    page = _code_page(raw)
+    if foreign := [name.casefold() for name in names if not name.isascii()]:
+        pages = [page, *_CODE_PAGES, *_RARER_PAGES]
+        texts = {each: raw.decode(each, "replace").casefold() for each in pages}
+        page = max(pages, key=lambda each: sum(name in texts[each] for name in foreign))
     return data.decode(page, "replace").encode(), page
 
 

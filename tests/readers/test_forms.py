@@ -238,6 +238,7 @@ def test_an_open_decimal_mark_is_asked_for(read, refusal, text, comma, point):
         ("time,power (W)\n2024-01-01 00:00,1\n2024-01-01 00:01,1\n2024-01-0x,1\n", "line 4"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The rows may come from several")
 def test_damage_is_placed(refusal, text, cause):
     assert cause in refusal(text, step=1)
 
@@ -286,6 +287,7 @@ def test_bad_paths(path):
         lcopt.read_harvest(path)
 
 
+@pytest.mark.filterwarnings("ignore:The rows may come from several")
 def test_damaged_files_never_crash(read):
     rng = random.Random(1)
     outcomes = set()

@@ -1,7 +1,7 @@
 """The solar formats, on small files of our own and on real ones."""
 
 import json
-from datetime import datetime, timedelta, timezone
+from datetime import UTC, datetime, timedelta, timezone
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -40,13 +40,13 @@ def nsrdb(ghi=GHI):
     head = "Source,Location ID,City,State,Country,Latitude,Longitude,Time Zone,Elevation,"
     head += "Local Time Zone\nNSRDB,1,-,-,-,40.5,-108.5,-5,2168,-5\n"
     head += "Year,Month,Day,Hour,Minute,Clearsky GHI,GHI,DNI\n"
-    return head + rows(lambda hour, value: f"1991,6,1,{hour},0,900,{value},7", ghi)
+    return head + rows(lambda hour, value: f"1991,6,1,{hour},30,900,{value},7", ghi)
 
 
 def pvgis(ghi=GHI, names="G(i),H_sun", more="5.0"):
     head = "Latitude (decimal degrees):\t45.0\nLongitude (decimal degrees):\t8.0\n"
     head += f"Elevation (m):\t250\nRadiation database:\tX\n\nSlope: 0 deg.\ntime,{names},Int\n"
-    body = rows(lambda hour, value: f"19910601:{hour + 5:02}00,{value},{more},0.0", ghi)
+    body = rows(lambda hour, value: f"19910601:{hour + 5:02}30,{value},{more},0.0", ghi)
     return head + body + "\nInt: 1 means reconstructed\n"
 
 
@@ -57,8 +57,13 @@ def pvgis_json(ghi=GHI):
 
 
 def surfrad(ghi=GHI):
-    body = rows(lambda h, value: f" 1991 152 6 1 {h + 5} 0 0.0 50.0 {value} 0" + " 1.0 0" * 19, ghi)
+    body = rows(lambda h, value: f" 1991 152 6 1 {h + 6} 0 0.0 50.0 {value} 0" + " 1.0 0" * 19, ghi)
     return " Somewhere\n   37.70  105.92 2317 m version 1\n" + body
+
+
+def srml(ghi=GHI):
+    body = rows(lambda hour, value: f"152\t{hour + 1}00\t7\t12\t{value}\t12", ghi)
+    return "94255\t1991\t2010\t0\t1000\t0\n" + body
 
 
 def midc(ghi=GHI):
@@ -136,6 +141,55 @@ def test_nsrdb_without_its_leap_day(read):
     times = ["2020,2,28,22", "2020,2,28,23", "2020,3,1,0", "2020,3,1,1"]
     text = nsrdb([]) + rows(lambda at, value: f"{times[at]},0,900,{value},7")
     assert read(text, **PANEL).power.tolist() == GHI
+
+
+def test_srml(read, refusal):
+    trace = read(srml(), **PANEL)
+    assert (trace.power.tolist(), trace.step) == (GHI, 3600)
+    assert trace.start == datetime(1991, 6, 1, tzinfo=timezone(timedelta(hours=-8)))
+    assert read(srml(), column="2010", **PANEL).power.tolist() == [7] * 4
+    assert "missing" in refusal(srml().replace("560\t12", "560\t99"), **PANEL)
+    cut = "94255\t1991\t1000\t0\n365\t2359\t1\t12\n365\t2400\t2\t12\n"
+    assert f"{read(cut, **PANEL).start:%j %H:%M}" == "365 23:58"
+
+
+def test_questionable_surfrad_readings_are_counted(read):
+    trace = read(surfrad().replace(" 560 0", " 560 2"), **PANEL)
+    assert trace.power.tolist() == GHI
+    assert "Readings flagged as questionable (flag 2) are kept: 1." in trace.notes
+
+
+def test_the_time_offset_that_pvgis_states(read):
+    stated = (
+        pvgis().replace("30,", "00,").replace("Slope", "Irradiance Time Offset (h): 0.25\nSlope")
+    )
+    assert read(stated, **PANEL).start == datetime(1991, 6, 1, 4, 45, tzinfo=UTC)
+    stated = epw().replace("COMMENTS 2,", "COMMENTS 2,Irradiance Time Offset (h):-0.75")
+    assert read(stated, **PANEL).start == datetime(1991, 5, 31, 23, 45, tzinfo=UTC)
+
+
+@REAL
+@pytest.mark.parametrize(
+    ("name", "column", "longitude", "minutes"),
+    [
+        ("tmy3_greensboro.csv", None, -79.95, 0.5),
+        ("nsrdb_psm3_2017.csv", "Clearsky GHI", -108.54, 0.5),
+        ("pvgis_tmy.csv", None, 8.0, 3),
+        ("pvgis_tmy.epw", None, 8.0, 3),
+        ("surfrad_alamosa.dat", None, -105.92, 2.5),
+        ("midc_bms_2023jan.txt", None, -105.18, 2.5),
+    ],
+)
+def test_the_energy_is_centred_on_solar_noon(name, column, longitude, minutes):
+    from pvlib.solarposition import equation_of_time_spencer71
+
+    trace = lcopt.read_harvest(SHARED / "data" / name, column=column, **PANEL)
+    new_year = datetime(trace.start.year, 1, 1, tzinfo=UTC)
+    middle = (
+        (trace.start - new_year).total_seconds() + (np.arange(len(trace)) + 0.5) * trace.step
+    ) / 60
+    solar_time = middle + 4 * longitude + equation_of_time_spencer71(1 + middle // 1440)
+    assert np.average(solar_time % 1440, weights=trace.power) == pytest.approx(720, abs=minutes)
 
 
 def test_damaged_files(refusal):

@@ -226,7 +226,7 @@ def test_spreadsheet_dates(read, refusal):
         (log(["2024;1", "2024;2", "2024;3", "2024;6"], header="year;month"), "gap"),
         (log([0, 60, 120]), "Set time_unit"),
         (log(["2024-01-01 00:00"]), "One row"),
-        (log(["10:00", "10:01", "10:01", "10:02"]), "repeats at line 4"),
+        (log(["10:00", "10:01", "10:01", "10:02"], [1, 2, 3, 4]), "repeats at line 4"),
         (log(["10:00", "10:02", "10:01", "10:03"]), "goes back by 1 min at line 4"),
         (log(["2024-02-28", "2024-02-29", "2024-02-30"]), "line 4, 'time' is '2024-02-30'"),
         (log(["10:59", "10:60", "11:01"]), "no time of day"),

@@ -29,15 +29,22 @@ def refuse_missing(cells: Cells, values: Array, way: str) -> None:
         )
 
 
-def fill_gaps(timeline: Timeline, power: Array, way: str, notes: list[str]) -> tuple[Array, Array]:
-    """Return edges in s and the power between them in W, with no gap and no NaN left."""
+def fill_gaps(
+    timeline: Timeline, power: Array, way: str, notes: list[str], clock: str
+) -> tuple[Array, Array]:
+    """Return edges in s and the power between them in W, with no gap and no NaN left.
+
+    `clock` is a sentence on where the times come from.
+    """
     edges, gaps, usual = timeline.edges, timeline.gaps, timeline.usual
     if gaps.size and way == "refuse":
         lost = edges[gaps[0] + 1] - edges[gaps[0]] - usual
-        clocks = " If the clocks went forward, set timezone." if lost == 3600 else ""
+        naive = timeline.start is not None and timeline.start.tzinfo is None
+        clocks = " If the clocks went forward, set timezone." if naive and lost == 3600 else ""
         raise InputError(
-            f"{timeline.describe_gap()} Set gaps to 'zero', 'hold' or 'linear' to fill them, or "
-            f"max_gap to the longest time for which a reading holds.{clocks}"
+            f"{timeline.describe_gap()} {clock}{clocks} If readings are lacking, set gaps to "
+            "'zero', 'hold' or 'linear' to fill them; if each holds until the next, set max_gap to "
+            "the longest time for which one does."
         )
     missing = int(np.isnan(power).sum())
     if gaps.size:

@@ -7,6 +7,7 @@ from typing import Any
 
 from lcopt.errors import InputError
 from lcopt.files.tables import labels
+from lcopt.files.tables.column_units import kind_of, settle_unit, stated_unit
 from lcopt.files.tables.labels import Unit
 from lcopt.files.tables.table import Table
 from lcopt.files.tables.time_columns import is_bookkeeping, is_ramp
@@ -14,12 +15,12 @@ from lcopt.system import checks
 
 _LIKELY = re.compile(r"power|pwr|harvest|energ|irrad|solar|watt|(?<![a-z])(?:ghi|pv|p)(?![a-z])")
 #: A node's log has other powers too, which are taken only if nothing else could be meant.
-_UNLIKELY = re.compile(r"rssi|signal|noise|transmit|consum|verbrauch|(?<![a-z])tx")
+_UNLIKELY = re.compile(
+    r"rssi|signal|noise|transmit|consum|verbrauch"
+    r"|(?<![a-z])(?:tx|rated|nominal|limit|range|set ?point)"
+)
 _DRAWN = re.compile(r"load|sleep|consum|verbrauch")
 _GAINED = re.compile(r"harvest|irrad|solar|rssi|noise|(?<![a-z])(?:ghi|pv)(?![a-z])")
-_UNIT_COLUMN = re.compile(r"units?(?:.of.measure\w*)?|uom|einheit|unité|unidad", re.IGNORECASE)
-#: Units that plainly measure something else. Other words in brackets may be mere remarks.
-_FOREIGN = re.compile(r"k?lu?x|%|°.|deg.*|m?ah|h?pa|m/s|[uμ]mol.*|[km]?[wj]h?/.+", re.IGNORECASE)
 _MEASURES = {"area": "m^2", "load": "ohm", "voltage": "V", "luminous_efficacy": "lm/W"}
 #: The options that turn other readings into a power, and the readings that each goes with.
 _GOES_WITH = {
@@ -62,17 +63,26 @@ class Wishes:
     @classmethod
     def of(cls, **given: Any) -> "Wishes":
         """Check the options as the user gave them."""
-        checks.choice("negatives", given.get("negatives", "small"), ("small", "zero"))
+        checks.choice("negatives", given.get("negatives", "small"), ("small", "zero", "flip"))
         given = {option: value for option, value in given.items() if value is not None}
         for option in given.keys() & _MEASURES:
             given[option] = checks.number(option, given[option], _MEASURES[option], positive=True)
         for option in given.keys() & {"unit", "current_unit"}:
             given[option] = labels.given_unit(option, given[option])
+        if given.get("luminous_efficacy", 0) > 683:
+            raise InputError(
+                f"luminous_efficacy is {given['luminous_efficacy']:g} lm/W, but no light has more "
+                "than 683."
+            )
         if "efficiency" in given:
             given["efficiency"] = checks.fraction("efficiency", given["efficiency"], positive=True)
         if not isinstance(given.get("cumulative", False), bool):
             raise InputError(f"cumulative is {given['cumulative']!r}; give true or false.")
         return cls(**given)
+
+    def amounts(self, column: Column) -> str | None:
+        """Return "energy" if the readings of `column` add up over rows, or else None."""
+        return "energy" if column.unit.kind == "energy" and not self.cumulative else None
 
     @property
     def several(self) -> bool:
@@ -100,7 +110,7 @@ def choose_columns(
         wishes = replace(wishes, current=None, current_unit=None)
     else:
         index = _only(table, defaults or _candidates(table, usable, wishes), "column", wishes.role)
-    main = Column(index, _unit(table, index, wishes.unit, "unit"))
+    main = Column(index, settle_unit(table, index, wishes.unit, "unit"))
     label, kind = table.label(index), main.unit.kind
     given = [option for option in _GOES_WITH if getattr(wishes, option) is not None]
     for option in given:
@@ -112,7 +122,7 @@ def choose_columns(
     if wishes.role == "packets" and (kind != "energy" or main.unit.area):
         raise InputError(f"{label} is in {main.unit}, but a packet is an energy, such as J.")
     if kind == "current" and not given:
-        voltages = [at for at in usable if _kind(table, at) == "voltage"]
+        voltages = [at for at in usable if kind_of(table, at) == "voltage"]
         remedy = "Set voltage to the fixed voltage at which it flowed"
         if voltages:
             remedy = f"Set column to the voltage ({table.listing(voltages)}), and current to this"
@@ -123,7 +133,7 @@ def choose_columns(
         return [main]
     if wishes.current is not None:
         other = _named(table, "current", wishes.current, times)
-    elif currents := [at for at in usable if at != index and _kind(table, at) == "current"]:
+    elif currents := [at for at in usable if at != index and kind_of(table, at) == "current"]:
         other = _only(table, currents, "current", "current")
         if len({_owner(table, index), _owner(table, other)} - {""}) > 1:
             raise InputError(
@@ -135,7 +145,7 @@ def choose_columns(
             f"{label} is a voltage. Set load to the resistance that it was measured across, or "
             "current to the column of the current."
         )
-    current = Column(other, _unit(table, other, wishes.current_unit, "current_unit"))
+    current = Column(other, settle_unit(table, other, wishes.current_unit, "current_unit"))
     if current.unit.kind != "current":
         raise InputError(f"{table.label(other)} is in {current.unit}; set current to a current.")
     return [main, current]
@@ -144,7 +154,7 @@ def choose_columns(
 def _owner(table: Table, index: int) -> str:
     """Return what a voltage or current is of: "panel" for "Panel voltage (V)"."""
     words = re.findall(r"[a-z]+", re.split(r"[(\[,]", table.names[index].lower())[0])
-    general = r"volt.*|curr.*|spannung|strom|[mu]?[vai]|u|amps?"
+    general = r"volt.*|curr.*|spannung|strom|[mu]?[vai]|u|amps?|reading|value"
     return " ".join(word for word in words if not re.fullmatch(general, word))
 
 
@@ -171,9 +181,10 @@ def _only(table: Table, found: list[int], option: str, what: str) -> int:
 
 
 def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
-    units = {at: _file_unit(table, at)[0] for at in usable}
+    usable = [at for at in usable if not _is_flag(table, at)] or usable
+    units = {at: stated_unit(table, at) for at in usable}
     voltages, currents, lights = (
-        [at for at in usable if _kind(table, at) == kind]
+        [at for at in usable if kind_of(table, at) == kind]
         for kind in ("voltage", "current", "illuminance")
     )
     numeric = [at for at in usable if table.kinds[at] == "number"]
@@ -194,7 +205,7 @@ def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
         if unit is not None:
             if unit.kind == "energy" or (unit.kind == "power" and wishes.role != "packets"):
                 likely.append(at)
-        elif _LIKELY.search(table.names[at].lower()) and not _kind(table, at):
+        elif _LIKELY.search(table.names[at].lower()) and not kind_of(table, at):
             other_unit = any(map(labels.looks_like_unit, table.stated(at)))
             if not other_unit and (table.kinds[at] != "text" or not numeric):
                 likely.append(at)
@@ -205,86 +216,21 @@ def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
     if wishes.role == "load":  # A node's log often has its harvest too.
         drawn = [at for at in likely + currents if _DRAWN.search(table.names[at].lower())]
         likely = drawn or [at for at in likely if not _GAINED.search(table.names[at].lower())]
-    return likely or voltages or currents + lights or numeric
+    if likely or kind:
+        return likely or voltages or numeric
+    if voltages and currents:
+        return voltages
+    return (lights if wishes.area else []) or voltages + lights or currents or numeric
 
 
-def _kind(table: Table, index: int) -> str | None:
-    unit = _file_unit(table, index)[0]
-    return unit.kind if unit else labels.kind_in_name(table.names[index])
-
-
-def _file_unit(table: Table, index: int) -> tuple[Unit | None, bool]:
-    """Return a column's unit, and whether it is set apart as one and not just a name's ending."""
-    capitals = table.capitals
-    for text in table.stated(index):
-        if unit := labels.parse_unit(text, capitals=capitals):
-            return unit, True
-    return labels.unit_in_name(table.names[index], capitals=capitals), False
-
-
-def _unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:
-    label = table.label(index)
-    if factor := labels.factor_in(table.heading(index)):
-        if given is None:
-            raise InputError(
-                f"{label} has the factor {factor!r}, which may have been applied or be still to "
-                f"apply. Set {option} to the unit of the numbers as they stand, or rescale them."
-            )
-        return given
-    found, apart = _file_unit(table, index)
-    named = next(filter(None, map(labels.parse_unit, labels.stated(table.names[index]))), None)
-    if found and named and str(found).lower() != str(named).lower():
-        if str(given) not in (str(found), str(named)):
-            raise InputError(
-                f"The file gives {label} in {found.text!r} too. Set {option} to the right one."
-            )
-        return given or found
-    if found is None:
-        found, apart = _unit_beside(table, index), True
-    if given is not None:
-        for text in table.stated(index) if found is None else ():
-            if _FOREIGN.fullmatch(text):
-                raise InputError(
-                    f"{option} is {given.text!r}, but the file gives {label} in {text!r}. Convert "
-                    "the readings and mend the header, or choose another column."
-                )
-        if found is not None and str(found) != str(given):
-            settled = found.doubtful and str(found).lower() == str(given).lower()
-            if not settled and (apart or len(found.text) > 1):
-                raise InputError(
-                    f"{option} is {given.text!r}, but the file gives {label} in {found.text!r}. "
-                    f"Leave {option} out, or mend the header."
-                )
-        return given
-    if found is None:
-        stated = table.stated(index)
-        what = f"{stated[0]!r} is not a unit of harvest" if stated else "it has no unit"
-        example = "'mA'" if option == "current_unit" else "'W', 'mW', 'W/m^2', 'J' or 'V'"
-        raise InputError(f"The readings are in {label}, but {what}. Set {option}, as {example}.")
-    if found.doubtful:
-        raise InputError(
-            f"{label} is in {found.text!r}, but the header may have lost its letter case. "
-            f"Set {option} to {labels.either_case(found)}."
-        )
-    return found
-
-
-def _unit_beside(table: Table, index: int) -> Unit | None:
-    """Return the unit that another column repeats in every row, as in "12.5 mW"."""
-    columns = [at for at, name in enumerate(table.names) if _UNIT_COLUMN.fullmatch(name)]
-    if table.names[index + 1 : index + 2] == [""] or index + 1 in columns:
-        beside = index + 1
-    elif len(columns) == 1 and (columns[0] == 0 or table.kinds[columns[0] - 1] != "number"):
-        beside = columns[0]  # One that follows other numbers is theirs.
-    else:
-        return None
-    unit = labels.parse_unit(table.sample[beside][0])
-    if unit is None or (beside != index + 1 and unit.kind == "current"):  # "A" may name a device.
-        return None
-    cells = table.cells(beside)
-    for row, cell in enumerate(cells):
-        if cell.strip() != table.sample[beside][0]:
-            raise InputError(
-                f"{cells.quote(row)}, but it began as {unit.text!r}; give all rows one unit."
-            )
-    return unit
+def _is_flag(table: Table, index: int) -> bool:
+    """Whether a column holds a setting, such as "2W" for two wires, and no readings."""
+    name = table.names[index].lower()
+    if not table.units[index] or _LIKELY.search(name) or labels.kind_in_name(name):
+        return False
+    values = set(table.sample[index])
+    if len(values) > 2 or not all(re.fullmatch("[1-9][0-9]?", cell) for cell in values):
+        return False
+    others = (at for at, kind in enumerate(table.kinds) if kind == "number" and at != index)
+    varied = any(len(set(table.sample[at])) > 2 and not is_ramp(table, at, 3) for at in others)
+    return varied and len(set(table.cells(index))) <= 2

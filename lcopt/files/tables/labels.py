@@ -1,7 +1,9 @@
 """Units in the spellings that loggers use, and where a column's name carries one."""
 
+import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from lcopt.errors import InputError
@@ -27,8 +29,8 @@ _BASES = {
     "Wh": r"w[ .*·-]?h(?:rs?)?|watt[ -]?hours?",
     "J": r"j|joules?|w[ .*·]?s",
     "W": r"w(?:att?s?|ac|dc)?",
-    "V": r"v(?:olts?|dc|rms)?",
-    "A": r"a(?:mps?|mperes?|dc|rms)?",
+    "V": r"v(?:olts?|dc|rms)?(?: (?:dc|rms))?",
+    "A": r"a(?:mps?|mperes?|dc|rms)?(?: (?:dc|rms))?",
 }
 _LENGTH = r"cm|mm|m|ft|in|met(?:er|re)s?"
 _UNIT = re.compile(
@@ -41,6 +43,18 @@ _UNIT = re.compile(
 _RATE = re.compile(r"(.+?)(?:(?: ?/ ?| per )([a-z]+)|[ .·]([a-z]+)\^?-1)", re.IGNORECASE)
 #: A factor, as in "P (W) x10" or "snr_x4", does not say whether to multiply or to divide by it.
 _FACTOR = re.compile(r"(?:(?<![^\W_])[x×]|(?<![*])\*) ?\d+(?:[.,e^-]+\d+)?|[)\]] ?/ ?\d+", re.I)
+#: A factor before a unit does: each count is "10 nV", "1e-3 W", "10^-3 W" or "1/10 W".
+_SCALED = re.compile(
+    r"(?:1/(?P<over>[1-9]\d{0,8})|10(?:\^|\*\*|(?=-))(?P<power>[-+]?\d\d?)"
+    r"|(?P<times>\d{0,12}[.,]?\d{1,12}(?:e[-+]?\d\d?)?))[ *·]*(?P<unit>[^\W\d].*)",
+    re.IGNORECASE,
+)
+#: Units of illuminance: their spellings, and their size in lx.
+_LIGHT = {
+    "lx": (r"lu?x|lm/m\^?2", 1.0),
+    "klx": (r"k ?lu?x|kilolux", 1e3),
+    "lm/ft^2": (r"lu?m(?:ens?)?/ft\^?2|f(?:oo)?t[ -]?candles?", 1 / 0.3048**2),
+}
 _KINDS = {"W": "power", "Wh": "energy", "J": "energy", "V": "voltage", "A": "current"}
 _SI = {"power": "W", "energy": "J", "voltage": "V", "current": "A"}
 #: The words for each kind. After one of them, even a lone letter is a unit, as in "power_w".
@@ -49,6 +63,7 @@ _STEMS = {
     "energy": r"energ|harvest|^e\b",
     "voltage": r"volt|^[vu]\b|spannung|tension",
     "current": r"curr|^i\b|strom|courant",
+    "illuminance": r"light|illum",
 }
 _SECONDS = {
     r"ns|nsecs?|nanos(?:econds?)?": 1e-9,
@@ -73,11 +88,12 @@ class Unit:
 
     Attributes:
         text: As it was written.
-        kind: "power", "energy", "voltage" or "current".
+        kind: "power", "energy", "voltage", "current" or "illuminance".
         symbol: Its standard spelling, such as "uW" or "dBm", without the area.
         area: The length whose square it is divided by, such as "cm", or "".
         doubtful: Whether lost letter case leaves open if it is milli or mega.
         period: The unit of time that an energy is divided by, such as "day", or "".
+        factor: How many of the unit each count is, such as 10 for "10nV".
     """
 
     text: str
@@ -86,6 +102,15 @@ class Unit:
     area: str = ""
     doubtful: bool = False
     period: str = ""
+    factor: float = 1.0
+
+    @property
+    def may_be_rating(self) -> bool:
+        """Whether it may give a device's size, as "10W" and "3.3V" do, and be no unit at all."""
+        if self.factor == 1 and not self.text[:1].isdigit():
+            return False
+        decade = math.log10(self.factor)
+        return abs(decade - round(decade)) > 1e-9 or (decade >= 0 and self.symbol[0] not in "pnu")
 
     @property
     def decibels(self) -> bool:
@@ -94,15 +119,19 @@ class Unit:
 
     @property
     def scale(self) -> float:
-        """One of this unit in W, J, V or A, for each m² if it has an area."""
+        """One of this unit in W, J, V or A, for each m² if it has an area; or in lx."""
+        if self.kind == "illuminance":
+            return self.factor * _LIGHT[self.symbol][1]
         per, si_per = (f"/{self.area}^2", "/m^2") if self.area else ("", "")
         one = 0.0 if self.decibels else 1.0
         si = "J" if self.period else _SI[self.kind]
         size = units.convert("unit", one, self.symbol + per, si + si_per)
-        return size / (seconds_in(self.period) or 1.0)
+        return (1.0 if self.decibels else self.factor) * size / (seconds_in(self.period) or 1.0)
 
     def __str__(self) -> str:
-        return "/".join(filter(None, (self.symbol, self.area and f"{self.area}^2", self.period)))
+        area = self.area and self.kind != "illuminance" and f"{self.area}^2"
+        plain = "/".join(filter(None, (self.symbol, area or "", self.period)))
+        return plain if self.factor == 1 else f"{self.factor:g} {plain}"
 
 
 def tidy(text: str) -> str:
@@ -118,6 +147,13 @@ def parse_unit(text: str, *, capitals: bool = False) -> Unit | None:
     With `capitals`, the text comes from a header in capitals, where "MW" may have been "mW".
     """
     text = tidy(text)
+    factor, plain = split_factor(text)
+    if plain != text:
+        unit = parse_unit(plain, capitals=capitals)
+        return unit and replace(unit, text=text, factor=factor)
+    for symbol, (spelt, _) in _LIGHT.items():
+        if re.fullmatch(spelt, text, re.IGNORECASE):
+            return Unit(text, "illuminance", symbol, "m")
     if text.lower() in ("dbm", "dbw"):
         return Unit(text, "power", "dBm" if text.lower() == "dbm" else "dBW")
     if (rate := _RATE.fullmatch(text)) and (size := seconds_in(rate[2] or rate[3])):
@@ -146,13 +182,37 @@ def parse_unit(text: str, *, capitals: bool = False) -> Unit | None:
     return Unit(text, _KINDS[base], prefix + base, "m" if "met" in length else length, doubtful)
 
 
+def split_factor(text: str) -> tuple[float, str]:
+    """Return a unit such as "0.1 dB" as its factor and the rest; any other with the factor 1."""
+    if (found := _SCALED.fullmatch(text)) is None:
+        return 1.0, text
+    if found["times"]:
+        factor = float(found["times"].replace(",", "."))
+    else:
+        factor = 1 / int(found["over"]) if found["over"] else 10.0 ** int(found["power"])
+    thousands = re.fullmatch(r"[1-9]\d*,\d{3}", found["times"] or "")
+    return (factor, found["unit"]) if factor and not thousands else (1.0, text)
+
+
+def is_level(text: str) -> bool:
+    """Whether `text` is dB, dBm or dBW, perhaps with a factor."""
+    return split_factor(text)[1].lower() in ("db", "dbm", "dbw")
+
+
+def units_among(lines: Iterable[str]) -> list[str]:
+    """Return the units of harvest that lines of prose mention."""
+    words = (word.strip(".") for line in lines for word in re.findall(r"[\w/^.-]+", tidy(line)))
+    units = (parse_unit(word) for word in words if 1 < len(word) < 20)
+    return list(dict.fromkeys(unit.text for unit in units if unit and not unit.may_be_rating))
+
+
 def given_unit(option: str, text: object) -> Unit:
     """Return the unit that the user set."""
     unit = parse_unit(text) if isinstance(text, str) else None
     if unit is None:
         raise InputError(
             f"{option} is {text!r}; give a unit of power (W, mW, dBm), energy (J, Wh), either "
-            "for an area (W/m^2, kWh/m^2), voltage (V) or current (mA)."
+            "for an area (W/m^2, kWh/m^2), voltage (V), current (mA) or illuminance (lux)."
         )
     if unit.doubtful:
         raise InputError(f"{option} is {text!r}; write {either_case(unit)}.")
@@ -161,7 +221,8 @@ def given_unit(option: str, text: object) -> Unit:
 
 def either_case(unit: Unit) -> str:
     """Return the two readings of a doubtful unit."""
-    return f"'m{str(unit)[1:]}' for milli or 'M{str(unit)[1:]}' for mega"
+    milli, mega = (replace(unit, symbol=prefix + unit.symbol[1:]) for prefix in "mM")
+    return f"'{milli}' for milli or '{mega}' for mega"
 
 
 def seconds_in(text: str) -> float | None:
@@ -182,7 +243,12 @@ def stated(name: str) -> list[str]:
     if after := re.search(r",(.*)", name) or re.search(r"(?: / ?| in |^[\w ]+/)(.*)", name):
         parts += [after[1], re.sub(r" [(\[].*", "", after[1])]
     # The unit may share its brackets with a remark, as in "(mW, mean)".
-    return [piece.strip() for part in parts for piece in part.split(",") if piece.strip()]
+    return [
+        piece.strip()
+        for part in parts
+        for piece in re.split(r"(?<!\b0),|,(?!\d)", part)
+        if piece.strip()
+    ]
 
 
 def endings(name: str) -> list[tuple[str, str]]:
@@ -200,6 +266,10 @@ def unit_in_name(name: str, *, capitals: bool = False) -> Unit | None:
     for stem, ending in endings(name):
         unit = parse_unit(ending.replace("_per_", "/"), capitals=capitals or name.isupper())
         if unit is None:
+            continue
+        if unit.factor == 1 and re.search(r"(?:^| )(?:10+|0[. ]0*1|1e-?\d+)$", stem.rstrip(".")):
+            return None  # "power_0.1_W" may have a factor, and "panel_10_W" a number or a rating.
+        if unit.may_be_rating or (unit.factor != 1 and re.search(r"\d\W*$", stem)):
             continue
         if re.search(r"(?: [mkuμn]|milli|micro|nano|kilo|mega)$", stem):
             return None  # The stem may end in the unit's prefix.
@@ -220,8 +290,12 @@ def factor_in(heading: str) -> str | None:
 
 def kind_in_name(name: str) -> str | None:
     """Return "voltage" or "current" if the name speaks of one."""
-    words = tidy(name).lower().replace("_", " ")
-    return next((kind for kind in ("voltage", "current") if re.search(_STEMS[kind], words)), None)
+    return next((kind for kind in ("voltage", "current") if speaks_of(name, kind)), None)
+
+
+def speaks_of(name: str, kind: str) -> bool:
+    """Whether a name has a word for a kind of unit, such as "power"."""
+    return re.search(_STEMS[kind], tidy(name).lower().replace("_", " ")) is not None
 
 
 def in_capitals(header: list[str]) -> bool:

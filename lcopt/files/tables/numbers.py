@@ -132,9 +132,13 @@ def marks(missing: Any) -> tuple[list[float], frozenset[str]]:
     return numbers, frozenset(text.lower() for text in texts if not is_number(text))
 
 
-def blank_marks(values: Array, extra: Iterable[float] = ()) -> Array:
+def blank_marks(values: Array, extra: Iterable[float], *, decibels: bool) -> Array:
     """Return `values` with NaN for each number that stands for "no reading"."""
-    marked = np.isin(values, [*_LOW_MARKS, *_LOWER_MARKS, *extra])
+    marked = np.isin(values, list(extra))
+    low = np.isin(values, [*_LOW_MARKS, *_LOWER_MARKS, *(() if decibels else (-99, -99.9, -99.99))])
+    if low.any():  # An alternating voltage passes through such numbers.
+        lowest = np.fmin.reduce(values[~(low | marked)], initial=0.0)
+        marked |= low & (decibels | (values < 2 * lowest))
     high = np.isin(values, _HIGH_MARKS)
     if high.any():
         rest = values[~(high | marked | np.isnan(values))]
@@ -142,13 +146,6 @@ def blank_marks(values: Array, extra: Iterable[float] = ()) -> Array:
         lead = np.where(values < 1000, 20, 3)
         marked |= high & (values > lead * (rest.max() if rest.size else math.inf))
     return np.where(marked, np.nan, values)
-
-
-def blank_hundreds(values: Array) -> Array:
-    """Return readings that are not in decibels with NaN for −99, unless others swing as low."""
-    marked = np.isin(values, (-99, -99.9, -99.99))
-    swings = np.any((values < -50) & ~marked)
-    return values if swings else np.where(marked, np.nan, values)
 
 
 def _decimal_mark(cells: Cells, hint: str | None) -> str:

@@ -5,7 +5,6 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.files.tables.gaps import refuse_missing
 from lcopt.files.tables.harvest_columns import Column, Wishes
-from lcopt.files.tables.numbers import blank_hundreds
 from lcopt.files.tables.rows import Rows
 from lcopt.system.checks import Array
 from lcopt.times.timeline import Timeline
@@ -16,20 +15,20 @@ _NEGATIVE_PEAK, _NEGATIVE_SUM = 0.2, 0.25
 _METER_RISES = 10
 
 
-def read_power(
-    rows: Rows, columns: list[Column], timeline: Timeline, how: Wishes, gaps: str
-) -> Array:
+def read_power(rows: Rows, columns: list[Column], timeline: Timeline, how: Wishes) -> Array:
     """Return each row's power, W, in the order of time. It is NaN where a reading is missing."""
     table, main = rows.table, columns[0]
     unit, label = main.unit, table.label(main.index)
     factor = _factor(main, label, how)
-    values = _readings(rows, main, gaps)
+    values = _readings(rows, main)
     said = f"The {how.role} is {label}, in {unit}"
     if len(columns) > 1:
-        values = values * _readings(rows, columns[1], gaps)
+        values = values * _readings(rows, columns[1])
         said += f", times {table.label(columns[1].index)}, in {columns[1].unit}"
     elif how.load is not None:
         across = unit.kind == "voltage"
+        if (values < 0).any():
+            table.notes.append(f"Negative readings, which are power too: {np.sum(values < 0):,}.")
         values = values**2 / how.load if across else values**2 * how.load
         said += f", squared and {'divided' if across else 'multiplied'} by a load of "
         said += f"{how.load:g} ohm"
@@ -39,7 +38,7 @@ def read_power(
     elif how.luminous_efficacy is not None:
         values = values / how.luminous_efficacy
         said += f", at {how.luminous_efficacy:g} lm/W"
-    values = timeline.in_order(_without_negatives(rows, columns, values, how.negatives))
+    values = rows.in_order(timeline, _without_negatives(rows, columns, values, how.negatives))
     if unit.kind == "energy":
         meter = _is_meter(values, table.names[main.index], label, how.cumulative)
         values = _from_meter(values, timeline, label) if meter else values / timeline.durations
@@ -54,22 +53,22 @@ def read_power(
     return values * factor
 
 
-def read_energy(rows: Rows, main: Column, timeline: Timeline, how: Wishes, gaps: str) -> Array:
+def read_energy(rows: Rows, main: Column, timeline: Timeline, how: Wishes) -> Array:
     """Return each row's energy, J, in the order of time. It is NaN where a reading is missing."""
-    values, label = _readings(rows, main, gaps), rows.table.label(main.index)
+    values, label = _readings(rows, main), rows.table.label(main.index)
     if (values < 0).any():
         quote = rows.table.cells(main.index).quote(int((values < 0).argmax()))
         raise InputError(f"{quote}, but no packet is negative; mend it.")
     share = "" if how.efficiency is None else f", at an efficiency of {how.efficiency:g}"
     rows.table.notes.append(f"The packets are {label}, in {main.unit}{share}.")
-    return timeline.in_order(values) * (how.efficiency or 1.0)
+    return rows.in_order(timeline, values) * (how.efficiency or 1.0)
 
 
 def _factor(main: Column, label: str, how: Wishes) -> float:
     if main.unit.kind == "illuminance" and how.luminous_efficacy is None:
         raise InputError(
-            f"{label} is in {main.unit}, which gives a power only for a known kind of light. Set "
-            "luminous_efficacy to the lumens in each watt of that light."
+            f"{label} is light, and {main.unit.text!r} is not a unit of harvest until the kind of "
+            "light is known. Set luminous_efficacy to the lumens in each watt of that light."
         )
     if main.unit.area and (how.area is None or how.efficiency is None):
         lacking = [name for name in ("area", "efficiency") if getattr(how, name) is None]
@@ -82,33 +81,40 @@ def _factor(main: Column, label: str, how: Wishes) -> float:
     return (how.area or 1.0) * (how.efficiency or 1.0)
 
 
-def _readings(rows: Rows, column: Column, gaps: str) -> Array:
+def _readings(rows: Rows, column: Column) -> Array:
     """Return a column in SI units, with its signs and in the file's order."""
     table, unit = rows.table, column.unit
-    values = table.readings(column.index, rows.missing)
-    if not unit.decibels:
-        values = blank_hundreds(values)
-    refuse_missing(table.cells(column.index), values, gaps)
-    if (huge := values > 300 if unit.decibels else np.abs(values) > 1e30).any():
+    values = table.readings(column.index, rows.missing, decibels=unit.decibels)
+    refuse_missing(table.cells(column.index), values, rows.gaps)
+    if (huge := values * unit.factor > 300 if unit.decibels else np.abs(values) > 1e30).any():
         raise InputError(
             f"{table.cells(column.index).quote(int(huge.argmax()))}, which no harvester gives. "
             "Mend it, or set missing to it if it stands for no reading."
         )
-    return (10 ** (values / 10) if unit.decibels else values) * unit.scale
+    return (10 ** (values * unit.factor / 10) if unit.decibels else values) * unit.scale
 
 
 def _without_negatives(rows: Rows, columns: list[Column], values: Array, way: str) -> Array:
     """Return a power or an energy with its negative entries at 0, if they are a sensor's offset."""
+    cells = rows.table.cells(*(column.index for column in columns))
+    if way == "flip":
+        values = -values
+        rows.table.notes.append(f"The sign of {cells.name} is reversed.")
     negative, positive = -values[values < 0], values[values > 0]
     if negative.size:
-        cells = rows.table.cells(*(column.index for column in columns))
-        lowest, peak = int(np.nanargmin(values)), positive.max(initial=0)
-        large = negative.max() > _NEGATIVE_PEAK * peak
-        if way == "small" and (large or negative.sum() > _NEGATIVE_SUM * positive.sum()):
+        large = negative.max() > _NEGATIVE_PEAK * positive.max(initial=0)
+        if way != "zero" and (large or negative.sum() > _NEGATIVE_SUM * positive.sum()):
+            remedy = "The leads may be reversed there. If nothing was harvested then, set "
+            remedy += "negatives to 'zero'"
+            if negative.sum() > 4 * positive.sum() and 4 * negative.size > values.size:
+                remedy = "The leads may be reversed; if they are, set negatives to 'flip'"
+                remedy = (
+                    "Their sign has been reversed; leave negatives out" if way == "flip" else remedy
+                )
             raise InputError(
-                f"{cells.quote(lowest)}, and its {negative.size:,} negative readings are large "
-                f"beside the positive ones. The leads may be reversed. If not, set negatives to "
-                "'zero', or set missing to a number that stands for no reading."
+                f"{cells.quote(int(np.nanargmin(values)))}, and its {negative.size:,} negative "
+                f"readings are large beside the positive ones. {remedy}. If a number stands for no "
+                "reading, set missing to it."
             )
         scale = np.prod([column.unit.scale for column in columns])
         rows.table.notes.append(
@@ -145,7 +151,7 @@ def _from_meter(total: Array, timeline: Timeline, label: str) -> Array:
     if (partly := (after < before) & (after > 0.5 * before)).any():
         raise InputError(
             f"{label} falls on {timeline.place(int(known[partly.argmax() + 1]))} without starting "
-            "again from 0, so it is no running total. Mend it, or set cumulative to false."
+            "again from 0, so it is no running total. Mend that row if it is a meter's slip."
         )
     power = np.full(total.size, np.nan)
     power[known[:-1]] = np.where(after < before, after, after - before)

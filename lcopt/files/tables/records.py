@@ -25,6 +25,11 @@ TIMES = ("stamp", "date", "clock")
 _LONGEST_LINE = 1 << 20
 _MOST_BREAKS = 8
 _SPACED = re.compile(r" *-?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)? *")
+TOTAL = re.compile(
+    r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average|avg|max(?:imum)?|min(?:imum)?|count)"
+    r"\W*",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,35 @@ class Record:
     begin: int
     end: int
     text: str
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The kind of each cell in a row of readings."""
+
+    kinds: list[str]
+
+    def at(self, cells: list[str], *wanted: str) -> list[str]:
+        """Return the kinds of `cells` in the columns that should be of a wanted kind."""
+        padded = cells + [""] * len(self.kinds)
+        return [kind(padded[at]) for at, usual in enumerate(self.kinds) if usual in wanted]
+
+    def fits(self, cells: list[str]) -> bool:
+        """Whether a row holds readings, though some may be missing or spoilt."""
+        if times := self.at(cells, *TIMES):
+            return any(found in TIMES for found in times)
+        found = self.at(cells, "number")
+        if TOTAL.fullmatch(next(filter(None, cells), "")) or not found:
+            return False
+        if "number" in found:
+            return found[0] != "text" or 2 * found.count("number") > len(found)
+        rule = all(re.fullmatch("|:?--+:?", cell) for cell in cells) and any(cells)
+        return len(cells) >= len(self.kinds) and "text" not in found and not rule
+
+    def is_wordy(self, cells: list[str]) -> bool:
+        """Whether a row could be a header: it has words where the readings have values."""
+        found = self.at(cells, "number", *TIMES)
+        return "text" in found and all(k in ("text", "missing") for k in found)
 
 
 def records(data: bytes, begin: int = 0, line: int = 1) -> Iterator[Record]:

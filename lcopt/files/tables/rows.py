@@ -1,6 +1,8 @@
 """A file's table with the time of each row: what every reader of a series begins with."""
 
 import dataclasses
+import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,22 +10,20 @@ from typing import Any
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.files.tables import solar
-from lcopt.files.tables.gaps import WAYS
-from lcopt.files.tables.source import Source
-from lcopt.files.tables.time_columns import TimeColumns, find_time_columns
+from lcopt.files.tables import gaps, repeats, solar
+from lcopt.files.tables.clock import choose_clock
+from lcopt.files.tables.source import FileOptions, Source
+from lcopt.files.tables.table import Table
+from lcopt.files.tables.time_columns import TimeColumns, given_clock
 from lcopt.files.tables.times import TimeOptions, Times, read_times
+from lcopt.files.tables.where import pooled
 from lcopt.system import checks
+from lcopt.system.checks import Array
 from lcopt.times.timeline import Timeline, later, span
-
-_DISORDER = (
-    "If the clocks went back, set timezone, such as 'Europe/Rome'. Otherwise mend the rows, set "
-    "time to other columns, or set time to false and give step."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
-class RowOptions:
+class RowOptions(FileOptions):
     """The options of `read_harvest` that do not depend on what the readings measure."""
 
     step: float | None = None
@@ -33,14 +33,14 @@ class RowOptions:
     timezone: str | None = None
     gaps: str = "refuse"
     max_gap: float | None = None
-    missing: Any = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | int | None = None
+    repeats: str = "same"
 
     def __post_init__(self) -> None:
-        checks.choice("gaps", self.gaps, WAYS)
-        checks.settle(self, max_gap=positive("max_gap", self.max_gap, "s"), step=self.clock.step)
+        checks.choice("gaps", self.gaps, gaps.WAYS)
+        checks.choice("repeats", self.repeats, repeats.WAYS)
+        if self.max_gap is not None:
+            checks.settle(self, max_gap=checks.number("max_gap", self.max_gap, "s", positive=True))
+        checks.settle(self, step=self.clock.step)
 
     @cached_property
     def clock(self) -> TimeOptions:
@@ -48,9 +48,11 @@ class RowOptions:
         return TimeOptions.of(self.time_unit, self.date_order, self.timezone, self.step)
 
 
-def positive(option: str, value: float | None, unit: str) -> float | None:
-    """Return an optional number that must be above 0."""
-    return None if value is None else checks.number(option, value, unit, positive=True)
+def warn_if_pooled(table: Table, used: Collection[int], stacklevel: int) -> None:
+    """Warn, and add a note, if a column other than those `used` seems to label several sources."""
+    if said := pooled(table, used):
+        table.notes.append(said)
+        warnings.warn(said, stacklevel=stacklevel + 1)
 
 
 class Rows:
@@ -61,13 +63,16 @@ class Rows:
         columns: The columns that tell the time.
         defaults: The columns that the file's format prefers as the harvest.
         missing: The user's and the format's marks for a missing reading.
+        gaps: What to do about gaps and missing readings.
     """
 
     def __init__(self, source: Source, options: RowOptions, *, several: bool = False) -> None:
         self._source, self._options, self._clock = source, options, options.clock
         self._form, self._times = solar.recognise(source), None
-        given = options.missing
-        self.missing = [] if given is None else [*given] if _is_list(given) else [given]
+        self._repeats: repeats.Repeats | None = None
+        given, self.gaps = options.missing, options.gaps
+        listed = isinstance(given, list | tuple)
+        self.missing = [] if given is None else [*given] if listed else [given]
         self.defaults: list[int] = []
         if self._form:
             self.table, times = solar.read_solar(source, self._form)
@@ -78,9 +83,13 @@ class Rows:
                 zone = solar.stated_zone(source, self._form)
                 self._clock = dataclasses.replace(self._clock, zone=zone)
         else:
-            several = bool(several or options.time or options.time_unit)
-            self.table = source.table(several=several, missing=given)
-        self.columns = TimeColumns() if self._times else find_time_columns(self.table, options.time)
+            self.table = source.table(several=bool(several or options.time or options.time_unit))
+        if self._times or options.time is False:
+            self.columns = TimeColumns()
+        elif options.time is None:
+            self.columns = choose_clock(self.table, self._clock)
+        else:
+            self.columns = given_clock(self.table, options.time)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -98,42 +107,95 @@ class Rows:
         times = self._times
         return 0.0 if times is None else times.origin + min(0.0, float(times.seconds[-1]))
 
-    def timeline(self, *readings: int, lone: float | None = None) -> Timeline:
-        """Return the rows in the order of time.
+    def timeline(
+        self, *readings: int, amounts: str | None = None, lone: float | None = None
+    ) -> Timeline:
+        """Return the rows in the order of time, each time once.
 
-        `readings` are the columns that will be read, and `lone` is the length of an only row, s.
+        Args:
+            readings: The columns that will be read.
+            amounts: "energy" or "packets" if the readings add up.
+            lone: The step, s, where neither the file nor the user gives one.
         """
-        table, clock, form = self.table, self._clock, self._form
-        table.load([*self.columns.indices, *readings])
+        table, clock, form, way = self.table, self._clock, self._form, self._options.repeats
+        if way == "sum" and not amounts:
+            raise InputError("repeats is 'sum', but only each step's energies add up; use 'mean'.")
+        used = [*self.columns.indices, *readings]
+        table.load(used)
         if self._times is None and self.columns.indices:
             self._times = read_times(table, self.columns, clock)
-        times = self._times or self._bare_times(readings[0])
-        timeline = Timeline.of(
-            times.seconds,
-            times.start,
-            table.place,
-            step=clock.step or lone,
-            max_gap=self._options.max_gap,
-            no_leap_day=form is not None,
-            remedy=_DISORDER,
-        )
+        times = self._times or self._bare_times(readings[0], clock.step or lone)
+        seconds, place = times.seconds, table.place
+
+        def refusal(row: int, remedy: str) -> InputError:
+            remedy = pooled(table, used) or f"{remedy} {self._other_clock(finer=True)}"
+            return InputError(f"The time repeats at {table.place(row)}. {remedy}")
+
+        def values() -> list[Array]:
+            return [table.readings(at, self.missing) for at in readings]
+
+        if found := repeats.find_repeats(times, values, way, amounts, refusal):
+            self._repeats, kept = found, found.kept
+            seconds, place = seconds[kept], lambda row: table.place(int(kept[row]))
+            table.notes.append(found.note)
+        try:
+            timeline = Timeline.of(
+                seconds,
+                times.start,
+                place,
+                step=clock.step or lone,
+                max_gap=self._options.max_gap,
+                no_leap_day=form is not None,
+                remedy=self._other_clock(),
+            )
+        except InputError as error:
+            naive = seconds.size > 1 and times.start and not times.start.tzinfo
+            clocks = " If the clocks went back, set timezone, such as 'Europe/Rome'."
+            remedy = f" {said}" if (said := pooled(table, used)) else clocks if naive else ""
+            raise InputError(f"{error}{remedy}") from None
+        if form is None:
+            warn_if_pooled(table, used, stacklevel=3)
         table.notes.extend(timeline.notes)
         start = timeline.start
-        if start and form and form.hour_ending:
-            start = later(start, -timeline.usual)
-            table.notes.append("Each time marks the end of its step.")
-        if start and start.tzinfo and clock.zone:
-            start = start.astimezone(clock.zone)
+        if start and form:
+            lead = solar.lead(self._source, form, start, timeline.usual, table.notes)
+            start = later(start, -lead)
+            table.notes.extend(solar.flag_notes(table, form, readings[0]))
+        if start and start.tzinfo and (zone := clock.zone or table.zone):
+            start = start.astimezone(zone)
         return dataclasses.replace(timeline, start=start)
 
-    def _bare_times(self, index: int) -> Times:
-        table, step = self.table, self._clock.step
+    def in_order(self, timeline: Timeline, values: Array) -> Array:
+        """Return a value for each of the table's rows as one for each row of `timeline`."""
+        return timeline.in_order(self._repeats.merge(values) if self._repeats else values)
+
+    def filled(
+        self, timeline: Timeline, values: Array, *, meter: bool = False
+    ) -> tuple[Array, Array]:
+        """Return edges in s and the values between them, with no gap and no NaN left."""
+        # A meter has counted through a gap, so the power before it is the mean over it.
+        way = "hold" if meter and self.gaps != "refuse" else self.gaps
+        return gaps.fill_gaps(timeline, values, way, self.table.notes, self._other_clock())
+
+    def _other_clock(self, *, finer: bool = False) -> str:
+        """Return a sentence that names the columns of the time, for a message about their order."""
+        if not self.columns.indices:
+            return "Check the rows' times."
+        also = ", or lacks fractions of a second" if finer else ""
+        return (
+            f"The time comes from {self.table.listing(sorted(self.columns.indices))}; if that is "
+            f"not the clock{also}, set time to the right columns."
+        )
+
+    def _bare_times(self, index: int, step: float | None) -> Times:
+        table = self.table
         if step is None:
             raise InputError(
                 "No column is read as the time. Set step to the time between rows, or time to the "
                 "column or columns that hold it."
             )
-        table.notes.append(f"The rows have no times, and are taken to be {span(step)} apart.")
+        if self.timed:
+            table.notes.append(f"The rows have no times, and are taken to be {span(step)} apart.")
         values = np.nan_to_num(table.readings(index, self.missing))
         # Without times or a label, a spreadsheet's sum looks like one more reading. A few round
         # numbers, such as 1, 2, 3 and 6, add up by chance.
@@ -146,7 +208,3 @@ class Rows:
                     "Delete it if it is a total; if it is a reading, give the rows times."
                 )
         return Times(np.arange(values.size, dtype=np.float64) * step)
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple)

@@ -6,8 +6,8 @@ import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from datetime import timedelta, timezone, tzinfo
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta, timezone, tzinfo
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,9 @@ import pandas as pd
 
 from lcopt.errors import InputError
 from lcopt.files.tables import labels
-from lcopt.files.tables.source import Source
-from lcopt.files.tables.table import BLOCK_ROWS, Table, as_block
+from lcopt.files.tables.frames import table_of
+from lcopt.files.tables.source import Source, refuse_sheet
+from lcopt.files.tables.table import Table, check_rows
 from lcopt.files.tables.times import Times
 
 _IRRADIANCE = "W/m^2"
@@ -34,7 +35,7 @@ class Format:
         irradiance: Matches the names of columns in W/m² that do not say so.
         defaults: Patterns for the column of global irradiance, best first.
         marks: Its own numbers for a missing value.
-        hour_ending: Whether a row's time is the end of its step.
+        stamp: Whether a row's time is the "start", the "middle" or the "end" of its step.
         named: Whether it names its columns, so that the general reader can stand in for pvlib.
     """
 
@@ -44,7 +45,7 @@ class Format:
     irradiance: str
     defaults: tuple[str, ...]
     marks: tuple[float, ...] = ()
-    hour_ending: bool = False
+    stamp: str = "start"
     named: bool = True
 
     def default_columns(self, table: Table) -> list[int]:
@@ -126,6 +127,24 @@ def _surfrad(iotools: Any, data: bytes) -> pd.DataFrame:
     return frame
 
 
+def _srml(_: Any, data: bytes) -> pd.DataFrame:
+    """Read a file whose first row holds the station, the year, and each column's element number.
+
+    pvlib's reader takes the step from the first two rows, and misdates a file that was cut.
+    """
+    separator = data[5:6].decode()
+    _, year, *elements = data[: data.index(b"\n")].decode().strip().split(separator)
+    names = [name for element in elements[::2] for name in (element, f"{element}_flag")]
+    frame = pd.read_csv(
+        _stream(data), sep=separator, skiprows=1, names=["day", "time", *names], index_col=False
+    )
+    minutes = 1440 * (frame["day"] - 1) + 60 * (frame["time"] // 100) + frame["time"] % 100
+    frame.index = pd.Timestamp(f"{year}-01-01T00:00-08:00") + pd.to_timedelta(minutes.array, "min")
+    for element in elements[::2]:  # The flag 99 marks a bad reading.
+        frame[element] = frame[element].where(frame[f"{element}_flag"] != 99)
+    return frame
+
+
 def _midc(iotools: Any, data: bytes) -> pd.DataFrame:
     header = data[: data.index(b"\n")]
     raw = not header.startswith(b"DATE")
@@ -141,7 +160,7 @@ _FORMATS = (
         _tmy3,
         "",
         (r"GHI \(.*",),
-        hour_ending=True,
+        stamp="end",
     ),
     Format(
         "TMY2",
@@ -167,6 +186,7 @@ _FORMATS = (
         _pvgis,
         r"G[bdr]?\([hin]\).*|IR\(h\)",
         (r"G\(h\)", r"G\(i\)", r"Gb\(i\)\+.*"),
+        stamp="middle",
     ),
     Format(
         "NSRDB",
@@ -174,6 +194,7 @@ _FORMATS = (
         _nsrdb,
         "(?:Clearsky )?(?:GHI|DNI|DHI)",
         ("GHI",),
+        stamp="middle",
     ),
     Format(
         "SURFRAD",
@@ -181,6 +202,16 @@ _FORMATS = (
         _surfrad,
         "[du]w_(?:solar|ir)|direct_n|diffuse|netsolar|netir|totalnet|par",
         ("dw_solar",),
+        stamp="end",
+        named=False,
+    ),
+    Format(
+        "SRML",
+        r"\A\d{5}[\t,;](?:19|20)\d\d(?:[\t,;]\d{4}[\t,;]0)+\s*\n\d{1,3}[\t,;]",
+        _srml,
+        r"[123]\d{3}",
+        (r"100\d",),
+        stamp="end",
         named=False,
     ),
     Format(
@@ -217,6 +248,10 @@ def read_solar(source: Source, form: Format) -> tuple[Table, Times | None]:
     """
     from pvlib import iotools
 
+    refuse_sheet(source.sheet)
+    if source.where:
+        raise InputError(f"where is set, but a {form.name} file holds one site; leave it out.")
+    check_rows(source.data.count(b"\n") - 1)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # What pandas says to pvlib is of no use to a user.
@@ -254,17 +289,36 @@ def stated_zone(source: Source, form: Format) -> tzinfo | None:
         return None
 
 
+def lead(source: Source, form: Format, first: datetime, step: float, notes: list[str]) -> float:
+    """Return how long before a row's time its step begins, s. `first` is the first row's time."""
+    stated = re.search(
+        rb"(?i)irradiance.time.offset[^:\n]*:\W*?(-?\d+[.,]?\d*)", source.data[:8192]
+    )
+    if stated and form.name in ("PVGIS", "EPW"):
+        offset = 3600 * float(stated[1].replace(b",", b"."))
+        notes.append(f"Each step is centred on its time plus the stated {offset / 3600:g} h.")
+        if form.name == "EPW":  # PVGIS counts from the end of the hour, in UTC whatever the zone.
+            offset += 3600 + (first.utcoffset() or timedelta(0)).total_seconds()
+        return round(step / 2 - offset)
+    if form.name == "PVGIS" and first.minute == 0:
+        notes.append("The file states no time offset, so its clock may be off by half a step.")
+        return 0.0
+    if form.stamp != "start":
+        notes.append(f"Each time marks the {form.stamp} of its step.")
+    return step * {"start": 0.0, "middle": 0.5, "end": 1.0}[form.stamp]
+
+
+def flag_notes(table: Table, form: Format, index: int) -> list[str]:
+    """Return a note on the readings of a column that the station calls questionable."""
+    name = f"{table.names[index]}_flag"
+    if form.name != "SURFRAD" or name not in table.names:
+        return []
+    count = int(np.sum(table.numbers(table.names.index(name)) >= 2))
+    return [f"Readings flagged as questionable (flag 2) are kept: {count:,}."] if count else []
+
+
 def _as_table(frame: pd.DataFrame) -> Table:
-    def texts(index: int, begin: int, end: int) -> list[str]:
-        return list(map(str, np.asarray(frame.iloc[begin:end, index]).tolist()))
-
-    def fetch(indices: list[int]) -> dict[int, list[str]]:
-        starts = range(0, len(frame), BLOCK_ROWS)
-        return {at: [as_block(texts(at, s, s + BLOCK_ROWS)) for s in starts] for at in indices}
-
     def place(row: int) -> str:
         return f"row {row + 1:,} of the readings ({frame.index[row]:%Y-%m-%d %H:%M})"
 
-    names = [str(name).strip() for name in frame.columns]
-    sample = [texts(at, 0, 50) for at in range(len(names))]
-    return Table(names, [""] * len(names), sample, fetch, place, [], hint=".")
+    return replace(table_of(frame, place=place), paths=(), hint=".")

@@ -1,73 +1,139 @@
-"""The first step of every reader: from a path to text, whether the file is text or a workbook."""
+"""The first step of every reader: from a path or a DataFrame to a table."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import pandas as pd
 
 from lcopt.errors import InputError
 from lcopt.files import text
-from lcopt.files.atomic import PathLike
-from lcopt.files.tables import workbook
-from lcopt.files.tables.table import Table, check_rows, read_table
+from lcopt.files.tables import archives, arrays, frames, nested, workbook
+from lcopt.files.tables.delimited import read_table
+from lcopt.files.tables.table import Table, check_rows
+from lcopt.files.tables.where import Condition, conditions, describe
 from lcopt.system import checks
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """The options of `read_harvest` that lead to the table."""
+
+    missing: Any = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
+    where: Any = None
+
+
+@dataclass
 class Source:
     """A file's content.
 
     Attributes:
-        data: Its text in UTF-8.
-        decimal: The decimal mark, if the user gave it.
-        notes: What was decided in getting the text.
+        options: The user's options.
+        where: The conditions that a row must meet.
+        data: Its text in UTF-8, if it is text or a sheet.
+        frame: Its columns, if it is not.
+        names: The names of columns that the user gave, that of the readings first.
+        sheet: The option `sheet`, until it has been used.
+        notes: What was decided in getting the content.
         from_workbook: Whether the text was written from a sheet.
     """
 
-    data: bytes
-    decimal: str | None
-    notes: list[str]
+    options: FileOptions
+    where: list[Condition]
+    names: list[str]
+    sheet: str | int | None
+    data: bytes = b""
+    frame: pd.DataFrame | None = None
+    notes: list[str] = field(default_factory=list)
     from_workbook: bool = False
 
-    def table(self, *, several: bool = False, missing: Any = None) -> Table:
-        """Return the table in the text, known to have two columns or more if `several`."""
-        if not self.from_workbook:
-            return read_table(self.data, self.decimal, several=several, missing=missing)
-        table = read_table(self.data, self.decimal, ",", missing=missing)
-        table.notes[0] = table.notes[0].partition("; ")[2].capitalize()
-        table.hint = table.hint or "."
+    def table(self, *, several: bool = False) -> Table:
+        """Return the table, which is known to have two columns or more if `several`."""
+        decimal, missing, frame = self.options.decimal, self.options.missing, self.frame
+        if frame is None and not self.from_workbook:
+            frame = nested.frame_of(self.data, self.sheet, self.names, self.notes)
+        if frame is not None:
+            table = frames.table_of(frame, decimal, self.where)
+        elif self.from_workbook:
+            table = read_table(self.data, decimal, ",", missing=missing, where=self.where)
+            table.notes[0] = table.notes[0].partition("; ")[2].capitalize()
+            table.hint = table.hint or "."
+        else:
+            refuse_sheet(self.sheet)
+            check_rows(self.data.count(b"\n") - 1)
+            table = read_table(
+                self.data, decimal, several=several, missing=missing, where=self.where
+            )
+        if self.where:
+            table.notes.append(f"Only the rows where {describe(self.where)} are read.")
         return table
 
 
+def refuse_sheet(sheet: str | int | None) -> None:
+    """Refuse the option `sheet` for content that is one table."""
+    if sheet is not None:
+        raise InputError(
+            f"sheet is {sheet!r}, but this is not an xlsx workbook or another file with several "
+            "tables; leave it out."
+        )
+
+
 @contextmanager
-def opened(
-    path: PathLike, decimal: str | None, encoding: str | None, sheet: str | int | None
-) -> Iterator[Source]:
-    """Yield a file's content, and put its name before any refusal that follows."""
-    if decimal is not None:
-        checks.choice("decimal", decimal, ".,")
-    data = text.read_bytes(path)
+def opened(path: Any, options: FileOptions, *columns: Any) -> Iterator[Source]:
+    """Yield the content of a file or a DataFrame, and put its name before any refusal.
+
+    `columns` are the options that name columns, that of the readings first.
+    """
+    if options.decimal is not None:
+        checks.choice("decimal", options.decimal, ".,")
+    where = conditions(options.where)
+    given = [
+        name for each in columns for name in (each if isinstance(each, list | tuple) else [each])
+    ]
+    given += [each.column for each in where]
+    names = [name for name in given if isinstance(name, str) and not name.isdigit()]
+    source = Source(options, where, names, options.sheet)
+    if isinstance(path, pd.DataFrame | pd.Series):
+        if options.encoding is not None:
+            raise InputError("encoding is set, but a DataFrame has none; leave it out.")
+        refuse_sheet(options.sheet)
+        source.frame = frames.with_index(path)
+        yield source
+        return
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"path is a {type(path).__name__}; give the name of a file, or a DataFrame."
+        )
+    source.data = text.read_bytes(path)
     if str(path).lower().endswith(".toml"):
         raise InputError(f"{path} is a scenario; give a table of readings, such as one it names.")
     try:
-        source = _source(data, decimal, encoding, sheet)
-        del data
+        _decode(source)
         yield source
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
 
 
-def _source(
-    data: bytes, decimal: str | None, encoding: str | None, sheet: str | int | None
-) -> Source:
-    if workbook.is_workbook(data):
-        data, title = workbook.sheet_as_text(data, sheet)
-        return Source(data, decimal, [f"The sheet is {title!r}."], from_workbook=True)
-    if sheet is not None:
-        raise InputError(f"sheet is {sheet!r}, but this is not an xlsx workbook; leave it out.")
-    data, guessed = text.to_utf8(data, encoding)
-    check_rows(data.count(b"\n") - 1)
-    if not data or data.isspace():
-        raise InputError("The file is empty; give a table of readings.")
-    notes = [f"The text is not UTF-8, and is read as {guessed}."] if guessed else []
-    return Source(data, decimal, notes)
+def _decode(source: Source) -> None:
+    """Replace a file's bytes by its text or its columns."""
+    data, chose = archives.unpack(source.data, source.sheet, source.notes)
+    source.data, source.sheet = b"", None if chose else source.sheet
+    zipped = archives.zip_kind(data) if data.startswith(archives.ZIP) else None
+    if zipped == "workbook":
+        source.data, title = workbook.sheet_as_text(data, source.sheet)
+        source.from_workbook, source.sheet = True, None
+        source.notes.append(f"The sheet is {title!r}.")
+    elif zipped == "arrays" or data.startswith((arrays.NUMPY, arrays.MATLAB)):
+        source.frame = arrays.frame_of(data, source.sheet, source.names, source.notes)
+    else:
+        words = [*source.names, *(value for each in source.where for value in each.values)]
+        source.data, guessed = text.to_utf8(data, source.options.encoding, words)
+        if not source.data or source.data.isspace():
+            raise InputError("The file is empty; give a table of readings.")
+        if guessed:
+            source.notes.append(f"The text is not UTF-8, and is read as {guessed}.")

@@ -24,7 +24,22 @@ _TIME = re.compile(
     r"(?<![a-z])(?:time|timestamp|stamp|date|datetime|elapsed|epoch|unix|unixtime|uptime|runtime"
     r"|zeit|uhrzeit|zeitstempel|datum|temps|tiempo|fecha|utc)(?![a-z])|^ts?$|时间|時間|время"
 )
-_MILLI = r"ms|msec|milli(?:second)?s?"
+#: Names of a column that holds only a part of a second, and the size of its unit, s.
+_FRACTIONS = {
+    r"ms|msecs?|milli(?:second)?s?": 1e-3,
+    r"[uμ]s|[uμ]secs?|micro(?:second)?s?": 1e-6,
+    r"ns|nsecs?|nano(?:sec(?:ond)?)?s?": 1e-9,
+    r"frac.*|sub ?sec.*|sec(?:ond)?s? frac.*": 1.0,
+}
+#: A column with one of these words tells when something else happened than the reading.
+_EVENT = re.compile(
+    r"(?<![a-z])(?:max(?:imum)?|minimum|peak|tmx|tmn|gust|sun ?(?:rise|set)|of min)(?![a-z])"
+    r"|\b(?:time min|min time)\b"
+)
+#: A number rivals a date only under a name that means the time and nothing else.
+_ONLY_TIME = re.compile(
+    r"(?:(?:elapsed|relative|unix|epoch|utc|time|timestamp|ts?|zeit|[muμn]?s|secs?|seconds) ?)+"
+)
 _DATE = re.compile(r"date|datum|fecha|data|日期|日付|дата")
 #: The clock that a spreadsheet puts after a bare date.
 MIDNIGHT = re.compile(r"[ T]0?0:00(?::00(?:\.0+)?)? *$", re.MULTILINE)
@@ -45,7 +60,7 @@ class TimeColumns:
     Attributes:
         text: Columns that, joined, are a date, a clock time or both.
         parts: Columns of numbers by their part: a key of `_PARTS`, "serial" for a spreadsheet's
-            date, "milli" for milliseconds, or "count" for a lone number.
+            date, "fraction" for a part of a second, or "count" for a lone number.
         zone: A column that names each row's zone.
     """
 
@@ -59,18 +74,67 @@ class TimeColumns:
         return [*self.text, *self.parts.values(), *([] if self.zone is None else [self.zone])]
 
 
-def find_time_columns(table: Table, time: Any) -> TimeColumns:
-    """Return the columns that the option `time` names, or else those that look like a time."""
-    if time is False:
-        return TimeColumns()
-    if time is None:
-        found = _among(table, list(range(len(table.names)))) or _count(table)
+def possible_clocks(table: Table) -> list[TimeColumns]:
+    """Return each set of columns that looks like a time, the likeliest first."""
+    everything = list(range(len(table.names)))
+    columns = [at for at in everything if not _is_event(table, at)]
+    stamps, dated, clocks = ([at for at in columns if _kind(table, at) == k][:8] for k in TIMES)
+    rest = [at for at in columns if at not in stamps]
+    subsets = [columns, *([at] for at in stamps), rest]
+    for alike in (dated, clocks):
+        subsets += [[at for at in rest if at == one or at not in alike] for one in alike[1:]]
+    found = list(filter(None, (_among(table, subset) for subset in subsets)))
+    counts = [at for at in columns if table.kinds[at] == "number" and _trend(table, at)]
+    counts = [at for at in counts if _ONLY_TIME.fullmatch(_words(table, at))]
+    if not found:
+        found = [first] if (first := _count(table, columns)).indices else []
+    parts = {at for clock in found for at in clock.indices}
+    found += [TimeColumns(parts={"count": at}) for at in counts if at not in parts]
+    distinct: list[TimeColumns] = []
+    for clock in found:
+        _add_suffixes(table, clock)
+        if not any(set(clock.indices) <= set(other.indices) for other in distinct):
+            distinct.append(clock)
+    return distinct
+
+
+def given_clock(table: Table, time: Any) -> TimeColumns:
+    """Return the columns that the option `time` names."""
+    given = time if isinstance(time, list | tuple) and time else [time]
+    columns = [table.find("time", column) for column in given]
+    if len(columns) > 1 and _is_fraction(table, columns[-1], columns[:-1]):
+        found = _given(table, columns[:-1])
+        found.parts["fraction"] = columns[-1]
     else:
-        given = time if isinstance(time, list | tuple) and time else [time]
-        found = _given(table, [table.find("time", column) for column in given])
-    if found.indices and "count" not in found.parts:
-        _add_suffixes(table, found)
+        found = _given(table, columns)
+    _add_suffixes(table, found)
     return found
+
+
+def is_named_time(table: Table, columns: TimeColumns) -> bool:
+    """Whether the header calls a clock the time. Parts such as "hour" and "day" count."""
+    names = [_words(table, at) for at in columns.indices]
+    return len(columns.parts) > 1 or any(_TIME.search(n) or _ONLY_TIME.fullmatch(n) for n in names)
+
+
+def fraction_unit(table: Table, index: int) -> float | None:
+    """Return the unit, s, of a column that is named as a part of a second."""
+    name = re.sub(r"^(?:time(?:stamp)?|stamp|tv)[ .]", "", _words(table, index))
+    size = next((size for spelt, size in _FRACTIONS.items() if re.fullmatch(spelt, name)), None)
+    return (unit_seconds(table, index) or size) if size == 1 else size
+
+
+def _is_fraction(table: Table, index: int, before: list[int]) -> bool:
+    """Whether the last column that the user names is a part of a second."""
+    values = [numbers.rough(cell) for cell in table.sample[index]]
+    seconds = any(_kind(table, at) in ("stamp", "clock") for at in before) or len(before) == 6
+    below_one = seconds and min(values) >= 0 and max(values) < 1
+    return table.kinds[index] == "number" and (below_one or bool(fraction_unit(table, index)))
+
+
+def _is_event(table: Table, index: int) -> bool:
+    name = f"{_words(table, index)} {table.units[index].lower()}"
+    return _EVENT.search(name) is not None and _kind(table, index) in TIMES
 
 
 def is_bookkeeping(table: Table, index: int) -> bool:
@@ -82,9 +146,9 @@ def _is_counter(table: Table, index: int) -> bool:
     return bool(_COUNTER.fullmatch(_words(table, index))) and _trend(table, index, even=True)
 
 
-def is_ramp(table: Table, index: int) -> bool:
+def is_ramp(table: Table, index: int, rows: int = 8) -> bool:
     """Whether a column rises by equal steps for long, as a time does and readings do not."""
-    return len(table.sample[index]) >= 8 and _trend(table, index, even=True)
+    return len(table.sample[index]) >= rows and _trend(table, index, even=True)
 
 
 def unit_seconds(table: Table, index: int) -> float | None:
@@ -170,36 +234,45 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
 
 
 def _named_parts(table: Table, columns: list[int]) -> dict[str, int]:
-    parts: dict[str, int] = {}
     names = [_words(table, at) for at in columns]
     if "max" in names and "min" in names:  # The last "Min" is then the least reading.
         least = len(names) - 1 - names[::-1].index("min")
         beside = "max" in names[max(0, least - 2) : least + 3]
         columns = [at for at in columns if not (beside and at == columns[least])]
+    found: dict[str, list[int]] = {}
     for at in columns:
         name = " ".join(w for w in _words(table, at).strip("#").split() if not dates.is_zone(w))
         for part, spelt in _PARTS.items() if table.kinds[at] == "number" else ():
-            in_turn = name != "mm" or (part == "minute") == ("hour" in parts)
-            if in_turn and part not in parts and re.fullmatch(rf"(?:{spelt})s?", name):
-                parts[part] = at
+            in_turn = name != "mm" or (part == "minute") == ("hour" in found)
+            if in_turn and re.fullmatch(rf"(?:{spelt})s?", name):
+                most = max(map(numbers.rough, table.sample[at]))
+                if most <= 60 or part not in ("minute", "second"):
+                    found.setdefault(part, []).append(at)
                 break
-    return parts
+    # An elapsed "sec" may stand beside the clock's "ss". The clock's parts stand together.
+    middle = np.median([each[0] for each in found.values() if len(each) == 1] or [0])
+    return {part: min(each, key=lambda at: abs(at - middle)) for part, each in found.items()}
 
 
-def _count(table: Table) -> TimeColumns:
+def _count(table: Table, columns: list[int]) -> TimeColumns:
     """Find a lone number that tells the time, or at least counts the rows."""
-    columns = range(len(table.names))
     named = [
         at
         for at in columns
-        if (_TIME.search(_words(table, at)) or (unit_seconds(table, at) and _trend(table, at)))
+        if (
+            _TIME.search(_words(table, at))
+            or (unit_seconds(table, at) and _trend(table, at))
+            or _divides(table, at + 1, at)
+        )
         and not _LENGTH.search(_words(table, at))
         and not any(map(labels.parse_unit, table.stated(at)))
     ]
     usable = [at for at in named if table.kinds[at] == "number"]
     usable.sort(key=lambda at: (not _trend(table, at), unit_seconds(table, at) is None))
     if usable:
-        return TimeColumns(parts={"count": usable[0]})
+        # In "sec,usec", the second column only divides the first.
+        whole = [at for at in named if at + 1 == usable[0] and _divides(table, usable[0], at)]
+        return TimeColumns(parts={"count": (whole or usable)[0]})
     texts = (at for at in columns if table.kinds[at] == "text")
     if unknown := named or [at for at in texts if all(map(_DATED.search, table.sample[at]))]:
         return TimeColumns(unknown[:1])  # Reading it will say that this time is not understood.
@@ -237,7 +310,7 @@ def _given(table: Table, columns: list[int]) -> TimeColumns:
 
 
 def _add_suffixes(table: Table, found: TimeColumns) -> None:
-    """Take in columns of AM and PM, of zones, and of milliseconds."""
+    """Take in columns of AM and PM, of zones, and of parts of a second."""
     for at, cells in enumerate(table.sample):
         if at in found.indices:
             continue
@@ -246,8 +319,19 @@ def _add_suffixes(table: Table, found: TimeColumns) -> None:
         if found.text and all(cell.upper() in ("AM", "PM") for cell in cells):
             found.text.append(at)
         elif (named or (after and table.kinds[at] == "text")) and all(map(dates.is_zone, cells)):
-            found.zone = at
-        elif after and found.text and re.fullmatch(_MILLI, _words(table, at)):
-            seconds = table.sample[found.text[-1]]
-            if len(set(seconds)) < len(seconds) and all(re.fullmatch(r"\d{1,3}", c) for c in cells):
-                found.parts["milli"] = at
+            found.zone = None if "count" in found.parts else at
+        elif after and "fraction" not in found.parts and _divides(table, at, at - 1):
+            found.parts["fraction"] = at
+
+
+def _divides(table: Table, index: int, seconds: int) -> bool:
+    """Whether a column holds the parts of the seconds that another column repeats."""
+    size = fraction_unit(table, index) if index < len(table.names) else None
+    if size is None or table.kinds[index] != "number":
+        return False
+    whole = table.sample[seconds]
+    within = size == 1 or all(0 <= numbers.rough(cell) * size < 1 for cell in table.sample[index])
+    pairs = set(zip(whole, table.sample[index], strict=True))
+    timely = table.kinds[seconds] in TIMES or _ONLY_TIME.fullmatch(_words(table, seconds))
+    timely = timely or re.fullmatch(rf"(?:tv )?(?:{_PARTS['second']})s?", _words(table, seconds))
+    return bool(within and timely and len(set(whole)) < len(pairs))

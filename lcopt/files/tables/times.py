@@ -12,9 +12,10 @@ from lcopt.files.tables.dates import DAY
 from lcopt.files.tables.numbers import Cells
 from lcopt.files.tables.stamps import SECOND, Integers, Stamps
 from lcopt.files.tables.table import Table, join
-from lcopt.files.tables.time_columns import MIDNIGHT, TimeColumns, unit_seconds
+from lcopt.files.tables.time_columns import MIDNIGHT, TimeColumns, fraction_unit, unit_seconds
 from lcopt.system import checks
 from lcopt.system.checks import Array
+from lcopt.times.timeline import later
 
 _HOUR = r"h[or]|hh\b|heure|stu"
 _CODES = ("hhmm", "hhmmss", "mm:ss", "excel")
@@ -79,6 +80,30 @@ class TimeOptions:
 
 def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Times:
     """Return the rows' times, and add what was decided to the table's notes."""
+    if (index := columns.parts.get("fraction")) is not None:
+        parts = {part: at for part, at in columns.parts.items() if at != index}
+        size = fraction_unit(table, index) or 1.0
+        if size == 1 and isinstance(options.unit, float) and "count" not in parts:
+            size, options = options.unit, replace(options, unit=None)
+        if "count" in parts and not options.unit:
+            options = replace(options, unit=1.0)
+        times = _whole_times(table, replace(columns, parts=parts), options)
+        return _with_fractions(table, index, size, times)
+    return _whole_times(table, columns, options)
+
+
+def _with_fractions(table: Table, index: int, size: float, times: Times) -> Times:
+    extra = _numbers(table, index) * size
+    if (wrong := (extra < 0) | (extra >= 1)).any():
+        remedy = "Set time_unit to its unit, such as 'ms'" if size == 1 else "Mend it"
+        quote = table.cells(index).quote(int(wrong.argmax()))
+        raise InputError(f"{quote}, which is no part of a second. {remedy}.")
+    table.notes.append(f"Parts of a second come from {table.label(index)}.")
+    start = times.start and later(times.start, extra[0])
+    return Times(np.round(times.seconds + extra - extra[0], 9), start, times.origin + extra[0])
+
+
+def _whole_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Times:
     if "count" in columns.parts:
         return _from_count(table, columns.parts["count"], options)
     header = " ".join(map(table.heading, columns.indices))
@@ -90,10 +115,14 @@ def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Time
         found = Stamps.empty(next(iter(parts.values())).size)
     if columns.zone is not None:
         found.set_zones(slice(None), list(table.cells(columns.zone)))
+    for part in sorted(parts.keys() & {"minute", "second"}):
+        if (wrong := (parts[part] < 0) | (parts[part] >= 61)).any():
+            raise InputError(
+                f"{table.cells(columns.parts[part]).quote(int(wrong.argmax()))}, which is no "
+                f"{part} of a clock. Set time to the column or columns that hold the time."
+            )
     if "hour" in parts:
         found.clock += _time_of_day(table, columns, parts, options.unit)
-    if "milli" in parts:
-        found.clock += np.rint(np.clip(parts["milli"], 0, 1000) * 1e6).astype(np.int64)
     shown = columns.text or sorted(columns.parts.values())
 
     def quote(row: int) -> str:

@@ -3,7 +3,6 @@
 import csv
 import io
 import warnings
-import zipfile
 from datetime import timedelta
 from typing import Any
 
@@ -12,22 +11,11 @@ from lcopt.files.tables.table import check_rows
 from lcopt.files.text import MOST_BYTES
 
 
-def is_workbook(data: bytes) -> bool:
-    """Whether `data` is an xlsx file, whatever its name."""
-    return data.startswith(b"PK\x03\x04") and b"xl/" in data
-
-
 def sheet_as_text(data: bytes, sheet: str | int | None) -> tuple[bytes, str]:
     """Return the UTF-8 text and the name of the chosen sheet, or of the only one with numbers."""
     import openpyxl
 
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if sum(part.file_size for part in archive.infolist()) > MOST_BYTES:
-                raise InputError(
-                    f"The workbook unpacks to more than the limit of {MOST_BYTES / 1e6:,g} MB; "
-                    "save the sheet as CSV."
-                )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and charts
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
