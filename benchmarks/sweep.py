@@ -66,6 +66,11 @@ def loopback_cluster(workers: int = 2) -> Iterator[Any]:
         yield client
 
 
+def workers_of(process: psutil.Process) -> list[psutil.Process]:
+    """Return the local workers that `process` has started."""
+    return [child for child in process.children() if "popen_loky" in " ".join(child.cmdline())]
+
+
 def stored(store: Path) -> int:
     """Return how many results `store` holds."""
     return max(store.read_bytes().count(b"\n") - 1, 0) if store.exists() else 0
@@ -81,13 +86,12 @@ def wait_for(store: Path, results: int, running: Callable[[], bool]) -> None:
 
 def with_worker_killed(points: int, store: Path, client: Any = None) -> pd.DataFrame:
     """Kill one of the sweep's own two workers a fifth of the way through."""
-    before = set(psutil.Process().children())
     pids = list(client.run(lambda: psutil.Process().pid).values()) if client else []
     with ThreadPoolExecutor(1) as thread:
         how = {"client": client} if client else {"workers": 2}
         table = thread.submit(run, points, store=store, **how)
         wait_for(store, points // 5, lambda: not table.done())
-        pids = pids or [child.pid for child in set(psutil.Process().children()) - before]
+        pids = pids or [worker.pid for worker in workers_of(psutil.Process())]
         psutil.Process(pids[0]).kill()
         return table.result()
 
@@ -98,7 +102,7 @@ def killed_and_resumed(points: int, store: Path) -> pd.DataFrame:
     with subprocess.Popen([sys.executable, "-c", call], cwd=ROOT) as process:
         try:
             wait_for(store, points // 3, lambda: process.poll() is None)
-            workers = psutil.Process(process.pid).children()
+            workers = workers_of(psutil.Process(process.pid))
         finally:
             process.kill()
     _, left = psutil.wait_procs(workers, timeout=2)

@@ -2,6 +2,7 @@
 
 import argparse
 
+from lcopt.cli import picture_flags
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
 from lcopt.files.atomic import check_targets
@@ -22,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=VALUES",
         action="append",
         default=[],
-        help="a key of the link, [battery] or [channel], or harvest_scale; a list such as "
-        "capacity=10mJ,30mJ,inf, or a range FIRST:LAST:COUNT[:log]. Repeat it for a grid.",
+        help="a key of the link, [battery] or [channel], or area or harvest_scale; a list such as "
+        "capacity=10mAh,30mAh,inf, or a range FIRST:LAST:COUNT[:log]. Repeat it for a grid.",
     )
     for flag, names, remark in (
         ("--methods", METHODS, " (default: auto)"),
@@ -49,35 +50,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print only JSON, one object for each point")
     add("--out", metavar="FILE", help="write the table as CSV, in SI units")
     add("--plot", metavar="FILE", help="draw the average rate, as .png, .pdf or .svg")
+    picture_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the sweep, and return 1 if any point failed or lacks its proof."""
+    """Run the sweep, and return 1 if any point failed or lacks its proof. Infeasible is fine."""
     from lcopt.files.scenario import ScenarioFile
     from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.sweeps.run import plot_sweep, sweep
-    from lcopt.sweeps.scenario import harvest_arguments, link_builder, parse_vary
+    from lcopt.sweeps.scenario import parse_vary, sweep_arguments
 
     file, vary = ScenarioFile(args.scenario), parse_vary(args.vary)
     scenario = file.scenario()
     check_targets([args.store, args.out, args.plot], scenario.inputs)
     check_csv(args.out)
-    if args.plot:
-        from lcopt.plots.style import check_picture
-
-        check_picture(args.plot)
+    look = picture_flags.keywords(args, scenario.inputs)
     if args.frames is not None and args.seeds is None:
         raise InputError("--frames is the length of a drawn trace; give --seeds too.")
 
     table = sweep(
-        link_builder(file, scenario),
-        vary=vary,
-        **harvest_arguments(scenario, args.seeds, args.frames),
+        **sweep_arguments(file, scenario, vary, args.seeds, args.frames),
         methods=args.methods or ["auto"],
         policies=args.policies or [],
-        constraints=scenario.constraints,
-        objective=scenario.objective,
-        free_start=scenario.free_start,
         store=args.store,
         workers=args.workers,
         client=args.scheduler,
@@ -89,10 +83,15 @@ def run(args: argparse.Namespace) -> int:
     else:
         shown = table.drop(columns=["upper_bound", "error"])
         shown = shown if scenario.objective else shown.drop(columns="objective")
+        shown = shown if table["infeasible"].any() else shown.drop(columns="infeasible")
         number = "{:.6g}".format
         print(shown.to_string(index=False, max_rows=_MOST_ROWS, float_format=number, na_rep="-"))
         if len(table) > _MOST_ROWS and not args.out:
             print(f"{len(table):,} rows in all; --out writes every one.")
+        if len(reasons := table["error"][table["infeasible"]]):
+            first = reasons.iloc[0].removeprefix("InfeasibleError: ")
+            print(f"{len(reasons):,} of {len(table):,} points are infeasible. The first: {first}")
     if args.plot:
-        plot_sweep(table, args.plot)
-    return int(table["error"].notna().any() or (table["gap"].notna() & ~table["certified"]).any())
+        plot_sweep(table, args.plot, **look)
+    failed = table["error"].notna() & ~table["infeasible"]
+    return int(failed.any() or (table["gap"].notna() & ~table["certified"]).any())

@@ -109,18 +109,18 @@ def _solution(container: Container) -> Solution:
         and instance.source is harvest
     ):
         raise ValueError("its schedule does not fit its link and harvest")
+    fields = _problem_from_record(header, arrays) | {name: float(header[name]) for name in _NUMBERS}
     return Solution(
         link=link,
         harvest=harvest,
         schedule=schedule,
         prices=prices,
-        **{name: float(header[name]) for name in _NUMBERS},
         method=header["method"],
         attempts=tuple(Attempt(**a | {"gap": float(a["gap"])}) for a in header["attempts"]),
         duals={name: _unpack(dual, arrays) for name, dual in header["duals"].items()},
         rule_cost=None if header["rule_cost"] is None else float(header["rule_cost"]),
         reason=header["reason"],
-        **_problem_from_record(header, arrays),
+        **fields,
     )
 
 

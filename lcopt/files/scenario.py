@@ -101,10 +101,10 @@ class ScenarioFile:
     def __init__(self, path: PathLike) -> None:
         text = read_text(path, MOST_BYTES)
         self.path = Path(path).expanduser()
-        self._sources = Sources(self.path.parent)
         with self._blamed():
             self.top = parse_toml(text)
             _check_layout(self.top)
+        self._sources = Sources(self.path.parent, self.top.section("harvest"))
 
     def scenario(
         self, harvest_file: PathLike | None = None, reading: Mapping[str, Any] | None = None
@@ -114,11 +114,10 @@ class ScenarioFile:
             link = self.link({})
             constraints, objective = read_rules(self.top), read_objective(self.top)
             free_start = self.top.flag("free_start")
-            section = self.top.section("harvest")
             if harvest_file is None:
-                harvest = self._sources.harvest(section, link, reading or {})
+                harvest = self._sources.harvest(link, reading or {})
         if harvest_file is not None:
-            harvest = self._sources.other_harvest(section, harvest_file, reading or {})
+            harvest = self._sources.other_harvest(harvest_file, reading or {})
         with self._blamed():
             self._check_frames(link, harvest)
         return Scenario(

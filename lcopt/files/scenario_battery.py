@@ -64,16 +64,17 @@ def read_voltages(section: Section) -> Voltages:
         for key, value in section.read(dict.fromkeys(VOLTAGE_KEYS, "V")).items()
     }
     nominal, full, empty = (given.get(key) for key in VOLTAGE_KEYS)
-    if _farads(section) is None:
-        for key in sorted(given.keys() - {"voltage"}):
-            raise InputError(
-                f'{section.field(key)} is for a capacitor; give the capacity in farads, as in "10 '
-                'F", or leave it out.'
-            )
+    capacity = section.entries.get("capacity")
+    if full is None and empty is None and _farads(section) is None:
         return Voltages(nominal)
+    if not any(units.measures(capacity, unit) for unit in ("F", "J")):
+        raise InputError(
+            "battery.max_voltage and min_voltage describe a capacitor; give the capacity with its "
+            'unit, as in "10 F". For a battery, give voltage in their place.'
+        )
     if full is None or empty is None:
         raise InputError(
-            f"battery.capacity is {section.entries['capacity']!r}, a capacitance; add both "
+            f"battery.capacity is {capacity!r}, and a capacitor needs two voltages; give both "
             "max_voltage, when it is full, and min_voltage, at which the node stops."
         )
     if empty >= full:
@@ -94,8 +95,8 @@ def _capacity(section: Section) -> float:
 
 
 def _level_at_voltage(section: Section, voltages: Voltages) -> float:
-    value, farads = section.entries["initial"], _farads(section)
-    if farads is None or voltages.full is None or voltages.empty is None:
+    value = section.entries["initial"]
+    if voltages.full is None or voltages.empty is None:
         raise InputError(
             f"battery.initial is {value!r}, and only a capacitor's voltage tells its energy; give "
             'an energy, or a share such as "50 %".'
@@ -106,7 +107,8 @@ def _level_at_voltage(section: Section, voltages: Voltages) -> float:
             f"battery.initial is {value!r}; give a voltage from min_voltage to max_voltage, "
             f"{voltages.empty:g} to {voltages.full:g} V."
         )
-    return voltages.capacitor_energy(farads, voltage)
+    share = voltages.capacitor_energy(1.0, voltage) / voltages.capacitor_energy(1.0, voltages.full)
+    return share * _capacity(section)
 
 
 def _losses(section: Section, voltages: Voltages) -> Losses:

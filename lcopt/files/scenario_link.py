@@ -42,23 +42,34 @@ def read_link(top: Section, sources: Sources) -> Link:
         strategy=top.word("strategy", STRATEGIES, "lsc"),
         timing=top.word("timing", TIMINGS, "sequential"),
         rate_function=SnrGap(top.read({"snr_gap": "dB"}).get("snr_gap", 0.0)),
-        **_radio_numbers(top, sources),
+        **_radio_numbers(top),
     )
+    if _names_a_file(top, "path_gain"):
+        gain = sources.path_gain(top.section("path_gain"), radio)
+        radio = dataclasses.replace(radio, path_gain=gain)
+    if _names_a_file(top, "sleep_power"):
+        voltage = read_voltages(top.section("battery")).nominal
+        load = sources.load(top.section("sleep_power"), voltage)
+        radio = dataclasses.replace(radio, sleep_power=load)
     section = top.section("channel")
     channel = sources.channel(section, radio) if "file" in section else _channel(section)
     if "path_loss" not in section:
         return dataclasses.replace(radio, channel=channel)
-    loss = _by_frame(section, "path_loss", "dB", in_unit("dB"), sources)
-    _refuse_a_gain(loss)
-    if isinstance(loss, float):
+    loss = section.entries["path_loss"]
+    if not isinstance(loss, list | dict):
+        loss = _checked_loss(section.read({"path_loss": "dB"})["path_loss"])
         with section.blamed():
             return dataclasses.replace(radio, channel=channel.with_path_loss(loss))
     if "path_gain" in top:
         raise InputError("path_gain and a changing channel.path_loss are both given; keep one.")
-    return dataclasses.replace(radio, channel=channel, path_gain=_gain_of(loss))
+    if _names_a_file(section, "path_loss"):
+        gain = sources.path_gain(section.section("path_loss"), radio, "path_loss")
+    else:
+        gain = _gain_of(_checked_loss(_by_frame(section, "path_loss", in_unit("dB"))))
+    return dataclasses.replace(radio, channel=channel, path_gain=gain)
 
 
-def conversion(top: Section, quantity: Quantity) -> Convert:
+def _conversion(top: Section, quantity: Quantity) -> Convert:
     """Return the function that reads one value of a link's field as a datasheet prints it."""
     if quantity.name == "path_gain":
         return datasheet.ratio
@@ -84,17 +95,17 @@ def link_entries(link: Link) -> dict[str, Any]:
     return {key: value for key, value in entries.items() if value is not None}
 
 
-def _radio_numbers(top: Section, sources: Sources) -> dict[str, Any]:
-    """Return those numeric fields of the link that the top of the file gives."""
+def _radio_numbers(top: Section) -> dict[str, Any]:
+    """Return those numeric fields of the link that the top of the file writes out."""
+    if isinstance(top.entries.get("frame_length"), dict):
+        raise InputError("frame_length is a table; give one length, or a list of them.")
     fields = {}
     for each in (each for each in _NUMBERS if each.name in top):
-        convert = conversion(top, each)
-        if each.by_frame:
-            fields[each.name] = _by_frame(top, each.name, each.unit, convert, sources)
-        else:
+        convert = _conversion(top, each)
+        if not each.by_frame:
             fields[each.name] = convert(each.name, top.entries[each.name])
-    if isinstance(fields.get("frame_length"), Timed):
-        raise InputError("frame_length is a series in time; give one length, or a list of them.")
+        elif not _names_a_file(top, each.name):
+            fields[each.name] = _by_frame(top, each.name, convert)
     if "noise_figure" in top:
         figure = top.read({"noise_figure": "dB"})["noise_figure"]
         floor = fields.get("noise_density", datasheet.THERMAL_NOISE)
@@ -102,23 +113,22 @@ def _radio_numbers(top: Section, sources: Sources) -> dict[str, Any]:
     return fields
 
 
-def _by_frame(
-    section: Section, key: str, unit: str, convert: Convert, sources: Sources
-) -> PerFrame:
+def _names_a_file(section: Section, key: str) -> bool:
+    return isinstance(value := section.entries.get(key), dict) and "file" in value
+
+
+def _by_frame(section: Section, key: str, convert: Convert) -> PerFrame:
     """Return a key that is one value, a list with one for each frame, or a series in time."""
     value = section.entries[key]
     if isinstance(value, list):
         return numbers(section, key, convert)
     if not isinstance(value, dict):
         return convert(section.field(key), value)
-    series = section.section(key)
-    if "file" in series:
-        return sources.series(series, unit, convert)
-    return listed_series(series, convert)
+    return listed_series(section.section(key), convert)
 
 
-def _refuse_a_gain(loss: PerFrame) -> None:
-    """Refuse a path loss, dB, whose values can only have been meant as gains."""
+def _checked_loss(loss: PerFrame) -> PerFrame:
+    """Return a path loss, dB, unless its values can only have been meant as gains."""
     values = np.atleast_1d(loss.values if isinstance(loss, Timed) else loss)
     if not values.size or np.isnan(values).any():
         raise InputError("channel.path_loss is empty or holds nan; give numbers in dB.")
@@ -132,6 +142,7 @@ def _refuse_a_gain(loss: PerFrame) -> None:
             f"channel.path_loss holds {values.min():g} dB, which is a gain; give losses of 0 dB "
             "or more, or give gains in dB as path_gain, above all tables."
         )
+    return loss
 
 
 def _gain_of(loss: PerFrame) -> PerFrame:

@@ -52,13 +52,17 @@ def listed_power(section: Section, frame_length: PerFrame) -> Trace:
     step = section.read({"step": "s"}).get("step", 1.0 if frame_length is None else frame_length)
     if "step" not in section and watts.size:
         spread("frame_length", step, watts.size)
-    start = _moment(section, "start")
+    start = moment(section, "start")
     with section.blamed():
         return Trace(watts, step, start)
 
 
 def listed_packets(section: Section) -> Packets:
     """Return the packets that [harvest] lists."""
+    if not isinstance(section.entries["packets"], list):
+        raise InputError(
+            "harvest.packets is no list; give a list of energies, or a file and packets = true."
+        )
     section.allow(PACKET_KEYS, " with its packets listed")
     joules = numbers(section, "packets", in_unit("J"), section.entries.get("unit"))
     checks.vector(section.field("packets"), joules, "J")
@@ -77,7 +81,7 @@ def listed_series(section: Section, convert: Convert) -> Timed:
         )
     values = numbers(section, "values", convert, section.entries.get("unit"))
     times, end, start = _clock(section)
-    if times is None:
+    if times is None or end is None:
         step = per_frame(section.field("step"), section.read({"step": "s"})["step"], positive=True)
         spread(section.field("step"), step, values.size)
         return Timed(values, edges_of(step, values.size), start)
@@ -119,12 +123,12 @@ def _with_start(entries: dict[str, Any], start: datetime | None) -> dict[str, An
 
 def _clock(section: Section) -> tuple[Array | None, float | None, datetime | None]:
     """Return `times` and `end` in s, and the date from which they count, if there is one."""
-    start = _moment(section, "start")
+    start = moment(section, "start")
     if "times" not in section and "end" not in section:
         return None, None, start
     section.require(["times", "end"])
     times, end = section.entries["times"], section.entries["end"]
-    if not (isinstance(times, list) and times and _is_date(times[0])):
+    if not (isinstance(times, list) and times and is_date(times[0])):
         last = units.quantity(section.field("end"), end, "s")
         return numbers(section, "times", in_unit("s")), last, start
     if start is not None:
@@ -137,11 +141,13 @@ def _clock(section: Section) -> tuple[Array | None, float | None, datetime | Non
     return seconds[:-1], float(seconds[-1]), dates[0]
 
 
-def _is_date(value: Any) -> bool:
+def is_date(value: Any) -> bool:
+    """Whether `value` is a date, or a text that begins like one."""
     return isinstance(value, date) or (isinstance(value, str) and value[4:8:3] == "--")
 
 
-def _moment(section: Section, key: str) -> datetime | None:
+def moment(section: Section, key: str) -> datetime | None:
+    """Return the date and time under `key`, or None if there is no such key."""
     return _date(section.field(key), section.entries[key]) if key in section else None
 
 

@@ -1,6 +1,5 @@
 """A scenario's harvest, and the files of measurements that it names."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,16 +9,17 @@ from lcopt.files.atomic import PathLike
 from lcopt.files.scenario_lists import (
     PACKET_KEYS,
     POWER_KEYS,
-    Convert,
+    is_date,
     listed_packets,
     listed_power,
+    moment,
 )
 from lcopt.files.sections import Section
 from lcopt.system.channel import Channel
 from lcopt.system.harvest import Trace
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
-from lcopt.system.per_frame import Timed
+from lcopt.system.per_frame import PerFrame
 
 #: The readers' keywords that are quantities. The readers check the others themselves.
 READER_UNITS = {
@@ -44,14 +44,15 @@ class Sources:
         area: The area of the panel with which the harvest was read, m²; None if it has none.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, harvest: Section) -> None:
         self.files: list[Path] = []
         self.area: float | None = None
-        self._folder = folder
-        self._channels: dict[str, Channel] = {}
+        self._folder, self._harvest = folder, harvest
+        self._results: dict[str, Any] = {}
 
-    def harvest(self, section: Section, link: Link, reading: Mapping[str, Any]) -> Trace | Packets:
+    def harvest(self, link: Link, reading: Mapping[str, Any]) -> Trace | Packets:
         """Return the harvest of [harvest]. `reading` overrides its keywords for the reader."""
+        section = self._harvest
         if "file" not in section and ("power" in section or "packets" in section):
             if reading:
                 raise InputError(
@@ -62,52 +63,97 @@ class Sources:
                 return listed_power(section, link.frame_length)
             return listed_packets(section)
         from lcopt.files.harvest import read_harvest
+        from lcopt.files.series import keywords, read_packets
 
         if "file" not in section:
-            section.allow(dict.fromkeys(["file", *POWER_KEYS, *PACKET_KEYS, *_keys(read_harvest)]))
+            section.allow(
+                dict.fromkeys(["file", *POWER_KEYS, *PACKET_KEYS, *keywords(read_harvest)])
+            )
             raise InputError(
                 '[harvest] needs power = [...] in W, packets = [...] in J, or file = "...".'
             )
-        keywords = _keywords(section, read_harvest) | dict(reading)
-        path, self.area = self._locate(section), keywords.get("area")
-        with section.blamed():
-            return read_harvest(path, **keywords)
+        reader = read_packets if section.flag("packets") else read_harvest
+        options = _options(section, reader, "packets") | _allowed(reading, reader)
+        self.area = options.get("area")
+        harvest: Trace | Packets = self._read(section, reader, options)
+        return harvest
 
-    def other_harvest(self, section: Section, path: PathLike, reading: Mapping[str, Any]) -> Trace:
+    def other_harvest(self, path: PathLike, reading: Mapping[str, Any]) -> Trace | Packets:
         """Return the harvest in another file. If that is for a unit of area, the panel is kept."""
         from lcopt.files.harvest import read_harvest
+        from lcopt.files.series import read_packets
 
+        section = self._harvest
         self.files.append(Path(path).expanduser())
         if isinstance(section.entries.get("file"), str):
             self.files.append(self._folder / section.entries["file"])
-        panel = section.read({key: READER_UNITS[key] for key in ("area", "efficiency")})
-        if "area" in panel:
+        if section.entries.get("packets"):
+            return read_packets(path, **_allowed(reading, read_packets))
+        keys = ("area", "efficiency", "luminous_efficacy")
+        panel = section.read({key: READER_UNITS[key] for key in keys})
+        # The reader refuses, by name, what the other file has no use for.
+        while "area" in panel:
             try:
                 self.area = reading.get("area", panel["area"])
                 return read_harvest(path, **panel | dict(reading))
             except InputError as error:
-                # The reader refuses an area for a file that is already in W or J.
-                if "area" not in str(error):
+                if "luminous_efficacy" in panel and "luminous_efficacy" in str(error):
+                    del panel["luminous_efficacy"]
+                elif "area" in str(error):
+                    panel.clear()
+                else:
                     raise
         self.area = reading.get("area")
         return read_harvest(path, **reading)
-
-    def series(self, section: Section, unit: str, convert: Convert) -> Timed:
-        """Return the column of a file that `section` names, in `unit`."""
-        raise InputError(f"{section.field('file')} cannot be read; list the values.")
 
     def channel(self, section: Section, radio: Link) -> Channel:
         """Return the channel measured in the file that [channel] names."""
         from lcopt.files.measurements import read_channel
 
-        keywords = _keywords(section, read_channel, "path_loss")
-        keywords.setdefault("noise_power", radio.noise_density * radio.bandwidth)
-        key = repr((section.entries["file"], keywords))
-        if key not in self._channels:
+        options = _options(section, read_channel, "path_loss")
+        options.setdefault("noise_power", radio.noise_density * radio.bandwidth)
+        channel: Channel = self._read(section, read_channel, options)
+        return channel
+
+    def path_gain(self, section: Section, radio: Link, quantity: str | None = None) -> PerFrame:
+        """Return the linear gains in a file's column, which holds `quantity` unless told."""
+        from lcopt.files.series import read_path_gain
+
+        options = _options(section, read_path_gain) | self._clock(section)
+        options.setdefault("noise_power", radio.noise_density * radio.bandwidth)
+        options.setdefault("quantity", quantity)
+        return self._read(section, read_path_gain, options)
+
+    def load(self, section: Section, voltage: float | None) -> PerFrame:
+        """Return the load in a file's column, W. A current is at `voltage`, V, unless told."""
+        from lcopt.files.series import read_load
+
+        options = _options(section, read_load) | self._clock(section)
+        try:
+            return self._read(section, read_load, options)
+        except InputError as error:
+            # The reader takes a voltage only for a column of current, and then asks for it.
+            if voltage is None or "voltage" in options or "set voltage" not in str(error).lower():
+                raise
+        return self._read(section, read_load, options | {"voltage": voltage})
+
+    def _clock(self, section: Section) -> dict[str, bool]:
+        """Say whether a series shares the harvest's file, so that both begin at its first row."""
+        try:
+            same = self._locate(self._harvest).samefile(self._locate(section))
+        except (KeyError, InputError):  # Whoever reads the missing file says so.
+            same = False
+        # Packets keep the file's own clock, where a power begins at 0.
+        return {"from_first_row": same and not self._harvest.flag("packets")}
+
+    def _read(self, section: Section, reader: Callable[..., Any], options: dict[str, Any]) -> Any:
+        """Return what `reader` makes of the section's file, which a sweep asks for many times."""
+        key = repr((reader.__name__, section.entries["file"], options))
+        if key not in self._results:
             path = self._locate(section)
             with section.blamed():
-                self._channels[key] = read_channel(path, **keywords)
-        return self._channels[key]
+                self._results[key] = reader(path, **options)
+        return self._results[key]
 
     def _locate(self, section: Section) -> Path:
         field, name = section.field("file"), section.entries["file"]
@@ -128,14 +174,26 @@ class Sources:
                 f"{field} is {name!r}, but there is no file {paths[0]}; "
                 "give its path from the scenario's folder."
             )
-        self.files.append(path)
+        if path not in self.files:
+            self.files.append(path)
         return path
 
 
-def _keys(reader: Callable[..., Any]) -> list[str]:
-    return list(inspect.signature(reader).parameters)[1:]
+def _options(section: Section, reader: Callable[..., Any], *others: str) -> dict[str, Any]:
+    """Return the keys of `section` that are options of `reader`, in SI units."""
+    from lcopt.files.series import keywords
+
+    section.allow(["file", *keywords(reader), *others], " with a file")
+    options = section.read({key: READER_UNITS.get(key) for key in keywords(reader)})
+    if "end" in options:
+        dated = is_date(options["end"])
+        options["end"] = moment(section, "end") if dated else section.read({"end": "s"})["end"]
+    return options
 
 
-def _keywords(section: Section, reader: Callable[..., Any], *others: str) -> dict[str, Any]:
-    section.allow(["file", *_keys(reader), *others], " with a file")
-    return section.read({key: READER_UNITS.get(key) for key in _keys(reader)})
+def _allowed(reading: Mapping[str, Any], reader: Callable[..., Any]) -> dict[str, Any]:
+    from lcopt.files.series import keywords
+
+    for name in sorted(reading.keys() - set(keywords(reader))):
+        raise InputError(f"{name} is not for packets, which this scenario has; leave it out.")
+    return dict(reading)

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from lcopt.errors import InputError
+from lcopt.files import datasheet
 from lcopt.system import checks
-from lcopt.system.link import Link
+from lcopt.system.link import QUANTITIES, Link
 from lcopt.system.rate import SnrGap
 
-HARVEST_SCALE = "harvest_scale"
+#: The fields that scale the harvest, and leave the link as it is.
+HARVEST_SCALE, AREA = "harvest_scale", "area"
 
 #: The values of each varied field, by the label that the table shows for them.
 Axes = dict[str, dict[Any, Any]]
@@ -28,10 +30,11 @@ def read_axes(vary: Any) -> Axes:
     """Return a user's `vary` with every value labelled."""
     if not isinstance(vary, Mapping) or not all(isinstance(name, str) for name in vary):
         raise InputError(f"vary is {vary!r}; give a dict such as {{'capacity': [0.01, 0.1]}}.")
-    return {name: _labelled(f"vary[{name!r}]", values) for name, values in vary.items()}
+    by_frame = {each.name for each in QUANTITIES if each.by_frame}
+    return {name: labelled(f"vary[{name!r}]", vary[name], name in by_frame) for name in vary}
 
 
-def grid(axes: Axes) -> Iterable[tuple[dict[str, Any], dict[str, Any]]]:
+def combinations(axes: Axes) -> Iterable[tuple[dict[str, Any], dict[str, Any]]]:
     """Yield every combination as (labels, values), with the last field changing fastest."""
     for labels in itertools.product(*axes.values()):
         named = dict(zip(axes, labels, strict=True))
@@ -39,27 +42,32 @@ def grid(axes: Axes) -> Iterable[tuple[dict[str, Any], dict[str, Any]]]:
 
 
 def builder(link: Any, axes: Axes) -> Builder:
-    """Return the function that makes a link from one value of each field but the harvest's."""
+    """Return the function that makes a link from one value of each of `axes`."""
     if callable(link) and not isinstance(link, type):
         return lambda **values: checks.instance_of("What link returns", link(**values), Link)
     checks.instance_of("link", link, Link)
     known = _paths(link, axes)
     paths: dict[str, str] = {}
     for name in axes:
-        if name not in (*known, HARVEST_SCALE):
+        if name == AREA:
+            raise InputError(
+                "vary has 'area'; pass area= too, the panel's area in m² at which the harvest is "
+                "given, or vary harvest_scale."
+            )
+        if name not in known:
             short = [*(key for key in known if "." not in key), HARVEST_SCALE]
             raise InputError(
                 f"{name!r} is not a field of this link.{checks.suggest(name, short)} Vary "
                 f"{', '.join(short)}, or pass a function that builds the link from your own fields."
             )
-        if name != HARVEST_SCALE:
-            if known[name] in paths.values():
-                raise InputError(f"vary names {known[name]} twice; keep one.")
-            paths[name] = known[name]
+        if known[name] in paths.values():
+            raise InputError(f"vary names {known[name]} twice; keep one.")
+        paths[name] = known[name]
     return lambda **values: _vary(link, {paths[name]: value for name, value in values.items()})
 
 
-def _labelled(field: str, values: Any) -> dict[Any, Any]:
+def labelled(field: str, values: Any, by_frame: bool = False) -> dict[Any, Any]:
+    """Return a list of values, or a dict of them, by the label that the table shows for each."""
     if isinstance(values, Mapping):
         pairs = [(_label(label), value) for label, value in values.items()]
     elif isinstance(values, str | set) or not np.iterable(values):
@@ -67,14 +75,19 @@ def _labelled(field: str, values: Any) -> dict[Any, Any]:
     else:
         items = [value.item() if isinstance(value, np.generic) else value for value in values]
         pairs = [(_label(value), value) for value in items]
+        if by_frame:
+            pairs = [
+                (f"series {n}" if np.iterable(value) and len(str(label)) > 40 else label, value)
+                for n, (label, value) in enumerate(pairs, 1)
+            ]
     if not pairs:
         raise InputError(f"{field} is empty; give at least one value.")
-    labelled = dict(pairs)
-    if len(labelled) < len(pairs):
+    by_label = dict(pairs)
+    if len(by_label) < len(pairs):
         raise InputError(
             f"{field} has two values that look alike; drop one, or give a dict of label to value."
         )
-    return labelled
+    return by_label
 
 
 def _label(value: Any) -> Any:
@@ -115,8 +128,28 @@ def _vary(link: Link, changes: dict[str, Any]) -> Link:
     if "extra_path_loss" in changes:
         channel = changes.get("channel", link.channel)
         changes["channel"] = channel.with_path_loss(changes.pop("extra_path_loss"))
-    varied: Link = _replace(link, changes)
+    varied: Link = _replace(link, changes | _converted(link, changes))
     return varied
+
+
+def _converted(link: Link, changes: Mapping[str, Any]) -> dict[str, float]:
+    """Return those of `changes` that are texts with a unit, such as "150 mAh", in SI units."""
+    battery = changes.get("battery", link.battery)
+    losses = changes.get("battery.losses", getattr(battery, "losses", None))
+    voltage = changes.get("battery.losses.voltage", getattr(losses, "voltage", None))
+    voltages, converted = datasheet.Voltages(voltage), dict[str, float]()
+    for each in QUANTITIES:
+        path = f"{each.part}.{each.name}".removeprefix("link.")
+        if not isinstance(text := changes.get(path), str):
+            continue
+        if each.name == "leakage":
+            capacity = {**changes, **converted}.get("battery.capacity", battery.capacity)
+            converted[path] = datasheet.leakage(each.name, text, capacity, voltages)
+        elif each.name == "path_gain":
+            converted[path] = datasheet.ratio(each.name, text)
+        else:
+            converted[path] = voltages.convert(each.name, text, each.unit)
+    return converted
 
 
 def _replace(owner: Any, changes: Mapping[str, Any]) -> Any:

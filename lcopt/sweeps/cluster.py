@@ -1,47 +1,61 @@
-"""Run a sweep's points on a Dask cluster."""
+"""Run a sweep's points on a Dask cluster.
+
+Dask runs a task again when its worker dies, and blames every task that the worker held. So a
+task notes on the scheduler that it has begun, and declines to begin twice. The points of such a
+task then run one at a time, and only one that ends a worker again is recorded as failed.
+"""
 
 import pickle
+import queue
 import shlex
 import sys
 import threading
+import time
+import uuid
+import warnings
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from types import ModuleType
 from typing import Any
 
 from lcopt import __version__
 from lcopt.errors import InputError, LcoptError
-from lcopt.sweeps.grid import Outcome, Plan, describe, failure
+from lcopt.sweeps.grid import Grid
+from lcopt.sweeps.points import Outcome, Runner, deadly, describe, pack
 
 #: The most batches that the scheduler holds at once.
 _WINDOW = 4096
 _CONNECT_SECONDS = 10
+#: How long a cluster may be without a worker, which is time enough for one to restart.
+_EMPTY_SECONDS = 30.0
 
 #: cvxpy and the filters of warnings keep global state, so a worker's threads take turns.
 _ONE_AT_A_TIME = threading.Lock()
 
 
+class _NoWorkerError(LcoptError):
+    """The cluster has lost all of its workers."""
+
+
 def run_on_cluster(
-    plan: Plan, batches: Sequence[Sequence[int]], given: Any
+    grid: Grid, batches: Sequence[Sequence[int]], given: Any
 ) -> Generator[Outcome, None, None]:
     """Yield the outcome of every point in `batches`. `given` is a client, cluster or address."""
     distributed = import_dask()
-    with _connected(distributed, given) as client:
-        # A task, unlike scattered data, is made again if the workers that hold it die.
-        shared = client.submit(_unpack, plan.packed(), __version__, pure=False)
+    with _connected(distributed, given) as client, ExitStack() as stack:
+        if isinstance(client.cluster, distributed.LocalCluster):
+            import dask
+
+            # By default it discards a worker for good if that is restarting 15 s after a death.
+            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "1d"}))
+        job = _Job(distributed, client, grid)
+        stack.callback(job.release)
         suspects: list[int] = []
-        try:
-            yield from _gather(distributed, client, shared, batches, suspects)
-            # Dask blames every task that a dying worker held. Alone, only the guilty one fails.
-            for point in suspects:
-                guilty: list[int] = []
-                yield from _gather(distributed, client, shared, [[point]], guilty)
-                if guilty:
-                    yield point, failure("Dask's workers died on this point, again and again.")
-        finally:
-            shared.release()
+        yield from job.gather(batches, suspects)
+        for point in suspects:
+            yield from job.run_alone(point)
 
 
 def import_dask() -> ModuleType:
@@ -76,48 +90,121 @@ def _connected(distributed: ModuleType, given: Any) -> Iterator[Any]:
         yield client
 
 
-def _gather(
-    distributed: ModuleType,
-    client: Any,
-    shared: Any,
-    batches: Sequence[Sequence[int]],
-    suspects: list[int],
-) -> Iterator[Outcome]:
-    """Yield outcomes as they come, and add to `suspects` the points whose workers died."""
-    waiting, finished = deque(batches), distributed.as_completed(loop=client.loop)
-    running: dict[Any, Sequence[int]] = {}
-    try:
-        while waiting or running:
-            while waiting and len(running) < _WINDOW:
-                batch = waiting.popleft()
-                future = client.submit(_run, shared, tuple(batch), pure=False)
-                running[future] = batch
-                finished.add(future)
-            future = next(finished)
-            batch = running.pop(future)
+class _Job:
+    """One sweep on one cluster."""
+
+    def __init__(self, distributed: ModuleType, client: Any, grid: Grid) -> None:
+        self._distributed, self._client = distributed, client
+        self._name = f"lcopt-sweep-{uuid.uuid4().hex}"
+        self._tasks = 0
+        # A task, unlike scattered data, is made again if the workers that hold it die.
+        self._shared = client.submit(_unpack, pack(grid), __version__, pure=False)
+        self._had_workers = isinstance(client.cluster, distributed.LocalCluster)
+        self._last_seen = time.monotonic()
+        self._check_workers()
+
+    def gather(self, batches: Sequence[Sequence[int]], suspects: list[int]) -> Iterator[Outcome]:
+        """Yield outcomes as they come, and add to `suspects` the points whose workers died."""
+        waiting, finished = deque(batches), queue.SimpleQueue[Any]()
+        running: dict[Any, Sequence[int]] = {}
+        try:
+            while waiting or running:
+                while waiting and len(running) < _WINDOW:
+                    batch, self._tasks = waiting.popleft(), self._tasks + 1
+                    call = (_run, self._shared, tuple(batch), self._mark())
+                    running[future := self._client.submit(*call, pure=False)] = batch
+                    future.add_done_callback(finished.put)
+                try:
+                    future = finished.get(timeout=0.5)
+                except queue.Empty:
+                    self._check_workers()
+                    continue
+                batch, outcomes = running.pop(future), self._outcomes(future)
+                if outcomes is None:
+                    suspects.extend(batch)
+                yield from outcomes or ()
+        finally:
+            for future in running:
+                future.release()
+
+    def run_alone(self, point: int) -> Iterator[Outcome]:
+        """Yield the outcome of a point whose worker died, now that no other point can end one."""
+        guilty: list[int] = []
+        try:
+            yield from self.gather([[point]], guilty)
+        except _NoWorkerError:
+            if not self._client.get_metadata(list(self._mark()), False):
+                raise
+            guilty.append(point)
+        if guilty:
+            yield point, deadly(2)
+
+    def release(self) -> None:
+        """Take this sweep's data off the cluster."""
+        self._shared.release()
+        if self._client.status == "running":
+            with suppress(OSError):
+                self._client.set_metadata(self._name, {})
+
+    def _mark(self) -> tuple[str, str]:
+        """Return where the latest task notes that it has begun."""
+        return self._name, str(self._tasks)
+
+    def _outcomes(self, future: Any) -> list[Outcome] | None:
+        """Return a finished task's outcomes, or None if they were lost with a worker."""
+        while True:
             try:
-                outcomes = future.result()
-            except distributed.KilledWorker:
-                suspects.extend(batch)
-                continue
+                outcomes: list[Outcome] | None = future.result(timeout=_EMPTY_SECONDS)
+                return outcomes
+            except self._distributed.KilledWorker:
+                return None
+            except TimeoutError:  # Its worker died after it had finished.
+                self._check_workers()
             except (Exception, CancelledError) as error:
-                raise LcoptError(
-                    f"The cluster cannot run this sweep ({describe(error)}). Check that it is "
-                    f"up, and that every worker has lcopt {__version__} and your own modules."
-                ) from error
-            yield from outcomes
-    finally:
-        for future in running:
-            future.release()
+                raise _cannot_run(error) from error
+
+    def _check_workers(self) -> None:
+        """Raise if the cluster has been without a worker for long, and will get no other."""
+        try:
+            workers = self._client.nthreads()
+        except Exception as error:
+            raise _cannot_run(error) from error
+        if workers:
+            self._had_workers, self._last_seen = True, time.monotonic()
+        elif time.monotonic() - self._last_seen > _EMPTY_SECONDS:
+            if self._had_workers and getattr(self._client.cluster, "_adaptive", None) is None:
+                raise _NoWorkerError(
+                    "The cluster has no worker left. Start its workers again; with a store, the "
+                    "same sweep then resumes. A point that crashes or needs too much memory ends "
+                    "its worker."
+                )
+            warnings.warn("The sweep is waiting for the cluster to get a worker.", stacklevel=2)
+            self._last_seen = float("inf")
 
 
-def _unpack(packed: bytes, version: str) -> Plan:
+def _cannot_run(error: BaseException) -> LcoptError:
+    return LcoptError(
+        f"The cluster cannot run this sweep ({describe(error)}). Check that it is up, and that "
+        f"every worker has lcopt {__version__} and your own modules."
+    )
+
+
+def _unpack(packed: bytes, version: str) -> Grid:
     if version != __version__:
         raise LcoptError(f"a worker has lcopt {__version__}")
-    plan: Plan = pickle.loads(packed)
-    return plan
+    grid: Grid = pickle.loads(packed)
+    return grid
 
 
-def _run(plan: Plan, batch: Sequence[int]) -> list[Outcome]:
+def _run(grid: Grid, batch: Sequence[int], mark: tuple[str, str]) -> list[Outcome] | None:
+    """Return the outcomes of `batch`, or None if it has begun before, on a worker that died."""
+    from distributed import get_worker
+    from distributed.utils import sync
+
     with _ONE_AT_A_TIME:
-        return list(plan.run(batch))
+        worker = get_worker()
+        if sync(worker.loop, worker.scheduler.get_metadata, keys=list(mark), default=False):
+            return None
+        sync(worker.loop, worker.scheduler.set_metadata, keys=list(mark), value=True)
+        runner = Runner(grid)
+        return [(point, runner.run(point)) for point in batch]

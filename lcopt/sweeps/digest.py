@@ -3,33 +3,71 @@
 A pickle will not do: it holds file names, line numbers, caches and the order of sets. Here a
 user's function counts as its code and every value that it can reach, so that editing a rule, or
 a constant that the rule reads, makes another sweep. Installed code counts by its name alone.
+Whatever cannot be seen into is reported, since nothing can show that it is unchanged.
+
+Stores hold this hash, so the parts of a value are a stored format.
 """
 
 import dataclasses
-import dis
 import hashlib
+import io
 import sys
+import threading
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from datetime import datetime
 from functools import cached_property, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcopt.sweeps.user_code import (
+    Hidden,
+    Parts,
+    class_parts,
+    function_parts,
+    has_own_methods,
+    installed,
+    is_installed_name,
+    module_parts,
+)
+from lcopt.system.link import QUANTITIES
+from lcopt.system.ready_made import ReadyMade
 
-def digest(value: Any) -> str:
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
+
+#: The rules that version 1 of the store knows as one function, with the view's field as a keyword.
+_POWER_LIMITS = {
+    "peak_power": "phase_radiated",
+    "charge_limit": "stored",
+    "discharge_limit": "drawn",
+}
+
+
+class Digest(NamedTuple):
+    """A hash, and the things that it could not see into."""
+
+    text: str
+    hidden: tuple[str, ...]
+
+
+def digest(value: Any) -> Digest:
     """Return a hash of `value` by content."""
-    return _Hasher().hash(value).hex()
+    hasher = _Hasher()
+    return Digest(hasher.hash(value).hex(), tuple(sorted(hasher.hidden)))
 
 
 class _Hasher:
     def __init__(self) -> None:
+        self.hidden: set[str] = set()
         # Holding each value keeps its id from passing to another. A cycle finds the empty hash.
         self._seen: dict[int, tuple[Any, bytes]] = {}
 
     def hash(self, value: Any) -> bytes:
+        if isinstance(value, Hidden):
+            self.hidden.add(value.what)
+            value = None
         if isinstance(value, np.generic):
             value = value.item()
         if isinstance(value, bytes):
@@ -47,16 +85,20 @@ class _Hasher:
 
 def _parts(value: Any) -> list[Any]:
     """Return what makes `value` what it is."""
+    if isinstance(value, Parts):
+        return value.parts
+    if isinstance(value, ReadyMade):
+        return _ready_made_parts(value)
     if isinstance(value, list | tuple | set | frozenset | range):
-        return ["items", *value]
+        return ["items", *value, *_beyond_items(value)]
     if isinstance(value, Mapping):
-        return ["mapping", *value.items()]
+        return ["mapping", *value.items(), *_beyond_items(value)]
     if isinstance(value, np.ndarray):
         return ["array", value.shape, value.tolist() if value.dtype.hasobject else value.tobytes()]
     if isinstance(value, datetime):
         return [value.isoformat()]
     if isinstance(value, ModuleType):
-        return [value.__name__]
+        return module_parts(value)
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, partial):
@@ -64,70 +106,86 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, FunctionType):
-        return list(_function_parts(value))
+        return list(function_parts(value))
     if isinstance(value, type):
-        return [value.__qualname__, *(() if _installed(value) else _class_parts(value))]
+        return [value.__qualname__, *(() if installed(value) else class_parts(value))]
     return [type(value), _state(value)]
 
 
-def _function_parts(function: FunctionType) -> Iterator[Any]:
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # The cell is still empty.
-            yield cell.cell_contents
-    if _installed(function):
-        yield function.__qualname__
-        return
-    yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
-    steps = list(_instructions(function.__code__))
-    for name in sorted({s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")}):
-        value = function.__globals__.get(name)
-        yield value
-        if isinstance(value, ModuleType) and not _installed(value):
-            yield [vars(value).get(s.argval) for s in steps if s.opcode in dis.hasname]
+def _ready_made_parts(rule: ReadyMade) -> list[Any]:
+    """Return the parts of a function named after the rule, with its arguments bound to it."""
+    if rule.kind in _POWER_LIMITS:
+        return [Parts(["_power_limit"]), (), {"field": _POWER_LIMITS[rule.kind], **rule.arguments}]
+    name = f"_{rule.kind}"
+    return [Parts([name]), (), rule.arguments] if rule.arguments else [name]
 
 
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
-    yield from dis.get_instructions(code)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _instructions(constant)
-
-
-def _class_parts(kind: type) -> Iterator[Any]:
-    yield kind.__bases__
-    for name, member in sorted(vars(kind).items()):
-        if name in ("__init__", "__call__") or not name.startswith(("__", "_abc_")):
-            wrapped = (getattr(member, key, None) for key in ("fget", "func", "__func__"))
-            yield name, next((inner for inner in wrapped if inner is not None), member)
+def _beyond_items(collection: Any) -> list[Any]:
+    """Return the user's code that a collection carries besides its items."""
+    if isinstance(collection, defaultdict) and not installed(collection.default_factory or dict):
+        return [collection.default_factory]
+    kind = type(collection)
+    return [kind, getattr(collection, "__dict__", None)] if has_own_methods(kind) else []
 
 
 def _state(value: Any) -> Any:
     kind = type(value)
     if dataclasses.is_dataclass(value):
-        return [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return _field_values(value)
     if kind.__module__.startswith("cvxpy.") and hasattr(value, "attributes"):
         return value.shape, value.attributes, value.value  # Not its id, which is a running count.
-    if hasattr(value, "__dict__") and (not _installed(kind) or kind.__module__[:6] == "lcopt."):
-        return {
-            name: item
-            for name, item in sorted(vars(value).items())
-            if not isinstance(getattr(kind, name, None), cached_property)
-        }
-    try:
-        reduced = value.__reduce_ex__(4)
-    except Exception:  # A lock or an open file has no content to compare.
+    if hasattr(value, "__dict__") and (not installed(kind) or kind.__module__[:6] == "lcopt."):
+        return _attributes(value)
+    if kind.__module__.startswith("numba.") and hasattr(value, "py_func"):
+        return value.py_func
+    if isinstance(value, _LOCKS) or _only_written(value):
         return None
-    if isinstance(reduced, str):
-        return reduced
-    return [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]
+    try:
+        reduced = value.__name__ if isinstance(value, np.ufunc) else value.__reduce_ex__(4)
+    except Exception:
+        return Hidden(f"an object of the type {kind.__name__}")
+    if not isinstance(reduced, str):
+        return [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]
+    # It offers only its name, as a function under functools.cache does.
+    if callable(wrapped := getattr(value, "__wrapped__", None)) and not installed(wrapped):
+        return wrapped
+    return reduced if is_installed_name(value, reduced) else Hidden(repr(reduced))
 
 
-def _installed(thing: Any) -> bool:
-    """Whether a function, class or module belongs to Python, to lcopt or to another package."""
-    name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__ or ""
-    file = getattr(sys.modules.get(name), "__file__", None) or ""
-    if name == "__main__":
-        return False
-    top = name.partition(".")[0]
-    packaged = "site-packages" in file or "dist-packages" in file
-    return packaged or top == "lcopt" or top in sys.stdlib_module_names
+def _field_values(value: Any) -> list[Any]:
+    """Return a dataclass's fields. One that version 1 lacked counts only away from its default."""
+    values, fields = [], dataclasses.fields(value)
+    for field in fields:
+        item = getattr(value, field.name)
+        if not _is_later(field):
+            values.append(item)
+        elif not (isinstance(item, float) and item == field.default):
+            values.append((field.name, item))
+    if not installed(type(value)) and hasattr(value, "__dict__"):
+        names = {field.name for field in fields}
+        values += [pair for pair in _attributes(value).items() if pair[0] not in names]
+    return values
+
+
+def _is_later(field: dataclasses.Field[Any]) -> bool:
+    """Whether the table of fields has `field` from a later version than the first."""
+    return any(
+        field.name == each.name and field.metadata.get("check") is each.check
+        for each in QUANTITIES
+        if each.version > 1
+    )
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    return {
+        name: item
+        for name, item in sorted(vars(value).items())
+        if not isinstance(getattr(type(value), name, None), cached_property)
+    }
+
+
+def _only_written(value: Any) -> bool:
+    """Whether `value` is a stream, such as a log, from which no result can be read."""
+    if value is sys.stdout or value is sys.stderr:
+        return True
+    return isinstance(value, io.IOBase) and not value.closed and not value.readable()

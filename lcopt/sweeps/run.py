@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.files.atomic import PathLike
+from lcopt.sweeps.arguments import make_grid
 from lcopt.sweeps.cluster import import_dask, run_on_cluster
-from lcopt.sweeps.grid import BLANK, Outcome, Plan, Result
-from lcopt.sweeps.setup import make_plan
+from lcopt.sweeps.grid import Grid
+from lcopt.sweeps.points import Outcome, Result, Runner, blank_result, compile_for, is_answer
 from lcopt.sweeps.store import Store
-from lcopt.sweeps.workers import run_locally
 from lcopt.system import checks
 from lcopt.system.link import Link
 
@@ -40,23 +40,27 @@ def sweep(
     workers: int | None = None,
     client: Any = None,
     progress: bool | None = None,
+    area: float | None = None,
 ) -> "pd.DataFrame":
     """Run every combination of the values in `vary`, with each method, policy and seed.
 
-    A point that fails keeps its row, with the error, and a warning counts such points.
+    A point that fails keeps its row, with the error, and a warning counts such points. An
+    infeasible point is an answer and no failure: `infeasible` is true, and `error` says why.
 
     Args:
         link: The radio, or a function that builds it from the fields in `vary`, as keywords.
         harvest: As for `solve`, or a `HarvestDistribution` or `MarkovHarvest` to draw from.
         vary: For each field, a list of values in SI units, or a dict of them by label. A field
             is any of the link, its battery or its losses, or "snr_gap" or "extra_path_loss",
-            both in dB, or "harvest_scale".
+            both in dB, or "harvest_scale" or "area". The link's and the battery's numbers may
+            also be texts such as "150 mAh", at the voltage of the loss model.
         methods: The offline methods, as for `solve`.
         policies: Names of online policies, or a dict of functions by name. Each function takes
-            (link, harvest), with the harvest or its model scaled, and returns a policy.
+            (link, harvest), with the harvest or its model scaled, and returns a policy. It also
+            gets `constraints` if there are any and it takes that keyword.
         seeds: How many traces to draw from a model, or their seeds. All points share them.
         frames: The length of each drawn trace.
-        constraints: As for `solve`.
+        constraints: As for `solve`. Policies keep them too, as in `simulate`.
         objective: As for `solve`.
         free_start: As for `solve`.
         store: A file that keeps results as they come. The same call resumes from it, and tries
@@ -64,17 +68,27 @@ def sweep(
         workers: How many processes to run; by default, one for each core. 1 runs in this one.
         client: A Dask client, or a scheduler's address, to run on in place of local workers.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
+        area: The panel's area at which `harvest` is given, m². It lets `vary` have "area".
 
     Returns:
         One row for each point, in an order that does not depend on how it was run: the varied
         fields, `method` (or the policy's name), `seed` if traces are drawn, `bits`,
-        `average_rate`, `objective`, `upper_bound`, `gap`, `certified` and `error`.
+        `average_rate`, `objective`, `upper_bound`, `gap`, `certified`, `error` and `infeasible`.
+        Policies under a sleep load or rules add `unserved_energy`, J, and `missed_bits`.
 
     Raises:
-        InputError: An argument is bad, or `store` holds another sweep.
+        InputError: An argument is bad, or `store` holds another sweep or is in use.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), sleep_power=0.001)
+        >>> vary = {"capacity": [0.0005, 0.01]}
+        >>> table = lcopt.sweep(link, [0.008, 0.0], vary, methods=["cvxpy"], workers=1)
+        >>> table.infeasible.tolist(), f"{table.bits[1]:.3g}"
+        ([True, False], '4e+06')
     """
     options = {"constraints": constraints, "objective": objective, "free_start": free_start}
-    plan = make_plan(
+    grid = make_grid(
         link,
         harvest,
         {} if vary is None else vary,
@@ -83,6 +97,7 @@ def sweep(
         seeds=seeds,
         frames=frames,
         options={name: value for name, value in options.items() if value},
+        area=area,
     )
     if client is not None:
         if workers is not None:
@@ -92,18 +107,18 @@ def sweep(
         checks.count("workers", workers)
 
     with ExitStack() as stack:
-        kept, results = None, {}
+        kept, results, blank = None, {}, blank_result(grid)
         if store is not None:
-            kept = stack.enter_context(Store(store, plan.fingerprint(), len(plan), BLANK))
-            results = {point: r for point, r in kept.results.items() if r["error"] is None}
-        left = [point for point in range(len(plan)) if point not in results]
-        bar = stack.enter_context(_bar(len(plan), len(results), progress))
-        for point, result in stack.enter_context(closing(_run(plan, left, workers, client))):
-            results[point] = result
+            kept = stack.enter_context(Store(store, grid))
+            results = {point: r for point, r in kept.results.items() if is_answer(r)}
+        left = [point for point in range(len(grid)) if point not in results]
+        bar = stack.enter_context(_bar(len(grid), len(results), progress))
+        for point, result in stack.enter_context(closing(_run(grid, left, workers, client))):
+            results[point] = blank | result
             if kept is not None:
-                kept.add(point, plan.labels(point), result)
+                kept.add(point, results[point])
             bar.update()
-    table = _table(plan, results)
+    table = _table(grid, results)
     _warn(table)
     return table
 
@@ -139,24 +154,26 @@ def plot_sweep(
 
 
 def _run(
-    plan: Plan, points: list[int], workers: int | None, client: Any
+    grid: Grid, points: list[int], workers: int | None, client: Any
 ) -> Generator[Outcome, None, None]:
     if not points:
         return
     if client is not None:
-        yield from run_on_cluster(plan, plan.batches(points, _LARGEST_BATCH), client)
+        yield from run_on_cluster(grid, grid.batches(points, _LARGEST_BATCH), client)
         return
     if workers is None:
         from joblib import cpu_count  # Unlike os.cpu_count, it heeds a container's quota.
 
         workers = cpu_count()
     if min(workers, len(points)) == 1:
-        for batch in plan.batches(points, len(points)):
-            yield from plan.run(batch)
+        runner = Runner(grid)
+        yield from ((point, runner.run(point)) for point in points)
         return
-    plan.prepare()  # Once here, and not in every worker at the same time.
-    batches = plan.batches(points, max(len(points) // (4 * workers), 1))
-    yield from run_locally(plan, batches, min(workers, len(batches)))
+    from lcopt.sweeps.workers import run_locally
+
+    compile_for(grid)  # Once here, and not in every worker at the same time.
+    batches = grid.batches(points, max(len(points) // (4 * workers), 1))
+    yield from run_locally(grid, batches, min(workers, len(batches)))
 
 
 def _bar(total: int, done: int, progress: bool | None) -> Any:
@@ -167,15 +184,15 @@ def _bar(total: int, done: int, progress: bool | None) -> Any:
     return tqdm(total=total, initial=done, unit="point", disable=not progress, leave=False)
 
 
-def _table(plan: Plan, results: Mapping[int, Result]) -> "pd.DataFrame":
+def _table(grid: Grid, results: Mapping[int, Result]) -> "pd.DataFrame":
     import pandas as pd
 
-    table = pd.DataFrame([plan.labels(point) | results[point] for point in range(len(plan))])
+    table = pd.DataFrame([grid.labels(point) | results[point] for point in range(len(grid))])
     return table.astype({"error": "string"})
 
 
 def _warn(table: "pd.DataFrame") -> None:
-    errors = table["error"].dropna()
+    errors = table["error"][~table["infeasible"]].dropna()
     if len(errors):
         warnings.warn(
             f"{len(errors):,} of {len(table):,} points failed; see the column 'error'. "

@@ -1,14 +1,16 @@
+import contextlib
 import dataclasses
 import json
 import math
 import shutil
+import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import lcopt
-from lcopt.sweeps.digest import digest
 from tests.instances import DATA, paper_link
 
 PLAIN = lcopt.Link(lcopt.Channel([1.0], [1.0]))
@@ -24,7 +26,7 @@ def test_the_table_against_shannons_formula():
     table = sweep(PLAIN, [0.001], {"harvest_scale": [1, 3], "bandwidth": [1e6, 5e5]})
     assert list(table.columns) == [
         *("harvest_scale", "bandwidth", "method", "bits", "average_rate", "objective"),
-        *("upper_bound", "gap", "certified", "error"),
+        *("upper_bound", "gap", "certified", "error", "infeasible"),
     ]
     expected = [1e6, 5e5 * math.log2(3), 2e6, 5e5 * math.log2(7)]
     np.testing.assert_allclose(table.bits, expected, rtol=1e-6)
@@ -93,12 +95,13 @@ def test_policies_meet_the_same_scaled_traces():
 
 def test_rules_apply_and_an_infeasible_point_loses_no_other():
     rules = {"keep": lambda v: v.level[-1] >= 0.002}
-    with pytest.warns(UserWarning, match="2 of 3 points failed"):
+    with pytest.warns(UserWarning, match="1 of 3 points failed"):
         table = sweep(
             PLAIN, [0.005], {"capacity": [-1, 0.001, 1]}, methods="auto", constraints=rules
         )
     assert table.error[0].startswith("InputError: capacity is -1")
     assert table.error[1].startswith("InfeasibleError")
+    assert table.infeasible.tolist() == [False, True, False]
     assert table.bits[2] == pytest.approx(2e6, rel=1e-6)
 
 
@@ -113,6 +116,8 @@ def test_rules_apply_and_an_infeasible_point_loses_no_other():
         ({"capacity": [1], "battery.capacity": [2]}, {}, "twice"),
         ({"capacity": [-1, math.nan]}, {}, "capacity is -1"),
         ({"capacity": range(1001), "initial": range(1001)}, {}, "limit"),
+        ({"area": [1]}, {}, "pass area= too"),
+        ({"capacity": ["1 mAh"]}, {}, "voltage"),
         (["capacity"], {}, "give a dict"),
         ({}, {"methods": ["quick"]}, "methods is 'quick'"),
         ({}, {"methods": []}, "both empty"),
@@ -181,7 +186,7 @@ def test_another_sweep_is_refused_and_the_store_untouched(store, changes):
 
 
 def test_a_newer_store_and_a_foreign_file_are_refused(store):
-    store.write_text(store.read_text().replace('"format": 1', '"format": 2'))
+    store.write_text(store.read_text().replace('"format": 1', '"format": 3'))
     with pytest.raises(lcopt.InputError, match="newer"):
         frozen_sweep(store)
     store.write_text("my thesis")
@@ -200,19 +205,64 @@ def test_a_failed_point_is_tried_again_on_resuming(tmp_path):
     np.testing.assert_allclose(table.bits, 1e6)
 
 
-def test_a_function_counts_by_its_code_and_the_values_that_it_reads():
-    def rule(source):
-        namespace = {"__name__": "__main__"}
-        exec(source, namespace)
-        return digest(namespace["rule"])
+def test_two_runs_cannot_mix_their_rows_in_one_store(tmp_path):
+    store, refusals = tmp_path / "s", []
 
-    source = "LEAST = 1\ndef floor(): return LEAST\ndef rule(v, k=0): return v.level[k] >= floor()"
-    assert rule(source) == rule("# a comment\n\nlevel = 2\n" + source)
-    for old, new in [("= 1", "= 2"), (">=", "<="), ("k=0", "k=1"), ("level", "on_time")]:
-        assert rule(source) != rule(source.replace(old, new))
-    assert digest(lcopt.rules.reserve(1)) == digest(lcopt.rules.reserve(1.0))
-    others = [lcopt.rules.reserve(2), lcopt.rules.final_reserve(1), lcopt.rules.reserve([1, 1])]
-    assert len({digest(lcopt.rules.reserve(1)), *map(digest, others)}) == 4
+    def meanwhile(link, _):
+        for harvest in ([0.001], [0.003]):
+            with pytest.raises(lcopt.InputError, match="in use by another run") as refusal:
+                sweep(PLAIN, harvest, store=store)
+            refusals.append(refusal)
+        return lcopt.policies.Greedy(link)
+
+    table = sweep(PLAIN, [0.001], policies={"mine": meanwhile}, store=store)
+    assert table.error.isna().all()
+    assert len(refusals) == 2
+    assert len(store.read_text().splitlines()) == 3
+
+
+def test_of_runs_that_start_together_only_one_gets_the_store(tmp_path):
+    def attempt(store, start, power):
+        start.wait()
+        with contextlib.suppress(lcopt.InputError):
+            return sweep(PLAIN, [power], store=store).bits[0]
+
+    sweep(PLAIN, [0.001])
+    for round_ in range(10):
+        store, start = tmp_path / str(round_), threading.Barrier(3)
+        with ThreadPoolExecutor(3) as threads:
+            tries = [
+                threads.submit(attempt, store, start, power) for power in (0.001, 0.003, 0.007)
+            ]
+        (bits,) = (each.result() for each in tries if each.result())
+        _, line = store.read_text().splitlines()
+        assert json.loads(line)["result"]["bits"] == bits
+
+
+def test_stores_of_two_sweeps_that_were_joined_are_refused(store, tmp_path):
+    frozen_sweep(tmp_path / "other", harvest=[0.004, 0.0])
+    store.write_text(store.read_text() + (tmp_path / "other").read_text())
+    with pytest.raises(lcopt.InputError, match="another sweep"):
+        frozen_sweep(store)
+
+
+def test_the_panels_area_and_values_with_units():
+    link = lcopt.Link(PLAIN.channel, lcopt.Battery(losses=lcopt.Resistive(0.0, 2.0)))
+    vary = {"area": [1e-4, "2 cm^2"], "capacity": ["0.0001 mAh"]}
+    table = sweep(link, [0.004, 0.0], vary, area=1e-4)
+    expected = [1e6 * math.log2((1 + total - 0.72) * 1.72) for total in (4, 8)]
+    np.testing.assert_allclose(table.bits, expected, rtol=1e-6)
+
+
+def test_packets_are_scaled_and_series_are_aligned_at_each_frame_length():
+    table = sweep(PLAIN, lcopt.Packets([0.002], [0], 2), {"harvest_scale": [1, 3]}, methods="cvxpy")
+    np.testing.assert_allclose(table.bits, [2e6, 4e6], rtol=1e-6)
+    seconds = pd.to_timedelta(np.arange(20), unit="s")
+    gains = [pd.Series(np.where(np.arange(20) < 10, 0, gain), seconds) for gain in (1, 3)]
+    vary = {"path_gain": gains, "frame_length": [1, 2]}
+    table = sweep(PLAIN, pd.Series(0.001, seconds[10:14]), vary, methods="cvxpy")
+    assert list(table.path_gain.unique()) == ["series 1", "series 2"]
+    np.testing.assert_allclose(table.bits, [4e6, 4e6, 8e6, 8e6], rtol=1e-6)
 
 
 def test_the_plot_averages_seeds_and_keeps_labels_as_text(tmp_path):

@@ -84,14 +84,13 @@ def deadly(**how):
 
 
 def test_a_point_that_kills_its_workers_fails_alone():
-    before = set(psutil.Process().children())
     deadly(workers=2)
-    assert set(psutil.Process().children()) == before
+    assert not ways.workers_of(psutil.Process())
 
 
 def test_workers_that_cannot_start_are_reported(monkeypatch):
-    monkeypatch.setattr(sweeps_workers, "_START", "raise SystemExit(5)")
-    with pytest.raises(lcopt.LcoptError, match=r"die as they start \(status 5\)"):
+    monkeypatch.setattr(sweeps_workers, "_prepare", lambda *_: os._exit(5))
+    with pytest.raises(lcopt.LcoptError, match="die as they start"):
         lcopt.sweep(PLAIN, [0.001], {"capacity": [1, 2]}, methods="cvxpy", workers=2)
 
 
@@ -110,8 +109,20 @@ def test_dask_gives_the_same_table_by_address_and_with_a_worker_killed(serial, c
 
 
 def test_on_dask_a_point_that_kills_its_workers_fails_alone(client):
-    client.cluster.scheduler.allowed_failures = 0
     deadly(client=client)
+    client.wait_for_workers(2, timeout=60)
+
+
+def test_a_cluster_with_no_worker_left_ends_the_sweep(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(sweeps_dask, "_EMPTY_SECONDS", 1.0)
+    with ways.loopback_cluster(1) as client:
+        for nanny in client.cluster.workers.values():
+            nanny.process.on_exit = None  # As where nothing restarts a worker.
+        with pytest.raises(lcopt.LcoptError, match="no worker left"):
+            lcopt.sweep(
+                PLAIN, [0.1], methods=[], policies={"p": lambda *_: os._exit(7)}, client=client
+            )
 
 
 def test_a_scheduler_that_is_not_there(monkeypatch):

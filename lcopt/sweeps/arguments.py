@@ -1,4 +1,4 @@
-"""Check the arguments of `sweep`, before any work starts, and make them a plan."""
+"""Check the arguments of `sweep`, before any work starts, and make them a grid."""
 
 import math
 import numbers
@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 
 from lcopt.errors import InputError
+from lcopt.files import units
 from lcopt.offline import METHODS
 from lcopt.online.harvest_models import HarvestModel
-from lcopt.sweeps.axes import HARVEST_SCALE, Axes, builder, grid, read_axes
-from lcopt.sweeps.grid import BLANK, Plan, Setting, describe
+from lcopt.sweeps.axes import AREA, HARVEST_SCALE, Axes, builder, combinations, read_axes
+from lcopt.sweeps.grid import Grid, Setting
+from lcopt.sweeps.points import BLANK, SHORTFALLS, describe
 from lcopt.system import checks
 from lcopt.system.harvest import Trace, as_trace
+from lcopt.system.packets import Packets
 from lcopt.times.series import timed_power
 
 MOST_POINTS = 1_000_000
 
 
-def make_plan(
+def make_grid(
     link: Any,
     harvest: Any,
     vary: Any,
@@ -29,15 +32,14 @@ def make_plan(
     seeds: Any,
     frames: Any,
     options: Mapping[str, Any],
-) -> Plan:
-    """Return the plan of a sweep. `options` are the keywords of `solve` that the user set."""
+    area: float | None,
+) -> Grid:
+    """Return the grid of a sweep. `options` are the keywords of `solve` that the user set."""
     axes, runs = read_axes(vary), _runs(methods, policies)
-    for name in axes.keys() & {"method", "seed", *BLANK}:
+    for name in axes.keys() & {"method", "seed", *BLANK, *SHORTFALLS}:
         raise InputError(f"vary has {name!r}, which is a column of the results; rename it.")
-    if options and any(maker is not None for maker in runs.values()):
-        raise InputError(
-            f"Online policies cannot honour {' or '.join(options)}; sweep them in a call without."
-        )
+    if any(maker is not None for maker in runs.values()):
+        _check_for_policies(options)
     if isinstance(harvest, HarvestModel):
         if frames is None:
             raise InputError("frames is missing; say how long a trace to draw from the model.")
@@ -50,8 +52,8 @@ def make_plan(
     else:
         harvest, seeds = _known(harvest), (None,)
     _check_size(math.prod(map(len, axes.values())) * len(runs) * len(seeds))
-    return Plan(
-        settings=_settings(link, axes),
+    return Grid(
+        settings=_settings(link, axes, area),
         runs=runs,
         seeds=seeds,
         harvest=harvest,
@@ -60,11 +62,24 @@ def make_plan(
     )
 
 
-def _settings(link: Any, axes: Axes) -> list[Setting]:
-    build, settings, errors = builder(link, axes), [], []
-    for labels, values in grid(axes):
+def _check_for_policies(options: Mapping[str, Any]) -> None:
+    if offline := list(options):
+        raise InputError(
+            f"Online policies cannot honour {' or '.join(offline)}; sweep them in a call without."
+        )
+
+
+def _settings(link: Any, axes: Axes, area: float | None) -> list[Setting]:
+    scaling = (HARVEST_SCALE,) if area is None else (HARVEST_SCALE, AREA)
+    panel = None if area is None else checks.number(AREA, area, "m^2", positive=True)
+    build = builder(link, {name: axes[name] for name in axes if name not in scaling})
+    settings, errors = [], []
+    for labels, values in combinations(axes):
         try:
             scale = checks.number(HARVEST_SCALE, values.pop(HARVEST_SCALE, 1.0))
+            if panel is not None and AREA in values:
+                tried = units.quantity(AREA, values.pop(AREA), "m^2")
+                scale *= checks.number(AREA, tried, "m^2") / panel
             settings.append(Setting(labels, build(**values), scale))
         except Exception as error:
             errors.append(error)
@@ -112,9 +127,12 @@ def _seeds(seeds: Any) -> tuple[int, ...]:
 
 def _known(harvest: Any) -> Any:
     """Return a checked harvest in a form that each point can put on its own frames."""
+    # Notes decide no result, so they are dropped before the harvest is hashed.
+    if isinstance(harvest, Packets):
+        return Packets(harvest.energy, harvest.times, harvest.end, harvest.start)
     trace = as_trace(harvest, None)
     if isinstance(harvest, Trace):
-        return Trace(trace.power, trace.step, trace.start)  # Its notes decide no result.
+        return Trace(trace.power, trace.step, trace.start)
     return harvest if timed_power(harvest, None) else trace.power
 
 

@@ -1,0 +1,77 @@
+"""The calls that made the frozen samples in tests/data. Those of version 1 ran on 91f734e."""
+
+import math
+
+import pandas as pd
+
+import lcopt
+
+HARVEST = [0.1, 0.0, 0.05, 0.02]
+CAPACITIES = {"capacity": [0.03, math.inf]}
+
+
+def link(**changes):
+    battery = lcopt.Battery(0.03, 0.01, lcopt.Resistive(5.0, 1.5), **changes.pop("battery", {}))
+    channel = lcopt.Channel([0.5, 2.0], [0.25, 0.75])
+    return lcopt.Link(channel, battery, circuit_power=0.01, **changes)
+
+
+def every_rule():
+    rules = lcopt.rules
+    return {
+        "base_layer": rules.base_layer(1e3),
+        "battery_throughput": rules.battery_throughput(1.0),
+        "charge_limit": rules.charge_limit(0.5),
+        "cyclic": rules.cyclic(),
+        "data_arrivals": rules.data_arrivals([1e7, 1e7, 1e7, 1e7]),
+        "discharge_limit": rules.discharge_limit([0.5, 0.4, 0.3, 0.2]),
+        "duty_cycle": rules.duty_cycle(0.5, window=2),
+        "final_reserve": rules.final_reserve(0.005),
+        "mean_power": rules.mean_power(0.5),
+        "min_rate": rules.min_rate(1e3),
+        "peak_power": rules.peak_power(0.04),
+        "reserve": rules.reserve(0.001),
+    }
+
+
+def own_rule(least):
+    return lambda v: v.level[-1] >= least
+
+
+def released_sweeps():
+    """Return the arguments of `sweep` by the name of their store."""
+    aims, plain = lcopt.objectives, {"link": link(), "harvest": HARVEST, "vary": CAPACITIES}
+    hours = pd.date_range("2024-06-01", periods=4, freq="2s", tz="UTC")
+    chain = lcopt.MarkovHarvest([0.0, 0.1], [[0.75, 0.25], [0.5, 0.5]])
+    drawn = {"policies": ["greedy", "mean-value"], "seeds": 2, "frames": 3}
+    return {
+        "rules": plain | {"constraints": every_rule(), "free_start": True},
+        "own-rule": plain | {"constraints": {"keep": own_rule(0.02)}},
+        "wear": plain | {"objective": aims.bits_less_wear(1e6)},
+        "weights": plain | {"objective": aims.weighted_bits([1, 2, 3, 4])},
+        "max-min": plain | {"objective": aims.max_min_fairness()},
+        "proportional": plain | {"objective": aims.proportional_fairness()},
+        "series": plain | {"harvest": pd.Series(HARVEST, hours)},
+        "trace": plain | {"harvest": lcopt.Trace(HARVEST, 2.0, hours[0].to_pydatetime())},
+        "chain": plain | {"harvest": chain, **drawn},
+        "independent": plain | {"harvest": lcopt.HarvestDistribution([0.0, 0.1]), **drawn},
+    }
+
+
+def real_node():
+    """Return a link and packets that use every field of version 2."""
+    hours = pd.date_range("2024-06-01", periods=5, freq="2s", tz="Europe/Rome")
+    node = link(
+        battery={"leakage": 0.01},
+        path_gain=pd.Series([1.0, 0.5, 0.0, 2.0, 1.0], hours),
+        sleep_power=[1e-4, 2e-4, 1e-4, 0.0],
+        amplifier_efficiency=0.5,
+    )
+    return node, lcopt.Packets([0.02, 0.0, 0.01, 0.04], [0, 1, 4, 6], 9, hours[0].to_pydatetime())
+
+
+def node_sweep():
+    """Return the arguments of `sweep` for the store of version 2. Its first point is infeasible."""
+    node, packets = real_node()
+    vary = {"leakage": [10.0, 0.01, 0.0]}
+    return {"link": node, "harvest": packets, "vary": vary, "methods": ["cvxpy"]}
