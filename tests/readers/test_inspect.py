@@ -3,11 +3,15 @@
 import argparse
 import inspect
 import json
+from pathlib import Path
+
+import pytest
 
 import lcopt
 from lcopt.cli import harvest_flags
 from lcopt.cli.main import main
 
+DATA = Path(__file__).parents[1] / "data"
 SUN = "time,sun (W/m2)\n2024-06-01 10:00,500\n2024-06-01 11:00,-1\n2024-06-01 12:00,1000\n"
 PANEL = ["--area", "10 cm^2", "--efficiency", "20%"]
 
@@ -49,3 +53,41 @@ def test_flags():
     words = ["--load", "30 kohm", "--time", "false", "--missing", "-1", "--cumulative", "false"]
     given = harvest_flags.keywords(parser.parse_args(words))
     assert given == {"load": 3e4, "time": False, "missing": ["-1"], "cumulative": False}
+
+
+def test_where_and_electrical_flags(save, capsys):
+    path = save("t (s),node,I (mA)\n0,A,1\n0,B,5\n1,A,2\n1,B,5\n")
+    assert main(["inspect", str(path), "--where", "node=A", "--voltage", "3 V", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["energy"] == pytest.approx(9e-3)
+    assert main(["inspect", str(path), "--where", "node"]) == 2
+    assert "as in node=A" in capsys.readouterr().err
+    path = save("t (s),lux\n0,1200\n1,1200\n")
+    assert main(["inspect", str(path), *PANEL, "--luminous-efficacy", "120 lm/W", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["energy"] == pytest.approx(4e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "words"),
+    [
+        ("solution-v1.lcopt", "solution", "certified with gap"),
+        ("policy-v1.lcopt", "policy", "stationary policy"),
+        ("sweep-v1.jsonl", "sweep", "2 of 3 done, 2 certified, 0 failed"),
+    ],
+)
+def test_lcopts_own_files_are_summarised(capsys, name, kind, words):
+    path = str(DATA / name)
+    assert main(["inspect", path]) == 0
+    assert words in capsys.readouterr().out
+    assert main(["inspect", path, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["kind"] == kind
+    assert main(["inspect", path, "--unit", "W"]) == 2
+    assert "leave out --unit" in capsys.readouterr().err
+    with pytest.raises(lcopt.InputError, match=r"lcopt saved|store of a sweep"):
+        lcopt.read_harvest(path)
+
+
+def test_own_files_that_were_cut_short(save, capsys):
+    assert main(["inspect", str(save((DATA / "sweep-v1.jsonl").read_bytes()[:-20]))]) == 0
+    assert "1 of 3 done" in capsys.readouterr().out
+    assert main(["inspect", str(save((DATA / "solution-v1.lcopt").read_bytes()[:-20]))]) == 2
+    assert "cut short" in capsys.readouterr().err

@@ -37,6 +37,8 @@ def frame_of(
     """
     if (values := _parse(data)) is None:
         return None
+    if isinstance(values[0], dict) and values[0].get("kind") == "lcopt sweep":
+        raise InputError("This is the store of a sweep; give a table of readings.")
     top = _objects(values[0] if len(values) == 1 and isinstance(values[0], list) else values, "", 0)
     path = _choose_list(top, sheet, names)
     rows, cells, skipped = [], 0, 0
