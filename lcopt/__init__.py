@@ -28,9 +28,12 @@ _NAMES = {
     "files.scenario": ("Scenario", "read_scenario"),
     "offline": ("solve", "verify"),
     "online.expectation": ("expected_bits",),
-    "online.harvest_models": ("HarvestDistribution", "MarkovHarvest"),
-    "online.monte_carlo": ("Comparison", "monte_carlo"),
-    "online.simulator": ("Decision", "Observation", "Run", "simulate"),
+    "online.harvest_models": ("HarvestDistribution", "MarkovHarvest", "RandomPackets"),
+    "online.comparison": ("Comparison",),
+    "online.monte_carlo": ("monte_carlo",),
+    "online.observation": ("Decision", "Observation"),
+    "online.run": ("Run",),
+    "online.simulator": ("simulate",),
     "check.replay": ("Violation",),
     "results.report": ("Report",),
     "system.schedule": ("Schedule",),
@@ -77,6 +80,7 @@ __all__ = [
     "Observation",
     "Packets",
     "PiecewiseLinear",
+    "RandomPackets",
     "RateFunction",
     "Report",
     "Resistive",
@@ -132,10 +136,13 @@ if _TYPE_CHECKING:
     from lcopt.files.saved import load
     from lcopt.files.scenario import Scenario, read_scenario
     from lcopt.offline import solve, verify
+    from lcopt.online.comparison import Comparison
     from lcopt.online.expectation import expected_bits
-    from lcopt.online.harvest_models import HarvestDistribution, MarkovHarvest
-    from lcopt.online.monte_carlo import Comparison, monte_carlo
-    from lcopt.online.simulator import Decision, Observation, Run, simulate
+    from lcopt.online.harvest_models import HarvestDistribution, MarkovHarvest, RandomPackets
+    from lcopt.online.monte_carlo import monte_carlo
+    from lcopt.online.observation import Decision, Observation
+    from lcopt.online.run import Run
+    from lcopt.online.simulator import simulate
     from lcopt.results.report import Report
     from lcopt.results.solution import Attempt, Solution
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate

@@ -24,7 +24,7 @@ LEVELS = [
 LEVEL = {name: level for level, names in enumerate(LEVELS) for name in names}
 METHODS = {"convex", "closed_form", "fast"}
 #: Methods that import upward when they are called, for the user's convenience.
-CONVENIENCES = {"plot", "save", "to_csv", "to_frame"}
+CONVENIENCES = {"plot", "save", "to_c", "to_csv", "to_frame"}
 
 
 def name_of(path):

@@ -17,7 +17,7 @@ from typing import Any
 from lcopt import __version__
 from lcopt.errors import InputError, LcoptError
 
-COMMANDS = ("demo", "init", "solve", "check", "simulate", "sweep", "figures", "inspect")
+COMMANDS = ("demo", "init", "solve", "check", "simulate", "export", "sweep", "figures", "inspect")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

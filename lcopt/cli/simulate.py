@@ -1,17 +1,14 @@
 """`lcopt simulate`: how much of the offline optimum each online policy gets."""
 
 import argparse
+import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from lcopt.cli import harvest_flags
+from lcopt.cli import harvest_flags, picture_flags, policy_flags
 from lcopt.cli.output import print_fields, print_json, with_prefix
-from lcopt.errors import InputError
 from lcopt.files.atomic import check_targets
 from lcopt.online.catalogue import POLICY_NAMES
-
-if TYPE_CHECKING:
-    from lcopt.online.simulator import Observation, Policy
 
 SUMMARY = "Compare online policies with the offline optimum on a scenario."
 
@@ -19,7 +16,7 @@ SUMMARY = "Compare online policies with the offline optimum on a scenario."
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     add = parser.add_argument
-    add("scenario", help="a TOML file; 'lcopt init' writes one")
+    policy_flags.add_arguments(parser)
     add(
         "--policy",
         action="append",
@@ -29,91 +26,84 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: those that suit the trace)",
     )
     add("--saved", action="append", default=[], metavar="FILE", help="add a saved policy")
-    add("--fit", metavar="FILE", help="fit the statistics to this harvest, not to the one scored")
     add("--traces", type=int, metavar="N", help="score on N traces drawn from the statistics")
-    add("--seed", type=int, default=0, help="the seed of those traces (default: 0)")
+    add("--seed", type=int, help="the seed of those traces (default: 0)")
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write the table as CSV")
-    add("--harvest", metavar="FILE", help="score on the harvest in this file")
+    add("--plot", metavar="FILE", help="draw the comparison")
+    picture_flags.add_arguments(parser)
     harvest_flags.add_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     """Simulate the policies, and print a line for each."""
-    from lcopt.files.scenario import ScenarioFile
     from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.studies.policy_comparison import compare_policies
 
-    file, reading = ScenarioFile(args.scenario), harvest_flags.keywords(args)
-    past = None if args.fit is None else file.scenario(args.fit, reading)
-    scenario = file.scenario(args.harvest, reading if args.harvest or past is None else None)
+    setting = policy_flags.read_setting(args)
     functions = [name for name in args.policy if ":" in name]
-    sources = [name.rpartition(":")[0] for name in functions]
-    check_targets([args.out], [*(past or scenario).inputs, *scenario.inputs, *args.saved, *sources])
+    inputs = [*setting.inputs, *args.saved, *(name.rpartition(":")[0] for name in functions)]
+    check_targets([args.out, args.plot], inputs)
     check_csv(args.out)
-    if scenario.constraints or scenario.objective is not None or scenario.free_start:
+    look = picture_flags.keywords(args, inputs)
+    setting.warn()
+    if args.seed is not None and args.traces is None:
         warnings.warn(
-            "Policies follow no rules, objective or free_start, so the scenario's are left out, "
-            "of the offline optimum too.",
+            "--seed has no effect, since nothing is drawn at random; add --traces N to score on "
+            "draws from the statistics.",
             stacklevel=1,
         )
-    table, law = compare_policies(
-        scenario.link,
-        scenario.harvest,
+    own = {name: policy_flags.own_policy(name) for name in functions}
+    own |= {path: policy_flags.saved_policy(path) for path in args.saved}
+    comparison, law, infeasible = compare_policies(
+        setting.scenario.link,
+        setting.scenario.harvest,
         [name for name in args.policy if name not in functions],
-        _own_policies(functions, args.saved),
-        history=None if past is None else past.harvest,
+        own,
+        history=setting.history,
         traces=args.traces,
-        seed=args.seed,
+        seed=args.seed or 0,
+        constraints=setting.rules,
     )
-    if args.out is not None:
-        write_csv(table, args.out)
+    table = comparison.to_frame()
+    if args.traces is None:
+        table = table.drop(columns=["low", "high"])
+    elif count := comparison.infeasible_traces:
+        infeasible = f"No schedule is feasible on {count:,} draws, which the shares leave out."
     rows = table.to_dict("index")
+    if args.out is not None:
+        left_out = {"left_out": ", ".join(setting.left_out)} if setting.left_out else {}
+        write_csv(table.assign(**left_out), args.out)
+    if args.plot is not None:
+        from lcopt.plots.comparison import plot_comparison
+        from lcopt.plots.style import Canvas
+
+        plot_comparison(comparison, args.plot, Canvas(**look), setting.left_out)
     if args.json:
-        print_json({"policies": rows, "law": repr(law), "fit": args.fit, "traces": args.traces})
+        record = {"policies": rows, "law": repr(law), "fit": args.fit, "traces": args.traces}
+        rules = {"rules": list(setting.rules), "left_out": setting.left_out}
+        print_json(record | rules | {"infeasible": infeasible})
         return 0
+    fitted = args.fit or "the harvest itself"
     drawn = f"{args.traces:,} draws, with 95% intervals" if args.traces else "the harvest"
     print_fields(
         [
-            ("Statistics", f"{law!r}, fitted to {args.fit or 'the harvest itself'}"),
+            ("Statistics", f"{policy_flags.describe_law(law)}, fitted to {fitted}"),
             ("Scored on", drawn),
+            *setting.fields(),
             *((str(name), _score(row)) for name, row in rows.items()),
-            *([("Wrote", args.out)] if args.out is not None else []),
+            *([("Note", infeasible)] if infeasible else []),
+            *(("Wrote", path) for path in (args.out, args.plot) if path is not None),
         ]
     )
     return 0
 
 
-def _own_policies(functions: list[str], saved: list[str]) -> "dict[str, Policy]":
-    from lcopt.files.saved import load
-
-    policies = {name: _guarded(name) for name in functions}
-    for path in saved:
-        policies[path] = load(path)
-        if not callable(policies[path]):
-            raise InputError(f"{path} holds a solution; give a file from Stationary.save.")
-    return policies
-
-
-def _guarded(name: str) -> "Policy":
-    """Return a user's function, with any crash of it turned into one message."""
-    from lcopt.cli.functions import load_function
-    from lcopt.studies.trials import describe_error
-
-    function = load_function(name)
-
-    def policy(observation: "Observation") -> Any:
-        try:
-            return function(observation)
-        except Exception as error:
-            cause = describe_error(error).rstrip(".")
-            raise InputError(f"{name} failed in frame {observation.frame}: {cause}.") from None
-
-    return policy
-
-
 def _score(row: dict[Any, float]) -> str:
-    text = f"{row['share']:7.2%}  {with_prefix(row['average_rate'], 'bit/s')}"
+    if math.isnan(row["bits"]):
+        return "infeasible"
+    share = "" if math.isnan(row["share"]) else f"{row['share']:7.2%}  "
+    text = f"{share}{with_prefix(row['average_rate'], 'bit/s')}"
     if row.get("high", 0) > row.get("low", 0):
         text += f" +/- {(row['high'] - row['low']) / (2 * row['bits']):.2%}"
-    return text
+    return "; ".join([text, *policy_flags.describe_shortfalls(row)])

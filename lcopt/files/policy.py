@@ -1,24 +1,40 @@
 """Save and load a stationary policy: its link, its law and its table of the worth of energy."""
 
+from typing import Any
+
 import numpy as np
 
 from lcopt.files.atomic import PathLike
 from lcopt.files.container import Container, write_container
-from lcopt.files.records import link_from_record, link_to_record
-from lcopt.online.bellman import settled
-from lcopt.online.harvest_models import HarvestDistribution, HarvestModel, MarkovHarvest
+from lcopt.files.records import (
+    link_from_record,
+    link_to_record,
+    rules_from_record,
+    rules_to_record,
+    version_for,
+)
+from lcopt.online.bellman import unchanging
+from lcopt.online.harvest_models import (
+    HarvestDistribution,
+    HarvestModel,
+    MarkovHarvest,
+    RandomPackets,
+)
+from lcopt.online.shortfall import MISSED_PRICE, shortfall_prices
 from lcopt.online.stationary import Stationary
 from lcopt.system import checks
 
-FORMAT = 1
+#: Format 2 adds rules, packets, the prices of a shortfall and a link's newer fields. A policy with
+#: none of these is written as format 1.
+FORMAT = 2
 
 
 def save_policy(policy: Stationary, path: PathLike) -> None:
     """Write `policy`, whole or not at all."""
-    law = policy.law
+    law = policy.law.law if isinstance(policy.law, RandomPackets) else policy.law
     step, start = law._clock
     model = "markov" if isinstance(law, MarkovHarvest) else "independent"
-    header = {
+    header: dict[str, Any] = {
         "link": link_to_record(policy.link),
         "law": {"model": model, "step": step, "start": start},
         "average_rate": policy.average_rate,
@@ -29,23 +45,33 @@ def save_policy(policy: Stationary, path: PathLike) -> None:
         "levels": policy._knots,
         "worth": policy._values,
     }
-    write_container(path, "policy", FORMAT, header, arrays)
+    version = 2 if policy.constraints or policy.law._packets else version_for(policy.link)
+    if version > 1:
+        header["law"]["packets"] = policy.law._packets
+        header["constraints"] = rules_to_record(policy.constraints)
+        header["prices"] = {"unserved": policy.unserved_price, "missed": policy.missed_price}
+    write_container(path, "policy", version, header, arrays)
 
 
 def policy_from_container(container: Container) -> Stationary:
     """Return the policy that `save_policy` wrote. It decides exactly as the original did."""
     with container.reading(FORMAT):
-        law = _law(container)
-        link = settled(link_from_record(container.header["link"]), law)
+        header, law = container.header, _law(container)
+        if checks.flag("packets", header["law"].get("packets", False)):
+            law = RandomPackets(law)
+        rules = rules_from_record(header.get("constraints", {}))
+        node = unchanging(link_from_record(header["link"]), law, rules, "Stationary")
+        stated = header.get("prices", {"unserved": None, "missed": MISSED_PRICE})
+        prices, now = shortfall_prices(node, stated["unserved"], stated["missed"]), node.at(0)
         knots = checks.vector("levels", container.arrays["levels"], "J")
         values = checks.array("worth", container.arrays["worth"], 3)
         if values.shape != (*law._onward.shape[:2], knots.size):
             raise ValueError("its table does not fit its law")
-        if knots[0] != 0 or knots[-1] > link.battery.capacity or (np.diff(knots) <= 0).any():
-            raise ValueError("its levels do not rise from 0 within the capacity")
-        rate = checks.number("average_rate", container.header["average_rate"], "bit/s")
+        if knots[0] > now.reserve or knots[-1] > now.capacity or (np.diff(knots) <= 0).any():
+            raise ValueError("its levels do not rise from 0, or the reserve, within the capacity")
+        rate = checks.number("average_rate", header["average_rate"], "bit/s")
         policy = object.__new__(Stationary)
-        policy._adopt(link, law, knots, values, rate)
+        policy._adopt(node, law, prices, knots, values, rate)
         return policy
 
 

@@ -5,42 +5,87 @@ import math
 
 import numpy as np
 
-from lcopt.errors import InputError
-from lcopt.online.frame import FrameSolver, Optimum, idle_flow, length_of
-from lcopt.online.harvest_models import DAY, HarvestModel, frames_in
-from lcopt.online.simulator import Moment
+from lcopt.errors import InputError, UnsupportedError
+from lcopt.online.clock import DAY, frames_in
+from lcopt.online.decisions import Optimum, idle_flow, opened
+from lcopt.online.frame import FrameSolver, Rows
+from lcopt.online.harvest_models import HarvestModel, checked_law
+from lcopt.online.node import Conditions, Constraints, Node
+from lcopt.online.policy import Moment
 from lcopt.online.worth import Worth
-from lcopt.system import checks
 from lcopt.system.checks import Array
+from lcopt.system.harvest import Trace, describe_length
+from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 
+#: A larger battery is planned as if it held this many cycles of the best harvest.
+_MOST_CYCLES = 1000
 
-def settled(link: Link, law: HarvestModel) -> Link:
-    """Return `link` with a frame length: its own, else the law's, else 1 s."""
-    length, step = checks.instance_of("link", link, Link).frame_length, law._clock[0]
-    length_of(link)
+
+def settled(
+    link: Link, law: HarvestModel, constraints: Constraints = None, frames: int | None = None
+) -> Node:
+    """Return the node with a frame length: its own, else the law's, else 1 s.
+
+    With `frames`, values by frame must be that many, and series in time are averaged over that
+    many frames from the start of the first series.
+    """
+    node, step = Node(link, constraints), checked_law(law)._clock[0]
+    length = link.frame_length
     if length is None:
-        return dataclasses.replace(link, frame_length=step or 1.0)
-    if step is not None and not math.isclose(step, length, rel_tol=1e-9):
+        link = dataclasses.replace(link, frame_length=step or 1.0)
+    elif step is not None and not np.allclose(step, length, rtol=1e-9, atol=0):
         raise InputError(
-            f"The law describes frames of {step:g} s, but frame_length is {length:g} s; "
-            f"fit it to trace.resample({length:g})."
+            f"The law describes frames of {step:g} s, but frame_length is "
+            f"{describe_length(length)}; fit it to trace.resample({np.max(length):g})."
         )
-    return link
+    if frames is not None:
+        node.check_frames(frames)
+        if series := [getattr(link, name) for name in node.unsettled if name != "frame_length"]:
+            start = series[0].start
+            link = Instance.of(link, Trace(np.zeros(frames), link.frame_length, start)).link
+    return Node(link, constraints)
 
 
-def most_rise(link: Link, law: HarvestModel) -> float:
+def unchanging(link: Link, law: HarvestModel, constraints: Constraints, user: str) -> Node:
+    """Return the `settled` node, or refuse for `user` what changes from frame to frame."""
+    node = settled(link, law, constraints)
+    if names := [*node.varying, *node.unsettled]:
+        raise UnsupportedError(
+            f"{user} serves an endless horizon, so {' and '.join(names)} cannot change by frame; "
+            "give one number, or use Optimal or RecedingHorizon."
+        )
+    return node
+
+
+def most_rise(link: Link, now: Conditions, law: HarvestModel) -> float:
     """Return the most that one frame under `law` can add to the level, J."""
-    return length_of(link) * float(idle_flow(link, law._powers.max(axis=1)).max())
+    if law._packets:
+        return float(law._powers.max())
+    return max(now.length * float(idle_flow(link, now, law._powers.max(axis=1)).max()), 0.0)
 
 
-def slot_of(link: Link, law: HarvestModel, moment: Moment) -> int:
+def highest_level(link: Link, now: Conditions, law: HarvestModel) -> float:
+    """Return the highest level that a policy for an endless horizon plans for, J."""
+    reach = _MOST_CYCLES * law._slots * most_rise(link, now, law)
+    return min(now.capacity, link.battery.initial + now.reserve + reach)
+
+
+def level_scale(now: Conditions, rise: float) -> float:
+    """Return the level, J, above which a table's knots may thin out.
+
+    Near the floor they must tell apart what a few frames of the sleep load take.
+    """
+    return min(rise or math.inf, 30 * now.length * now.load) if now.load else rise
+
+
+def slot_of(now: Conditions, law: HarvestModel, moment: Moment) -> int:
     """Return the slot of a moment: by the clock if the law and the trace have one, else by count.
 
-    `link` is the one that the policy planned for.
+    `now` is what the policy planned for.
     """
-    length, found = length_of(link), moment.link.frame_length
-    if found is not None and not math.isclose(found, length, rel_tol=1e-9):
+    length, found = now.length, moment.node.at(moment.frame).length
+    if moment.node.link.frame_length is not None and not math.isclose(found, length, rel_tol=1e-9):
         raise InputError(
             f"The policy planned for frames of {length:g} s, but these last {found:g} s; "
             f"build it for a link with frame_length={found:g}."
@@ -51,24 +96,46 @@ def slot_of(link: Link, law: HarvestModel, moment: Moment) -> int:
     return math.floor((moment.time_of_day - start) % DAY / length + 0.5 + 1e-6) % law._slots
 
 
+def outlook_of(now: Conditions, law: HarvestModel, slot: int, moment: Moment, seen: Array) -> Rows:
+    """Return the outlooks after n arrivals. A packet and a power of the same energy are alike."""
+    if moment.packets != law._packets:
+        seen = seen / now.length if moment.packets else seen * now.length
+    return law._outlook(slot, seen)
+
+
+def optimum_from(
+    solver: FrameSolver,
+    now: Conditions,
+    packets: bool,
+    arrival: Array,
+    level: Array,
+    worth: Worth,
+    rows: Rows | None = None,
+) -> Optimum:
+    """Open n frames at the levels that those before left, J, and solve them."""
+    power = np.zeros(arrival.size) if packets else arrival
+    return solver.optimum(now, power, opened(now, level, arrival if packets else 0.0), worth, rows)
+
+
 def backup(
-    solver: FrameSolver, law: HarvestModel, slot: int, levels: Array, worth: Worth
+    solver: FrameSolver, now: Conditions, law: HarvestModel, slot: int, levels: Array, worth: Worth
 ) -> tuple[Optimum, Array]:
-    """Solve a frame in `slot` for each distinct harvest and each of L levels.
+    """Solve a frame in `slot` for each distinct harvest and each of L levels before it opens.
 
     Returns:
         The optima, harvest by harvest, and the probability of each harvest from each outlook
         of the frame before, shape (outlooks, harvests).
     """
-    powers, state = np.unique(law._powers[slot], return_inverse=True)
-    chances = law._onward[slot - 1] @ (state[:, None] == np.arange(powers.size))
-    harvest, rows = (np.repeat(x, levels.size) for x in (powers, law._outlook(slot, powers)))
-    return solver.optimum(harvest, np.tile(levels, powers.size), worth, rows), chances
+    values, state = np.unique(law._powers[slot], return_inverse=True)
+    chances = law._onward[slot - 1] @ (state[:, None] == np.arange(values.size))
+    arrival, rows = (np.repeat(x, levels.size) for x in (values, law._outlook(slot, values)))
+    level = np.tile(levels, values.size)
+    return optimum_from(solver, now, law._packets, arrival, level, worth, rows), chances
 
 
 def expected_totals(
-    solver: FrameSolver, law: HarvestModel, slot: int, worth: Worth, levels: Array
+    solver: FrameSolver, now: Conditions, law: HarvestModel, slot: int, worth: Worth, levels: Array
 ) -> Array:
-    """Return the expected bits from a frame in `slot` onwards, shape (outlooks, L)."""
-    optimum, chances = backup(solver, law, slot, levels, worth)
+    """Return the expected value from a frame in `slot` onwards, shape (outlooks, L)."""
+    optimum, chances = backup(solver, now, law, slot, levels, worth)
     return chances @ optimum.total.reshape(-1, levels.size)

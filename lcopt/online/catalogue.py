@@ -4,14 +4,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lcopt.online.node import Constraints, Node
 from lcopt.system import checks
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
+from lcopt.system.packets import Packets
 
 if TYPE_CHECKING:
     from lcopt.online.harvest_models import HarvestModel
-    from lcopt.online.simulator import Policy
+    from lcopt.online.policy import Policy
 
 POLICY_NAMES = (
     "optimal",
@@ -35,20 +37,41 @@ LONG_HORIZON = 250
 _HORIZONS = 24, 1440
 
 
-def fit_law(trace: Trace) -> "HarvestModel":
-    """Return the richest model that a trace, with one step for each frame, is long enough for."""
-    from lcopt.online.harvest_models import DAY, HarvestDistribution, MarkovHarvest, frames_in
+def fit_law(harvest: Trace | Packets, link: Link | None = None) -> "HarvestModel":
+    """Return the richest model that a harvest, with one value for each frame, is long enough for.
 
-    slots = frames_in(DAY, trace.step)
-    if 1 < slots <= _MOST_SLOTS and len(trace) >= _LEAST_DAYS * slots:
-        return MarkovHarvest.fit(trace)
-    if len(trace) >= _LEAST_FOR_CHAIN:
-        return MarkovHarvest.fit(trace, period=None)
-    return HarvestDistribution.fit(trace)
+    `link` gives the frame length of packets that have no times.
+    """
+    from lcopt.online.clock import DAY, frames_in
+    from lcopt.online.harvest_models import HarvestDistribution, MarkovHarvest, RandomPackets
+
+    if isinstance(harvest, Packets):
+        step = harvest._lengths if harvest.times is not None else link and link.frame_length
+        return RandomPackets(fit_law(Trace(harvest.energy, _one(step, 1.0), harvest.start), link))
+    slots = 0 if np.ndim(harvest.step) else frames_in(DAY, harvest.step)
+    model: HarvestModel
+    if 1 < slots <= _MOST_SLOTS and len(harvest) >= _LEAST_DAYS * slots:
+        model = MarkovHarvest.fit(harvest)
+    elif len(harvest) >= _LEAST_FOR_CHAIN:
+        model = MarkovHarvest.fit(harvest.power if np.ndim(harvest.step) else harvest, period=None)
+    else:
+        model = HarvestDistribution.fit(harvest)
+    return model
+
+
+def _one(step: Any, default: float) -> Any:
+    """Return lengths by frame as one number if they are alike."""
+    if step is None:
+        return default
+    return step if np.ptp(step) else float(np.max(step))
 
 
 def build_policy(
-    name: str, link: Link, harvest: Any, law: "HarvestModel | None" = None
+    name: str,
+    link: Link,
+    harvest: Any,
+    law: "HarvestModel | None" = None,
+    constraints: Constraints = None,
 ) -> "Policy":
     """Build a policy for the length and the step of `harvest`.
 
@@ -57,38 +80,43 @@ def build_policy(
         link: The radio.
         harvest: As for `lcopt.solve`.
         law: The statistics that the policy knows. By default they are fitted to `harvest`.
+        constraints: The rules that it keeps.
     """
     from lcopt import policies
-    from lcopt.online.harvest_models import DAY
-    from lcopt.online.simulator import trace_of
+    from lcopt.online.clock import DAY
 
     checks.choice("policy", name, POLICY_NAMES)
     instance = Instance.of(link, harvest)
-    link = instance.link
+    link, frames = instance.link, instance.frames
     if name == "greedy":
-        return policies.Greedy(link)
+        return policies.Greedy(link, constraints)
     if name in ("persistence", "same-time-yesterday"):
-        day = round(DAY / instance.frame_length)
+        day = round(DAY * frames / instance.total_time)
         horizon = day if _HORIZONS[0] <= day <= _HORIZONS[1] else _HORIZONS[0]
         forecast = policies.persistence if name == "persistence" else policies.same_time_yesterday
-        return policies.RecedingHorizon(link, forecast, horizon)
-    law = fit_law(trace_of(instance)) if law is None else law
+        return policies.RecedingHorizon(link, forecast, horizon, constraints)
+    law = fit_law(instance.source, link) if law is None else law
     if name == "optimal":
-        tolerance = 1e-5 if instance.frames <= LONG_HORIZON else 1e-3
-        return policies.Optimal(link, aligned(law, instance), instance.frames, tolerance=tolerance)
-    return policies.MeanValue(link, law) if name == "mean-value" else policies.Stationary(link, law)
+        tolerance, law = 1e-5 if frames <= LONG_HORIZON else 1e-3, aligned(law, instance)
+        return policies.Optimal(link, law, frames, tolerance=tolerance, constraints=constraints)
+    if name == "mean-value":
+        return policies.MeanValue(link, law, constraints=constraints)
+    return policies.Stationary(link, law, constraints=constraints)
 
 
 def aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
     """Return `law` with its cycle turned to begin at the time of day at which the trace does."""
     from lcopt.online.bellman import slot_of
-    from lcopt.online.harvest_models import MarkovHarvest, time_of_day
-    from lcopt.online.simulator import Moment, trace_of
+    from lcopt.online.clock import time_of_day
+    from lcopt.online.harvest_models import MarkovHarvest, RandomPackets
+    from lcopt.online.policy import Moment
 
-    link = instance.link
+    if isinstance(law, RandomPackets):
+        return RandomPackets(aligned(law.law, instance))
     if not isinstance(law, MarkovHarvest) or law.start is None:
         return law
-    slot = slot_of(link, law, Moment(link, 0, time_of_day(trace_of(instance))))
+    node = Node(instance.link)
+    slot = slot_of(node.at(0), law, Moment(node, 0, time_of_day(instance.source), False))
     values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
-    start = law.start + slot * instance.frame_length
+    start = law.start + slot * node.at(0).length
     return MarkovHarvest(values, moves, step=law.step, start=start)

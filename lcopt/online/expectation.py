@@ -5,38 +5,31 @@ is exact until there are more distinct levels than allowed. From then on each le
 is split between its two neighbours on an even grid, in the shares that keep the mean.
 """
 
-from typing import Any, NoReturn
-
 import numpy as np
 
-from lcopt.errors import InputError
-from lcopt.online.bellman import settled
-from lcopt.online.frame import Decisions, bits_of, length_of, level_after
-from lcopt.online.harvest_models import HarvestModel, checked_law
-from lcopt.online.observation import Observation
-from lcopt.online.simulator import Moment, Policy, batches, checked_policy, decide_all, decide_one
+from lcopt.online.bellman import most_rise, settled
+from lcopt.online.clock import DAY
+from lcopt.online.compliance import refuse_breaches
+from lcopt.online.decisions import bits_of, opened, phase_levels
+from lcopt.online.harvest_models import HarvestModel
+from lcopt.online.node import Constraints
+from lcopt.online.policy import Moment, Policy, batches, checked_policy, decide_all, decide_each
 from lcopt.online.worth import neighbours
 from lcopt.system import checks
-from lcopt.system.checks import Array
+from lcopt.system.harvest import edges_of
 from lcopt.system.link import Link
 
-
-class _NoPast:
-    """Stands for `Observation.past` where many pasts lead to one level."""
-
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise InputError(
-            "This policy reads observation.past, which a recursion over levels does not keep; "
-            "use lcopt.monte_carlo."
-        )
-
-    __array__ = __len__ = __iter__ = __getitem__ = __getattr__ = _refuse
-    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _refuse
-    __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+_NO_PAST = "which a recursion over levels does not keep; use lcopt.monte_carlo"
 
 
 def expected_bits(
-    link: Link, policy: Policy, law: HarvestModel, frames: int, *, levels: int = 601
+    link: Link,
+    policy: Policy,
+    law: HarvestModel,
+    frames: int,
+    *,
+    levels: int = 601,
+    constraints: Constraints = None,
 ) -> float:
     """Return the bits that a policy delivers over `frames` frames, in expectation under `law`.
 
@@ -46,41 +39,44 @@ def expected_bits(
         law: The harvest's statistics, which may differ from those the policy was built with.
         frames: K.
         levels: The most levels kept. Double it to measure the error of the grid.
+        constraints: Rules that every decision must keep, as in `simulate`.
+
+    Examples:
+        >>> import lcopt
+        >>> link, law = lcopt.Link(lcopt.Channel([1], [1])), lcopt.HarvestDistribution([0, 0.003])
+        >>> round(expected_bits(link, lcopt.policies.Greedy(link), law, frames=10))
+        10000000
     """
-    link, policy = settled(link, checked_law(law)), checked_policy(policy)
     frames, levels = checks.count("frames", frames), checks.count("levels", levels, least=2)
+    node, policy = settled(link, law, constraints, frames), checked_policy(policy)
+    link, start, edges = node.link, law._clock[1], edges_of(node.link.frame_length, frames)
     together = batches(policy, link)
-    scale = length_of(link) * max(float(law._powers.max()), link.circuit_power)
     grid, chances = np.array([link.battery.initial]), law._shares[:1].T  # (states, levels)
     total = 0.0
     for frame in range(frames):
-        slot, moment = frame % law._slots, Moment.of(link, frame, law._clock[1])
-        state, place = np.nonzero(chances)
-        harvest, level, chance = law._powers[slot, state], grid[place], chances[state, place]
+        clock = None if start is None else float(start + edges[frame]) % DAY
+        slot, moment = frame % law._slots, Moment(node, frame, clock, law._packets)
+        now, (state, place) = node.at(frame), np.nonzero(chances)
+        arrival, chance = law._powers[slot, state], chances[state, place]
+        level = opened(now, grid[place], arrival if law._packets else 0.0)
+        scale = max(most_rise(link, now, law), now.length * (now.load + now.circuit_power))
         if together:
-            decisions = decide_all(policy, moment, harvest, level)
+            decisions = decide_all(policy, moment, arrival, level)
         else:
-            decisions = _one_by_one(policy, moment, harvest, level, scale)
-        total += float(chance @ bits_of(link, decisions))
+            decisions = decide_each(policy, moment, arrival, level, scale, _NO_PAST)
+        after = phase_levels(link, level, decisions)
+        refuse_breaches(node, np.full(level.size, frame), decisions, after, max(scale, level.max()))
+        total += float(
+            chance @ bits_of(link, now, decisions.duration[:, 1:], decisions.layer_power)
+        )
 
-        left = np.maximum(level_after(link, level, decisions), 0.0)
+        left = np.maximum(after[:, -1], 0.0)
         grid = np.unique(left)
         if grid.size > levels:
             grid = np.unique(np.linspace(grid[0], grid[-1], levels))
         below, above, share = neighbours(grid, left)
-        outlook, reached = law._outlook(slot, harvest), np.zeros((law._onward.shape[1], grid.size))
+        outlook, reached = law._outlook(slot, arrival), np.zeros((law._onward.shape[1], grid.size))
         np.add.at(reached, (outlook, below), chance * (1 - share))
         np.add.at(reached, (outlook, above), chance * share)
         chances = law._onward[slot].T @ reached
     return total
-
-
-def _one_by_one(
-    policy: Policy, moment: Moment, harvest: Array, level: Array, scale: float
-) -> Decisions:
-    past: Any = _NoPast()
-    each = [
-        decide_one(policy, Observation(**moment._asdict(), harvest=u, level=b, past=past), scale)
-        for u, b in zip(harvest.tolist(), level.tolist(), strict=True)
-    ]
-    return Decisions(*(np.concatenate(field) for field in zip(*each, strict=True)))

@@ -1,6 +1,5 @@
 """Statistical models of the harvest: independent frames, or a Markov chain with a daily cycle."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,11 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lcopt.errors import InputError
+from lcopt.online.clock import DAY, frames_in, time_of_day
+from lcopt.online.clustering import cluster
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import MOST_STEPS, Trace, as_trace
-
-DAY = 86_400.0
+from lcopt.system.packets import Packets
 
 
 class HarvestModel(ABC):
@@ -23,6 +23,9 @@ class HarvestModel(ABC):
     An outlook is all that a frame's harvest says about the next: there is one for independent
     frames, and one for each state of a chain.
     """
+
+    #: Whether the values are packets in J, and not powers in W.
+    _packets = False
 
     @property
     @abstractmethod
@@ -65,11 +68,14 @@ class HarvestModel(ABC):
         """The long-run mean harvest, W."""
         return float((self._shares * self._powers).sum() / self._slots)
 
-    def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Array:
+    def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Any:
         """Draw a harvest in W, shape (frames,), or (traces, frames) if `traces` is given.
 
         With one seed, more traces or more frames only extend what fewer would give.
         """
+        return self._draw(frames, traces, seed)
+
+    def _draw(self, frames: int, traces: int | None, seed: int) -> Array:
         frames, seed = checks.count("frames", frames), checks.count("seed", seed, least=0)
         count = 1 if traces is None else checks.count("traces", traces)
         if count * frames > MOST_STEPS:
@@ -106,6 +112,10 @@ class HarvestDistribution(HarvestModel):
     Attributes:
         values: The powers that it can take, W, ascending. Equal ones are merged.
         probabilities: The probability of each. By default they are all alike.
+
+    Examples:
+        >>> HarvestDistribution([0.0, 0.1], [0.75, 0.25]).mean
+        0.025
     """
 
     values: Array
@@ -119,10 +129,15 @@ class HarvestDistribution(HarvestModel):
         checks.settle(self, values=distinct, probabilities=merged)
 
     @classmethod
-    def fit(cls, harvest: Any, *, states: int = 8) -> "HarvestDistribution":
-        """Group the powers of a trace into at most `states` values, keeping their mean."""
+    def fit(cls, harvest: Any, *, states: int = 8) -> Any:
+        """Group the powers of a trace into at most `states` values, keeping their mean.
+
+        `Packets` give a `RandomPackets` around such a model.
+        """
+        if isinstance(harvest, Packets):
+            return RandomPackets(cls.fit(harvest.energy, states=states))
         power = as_trace(harvest, None).power
-        values, state = _cluster(power, checks.count("states", states))
+        values, state = cluster(power, checks.count("states", states))
         return cls(values, np.bincount(state) / power.size)
 
     def scaled(self, factor: float) -> "HarvestDistribution":
@@ -151,7 +166,9 @@ class HarvestDistribution(HarvestModel):
     def __repr__(self) -> str:
         if self.values.size > 8:
             return f"HarvestDistribution({self.values.size:,} values, mean {self.mean:.6g} W)"
-        values, probabilities = self.values.tolist(), self.probabilities.tolist()
+        values, probabilities = (
+            [float(f"{x:.4g}") for x in each] for each in (self.values, self.probabilities)
+        )
         return f"HarvestDistribution(values={values}, probabilities={probabilities})"
 
 
@@ -208,7 +225,7 @@ class MarkovHarvest(HarvestModel):
         )
 
     @classmethod
-    def fit(cls, harvest: Any, *, states: int = 5, period: float | None = DAY) -> "MarkovHarvest":
+    def fit(cls, harvest: Any, *, states: int = 5, period: float | None = DAY) -> Any:
         """Fit a chain to a trace whose step is the frame length.
 
         The powers in each slot are grouped into states that keep their mean. Transitions are
@@ -217,11 +234,16 @@ class MarkovHarvest(HarvestModel):
 
         Args:
             harvest: A `Trace`; resample it to the frame length first. Plain numbers are 1 s apart.
+                `Packets` at equal intervals give a `RandomPackets` around such a chain.
             states: The most states in a slot.
             period: The length of the cycle, s; a day by default. None fits no cycle.
         """
+        if isinstance(harvest, Packets):
+            return RandomPackets(cls.fit(_as_steps(harvest, period), states=states, period=period))
         trace, states = as_trace(harvest, None), checks.count("states", states)
         slots = 1
+        if np.ndim(trace.step):
+            raise InputError("A chain needs steps of one length; resample the trace first.")
         if period is not None:
             slots = frames_in(checks.number("period", period, "s", positive=True), trace.step)
             if slots == 0:
@@ -237,7 +259,7 @@ class MarkovHarvest(HarvestModel):
         values, shares = np.empty((slots, states)), np.zeros((slots, states))
         state = np.empty(len(trace), dtype=np.intp)
         for slot in range(slots):
-            means, state[slot::slots] = _cluster(trace.power[slot::slots], states)
+            means, state[slot::slots] = cluster(trace.power[slot::slots], states)
             values[slot] = np.pad(means, (0, states - means.size), mode="edge")
             shares[slot] = np.bincount(state[slot::slots], minlength=states)
         shares /= shares.sum(axis=1, keepdims=True)
@@ -295,6 +317,61 @@ class MarkovHarvest(HarvestModel):
         return f"MarkovHarvest({slots:,} slots of {states} states, mean {self.mean:.6g} W)"
 
 
+@dataclass(frozen=True, eq=False)
+class RandomPackets(HarvestModel):
+    """Energy that arrives in `Packets` of random size, one as each frame opens.
+
+    Attributes:
+        law: A `HarvestDistribution` or a `MarkovHarvest`, whose values are taken in J.
+
+    Examples:
+        >>> RandomPackets(HarvestDistribution([0.0, 2.0])).mean
+        1.0
+    """
+
+    law: HarvestModel
+    _packets = True
+
+    def __post_init__(self) -> None:
+        if checked_law(self.law)._packets:
+            raise InputError("law is a RandomPackets already; use it as it is.")
+
+    def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Any:
+        """Draw `Packets`, or a list of them if `traces` is given."""
+        energy = self._draw(frames, traces, seed)
+        return Packets(energy) if traces is None else [Packets(each) for each in energy]
+
+    def scaled(self, factor: float) -> "RandomPackets":
+        """Return this model with every packet multiplied by `factor`."""
+        return RandomPackets(self.law.scaled(factor))
+
+    _powers = property(lambda self: self.law._powers)
+    _onward = property(lambda self: self.law._onward)
+    _shares = property(lambda self: self.law._shares)
+    _clock = property(lambda self: self.law._clock)
+
+    def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
+        return self.law._outlook(slot, harvest)
+
+    def _key(self) -> tuple[Any, ...]:
+        return "packets", self.law._key()
+
+    def __repr__(self) -> str:
+        return f"RandomPackets({repr(self.law).replace(' W)', ' J)')})"
+
+
+def _as_steps(packets: Packets, period: float | None) -> Any:
+    """Return the packets' energies as the values of a trace, with its step if they have times."""
+    lengths = packets._lengths
+    if lengths is not None and np.allclose(lengths, lengths[0], rtol=1e-9, atol=0):
+        return Trace(packets.energy, float(lengths[0]), packets.start)
+    if period is not None:
+        raise InputError(
+            "A cycle needs packets at equal intervals; give them such times, or give period=None."
+        )
+    return packets.energy
+
+
 def checked_law(law: Any) -> HarvestModel:
     """Return `law` if it is a model of the harvest."""
     if not isinstance(law, HarvestModel):
@@ -303,20 +380,6 @@ def checked_law(law: Any) -> HarvestModel:
             f"{type(law).__name__}; their `fit` makes one from a trace."
         )
     return law
-
-
-def time_of_day(trace: Trace) -> float | None:
-    """Return when `trace` starts on its own clock, s after midnight, or None if unknown."""
-    if trace.start is None:
-        return None
-    start = trace.start
-    return 3600.0 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6
-
-
-def frames_in(period: float, step: float) -> int:
-    """Return how many steps make a period, or 0 if no whole number does."""
-    count = round(period / step)
-    return count if math.isclose(count * step, period, rel_tol=1e-9) else 0
 
 
 def _first_alike(values: Array) -> NDArray[np.intp]:
@@ -336,27 +399,3 @@ def _check_rows(values: Array, moves: Array) -> None:
             f"Two states in slot {slot} have the value {values[slot, state]:g} W but other "
             "transitions. A policy sees only the harvest, so give them different values."
         )
-
-
-def _cluster(power: Array, most: int) -> tuple[Array, NDArray[np.intp]]:
-    """Group powers by Lloyd's method. Return the groups' means, ascending, and each one's group.
-
-    Darkness keeps a group of its own, since a frame with nothing differs from one with little.
-    """
-    distinct, state = np.unique(power, return_inverse=True)
-    if distinct.size <= most:
-        return distinct, state
-    dark = int(distinct[0] == 0 and most > 1)
-    lit = np.sort(power[power > 0] if dark else power)
-    total = np.concatenate([[0.0], np.cumsum(lit)])
-    edges = np.quantile(distinct[dark:], np.arange(1, most - dark) / (most - dark))
-    for _ in range(100):
-        cuts = np.unique([0, *np.searchsorted(lit, edges), lit.size])
-        means = np.diff(total[cuts]) / np.diff(cuts)
-        edges, before = (means[1:] + means[:-1]) / 2, edges
-        if np.array_equal(edges, before):
-            break
-    _, state = np.unique(
-        np.searchsorted(edges, power, "right") + dark * (power > 0), return_inverse=True
-    )
-    return np.bincount(state, power) / np.bincount(state), state

@@ -1,362 +1,283 @@
 """The compiled one-frame solver: the most bits now, plus a concave worth of the level left.
 
-Put a price μ on time, in bit/s. A phase that earns g bit/s while the level changes at f W then
-sells stored energy at max (g − μ)/(−f) over f < 0, and buys it at min (μ − g)/f over f > 0, in
-bit/J and in any amount. What is left is to trade through the phases in order with a store of
-limited size, which two thresholds for each phase solve exactly. The time that the trades take
-falls as μ rises. A cutting-plane search brackets the μ at which they fill the frame, and the
-answer mixes the two plans at the ends of the bracket. Every μ also bounds the optimum from above,
-and the search stops when the bound is within `_GAP`.
+What is forced comes first: the sleep load, the idle time that a duty cycle demands, and the
+charge up to a reserve. In the rest, `lcopt.online.trading` gives the best plan at a price μ on
+time. The time that it takes falls as μ rises. A cutting-plane search brackets the μ at which it
+fills the frame, and the answer mixes the two plans at the ends of the bracket. Every μ also bounds
+the optimum from above, and the search stops when the bound is within `GAP`.
 
-So a battery that fills or empties inside a frame needs no case of its own. Each frame is solved
-from a cold start, and its answer does not depend on the others in the batch.
-
-Tables, from `lcopt.online.pieces`:
-    rate: (pieces, 4) of floor, weight, height, base, where from P = floor upwards the expected
-        rate is base + weight·ln(1 + (P − floor)/height).
-    curve: (pieces, 5) of start, end, offset, slope, bend, as in `lcopt.system.curve.Piece`.
+A least rate is met in the same way, by a search on the weight of this frame's bits. Each frame is
+solved from a cold start, so its answer does not depend on the others in the batch.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lcopt.compiler.jit import inline, kernel
+from lcopt.kernels.curve import input_for, output_at
+from lcopt.kernels.response import Frame, flow_for
+from lcopt.online.decisions import Optimum
+from lcopt.online.node import Conditions
+from lcopt.online.pieces import Tables
+from lcopt.online.shortfall import ShortfallPrices
+from lcopt.online.trading import (
+    BUY,
+    EXTREME,
+    FITS,
+    GAP,
+    MOST_STEPS,
+    OVERRUNS,
+    SELL,
+    TRIAL,
+    Future,
+    Offer,
+    Span,
+    find_prices,
+    phase_rate,
+    trade,
+    worth_at,
+)
+from lcopt.online.worth import Worth
 from lcopt.system.checks import Array
+from lcopt.system.lowering import records
 
-_GAP = 1e-11
-_MOST_STEPS = 200
-_SELL, _BUY = 0, 1
-_LOW, _HIGH, _TRIAL, _EXTREME = 0, 1, 2, 3
-
-
-@inline
-def _piece_at(rates: Array, m: int, power: float) -> int:
-    low, high = 0, rates.shape[1]
-    while high - low > 1:
-        middle = (low + high) // 2
-        if rates[m, middle, 0] <= power:
-            low = middle
-        else:
-            high = middle
-    return low
+#: The answers of the search for a least rate: one that misses it, one that meets it, the newest.
+_MISSES, _MEETS, _NEWEST = 0, 1, 2
 
 
-@inline
-def _rate(rates: Array, m: int, power: float) -> float:
-    """Return the expected rate of transmit phase m, bit/s."""
-    if power <= 0:
-        return 0.0
-    k = _piece_at(rates, m, power)
-    return rates[m, k, 3] + rates[m, k, 1] * math.log1p((power - rates[m, k, 0]) / rates[m, k, 2])
+class Phase(NamedTuple):
+    """How long a phase lasts, s, and what it adds to the level, J."""
+
+    duration: float
+    change: float
 
 
-@inline
-def _marginal(rates: Array, m: int, power: float) -> float:
-    k = _piece_at(rates, m, power)
-    return rates[m, k, 1] / (rates[m, k, 2] + power - rates[m, k, 0])
+class Outcome(NamedTuple):
+    """A plan's time in s, its bits, the level that it leaves in J, and its value in bits."""
 
-
-@inline
-def _charging(
-    rates: Array, m: int, curve: Array, surplus: float, price: float
-) -> tuple[float, float]:
-    """Return the F_c(V) and P, W, that maximise rate + price·F_c(V), with V + P = surplus."""
-    i, high = 0, curve.shape[0]
-    while high - i > 1:
-        middle = (i + high) // 2
-        left = surplus - curve[middle, 0]
-        if left > 0 and price * curve[middle, 3] > _marginal(rates, m, left):
-            i = middle
-        else:
-            high = middle
-    start, end, slope, bend = curve[i, 0], curve[i, 1], curve[i, 3], curve[i, 4]
-    k, high = 0, rates.shape[1]
-    while high - k > 1:
-        middle = (k + high) // 2
-        charge = surplus - rates[m, middle, 0]
-        gain = rates[m, middle, 1] / rates[m, middle, 2]
-        if charge >= end or (charge > start and gain > price * (slope - 2 * bend * charge)):
-            k = middle
-        else:
-            high = middle
-    weight, direct = rates[m, k, 1], surplus - rates[m, k, 0] + rates[m, k, 2]
-    pull = 2 * bend * direct
-    root = math.sqrt((price * (slope - pull)) ** 2 + 8 * bend * weight * price)
-    charge = 2 * (price * slope * direct - weight) / (price * (slope + pull) + root)
-    charge = min(max(charge, start), end, surplus)
-    return curve[i, 2] + charge * (slope - bend * charge), surplus - charge
-
-
-@inline
-def _drawing(
-    rates: Array, m: int, curve: Array, surplus: float, price: float
-) -> tuple[float, float]:
-    """Return the −d and P, W, that maximise rate − price·d, with P = surplus + F_d(d)."""
-    i, high = 0, curve.shape[0]
-    while high - i > 1:
-        middle = (i + high) // 2
-        power = surplus + curve[middle, 2] + curve[middle, 3] * curve[middle, 0]
-        if power < 0 or curve[middle, 3] * _marginal(rates, m, power) > price:
-            i = middle
-        else:
-            high = middle
-    start, end, offset = curve[i, 0], curve[i, 1], curve[i, 2]
-    slope, bend = curve[i, 3], curve[i, 4]
-    k, high = 0, rates.shape[1]
-    while high - k > 1:
-        middle = (k + high) // 2
-        rise = rates[m, middle, 0] - surplus - offset
-        gain = rates[m, middle, 1] / rates[m, middle, 2]
-        if rise <= slope * start or (
-            rise < end * (slope - bend * end if bend else slope)
-            and gain * gain * (slope * slope - 4 * bend * rise) > price * price
-        ):
-            k = middle
-        else:
-            high = middle
-    weight, load = rates[m, k, 1], surplus + offset - rates[m, k, 0] + rates[m, k, 2]
-    pull = 2 * bend * weight
-    root = math.sqrt(max(price * price * (slope * slope + 4 * bend * load), 0.0) + pull * pull)
-    draw = 2 * (weight * slope - price * load) / (price * slope + pull + root)
-    draw = min(max(draw, start), end)
-    return -draw, surplus + offset + draw * (slope - bend * draw)
-
-
-@inline
-def _quote(
-    rates: Array,
-    stored: Array,
-    delivered: Array,
-    surplus: float,
-    time_price: float,
-    points: Array,
-    prices: Array,
-) -> None:
-    """Find each transmit phase's prices, and the points that earn them, by Dinkelbach's method.
-
-    `points[slot, phase, side]` is a flow and a rate. The start is the best of the extreme point
-    and those of the two plans.
-    """
-    for m in range(1, points.shape[1]):
-        for side in range(2):
-            price, flow, rate = (0.0 if side == _SELL else math.inf), 0.0, 0.0
-            for slot in (_LOW, _HIGH, _EXTREME):
-                f, g = points[slot, m, side, 0], points[slot, m, side, 1]
-                if g + price * f > time_price if side == _SELL else f > 0:
-                    offer = (time_price - g) / f
-                    if side == _SELL or offer < price:
-                        price, flow, rate = offer, f, g
-            for _ in range(_MOST_STEPS if flow != 0 else 0):
-                if side == _SELL:
-                    f, power = _drawing(rates, m - 1, delivered, surplus, price)
-                else:
-                    f, power = _charging(rates, m - 1, stored, surplus, price)
-                if f == flow or f * flow <= 0:
-                    break
-                g = _rate(rates, m - 1, power)
-                excess = g + price * f - time_price
-                if not excess > 0:
-                    break
-                # Newton's method: what is left after this step is about excess·(Δf/f)².
-                left = excess * min(((f - flow) / f) ** 2, 1.0)
-                price, flow, rate = (time_price - g) / f, f, g
-                if left <= 0.01 * _GAP * (g + time_price):
-                    break
-            prices[m, side] = price
-            points[_TRIAL, m, side, 0], points[_TRIAL, m, side, 1] = flow, rate
-
-
-@inline
-def _level_at(knots: Array, slopes: Array, row: int, price: float) -> float:
-    """Return the level up to which a joule left is worth more than `price`, J."""
-    low, high = 0, knots.size
-    while low < high:
-        middle = (low + high) // 2
-        if slopes[row, middle] > price:
-            low = middle + 1
-        else:
-            high = middle
-    return knots[low] if low < knots.size else math.inf
-
-
-@inline
-def _worth(knots: Array, values: Array, slopes: Array, row: int, level: float) -> float:
-    low, high = 0, knots.size
-    while high - low > 1:
-        middle = (low + high) // 2
-        if knots[middle] <= level:
-            low = middle
-        else:
-            high = middle
-    return values[row, low] + slopes[row, low] * (level - knots[low])
-
-
-@inline
-def _trade(
-    prices: Array,
-    knots: Array,
-    slopes: Array,
-    row: int,
-    level: float,
-    ceiling: float,
-    capacity: float,
-    interleaved: bool,
-    marks: Array,
-    change: Array,
-) -> float:
-    """Write each phase's best change of level, J, to `change[_TRIAL]`; return the end level."""
-    phases = prices.shape[0]
-    if interleaved:  # Order is free: buy once where it is cheapest, then sell once.
-        buyer, seller = 0, 0
-        for m in range(phases):
-            change[_TRIAL, m, _SELL] = change[_TRIAL, m, _BUY] = 0.0
-            buyer = m if prices[m, _BUY] < prices[buyer, _BUY] else buyer
-            seller = m if prices[m, _SELL] > prices[seller, _SELL] else seller
-        cost, gain = prices[buyer, _BUY], prices[seller, _SELL]
-        full = ceiling if cost < gain else min(_level_at(knots, slopes, row, cost), capacity)
-        bought = max(min(full, ceiling), level)
-        kept = min(_level_at(knots, slopes, row, gain), capacity, bought) if gain > 0 else bought
-        change[_TRIAL, buyer, _BUY], change[_TRIAL, seller, _SELL] = bought - level, kept - bought
-        return min(kept, capacity)
-
-    # After phase m a joule is worth the final slope, clipped to [least, most] by later trades.
-    least, most = 0.0, math.inf
-    for m in range(phases - 1, -1, -1):
-        for side in range(2):
-            price = prices[m, side]
-            if price < least or price <= 0:
-                marks[m, side] = ceiling
-            elif price >= most:
-                marks[m, side] = 0.0
-            else:
-                marks[m, side] = min(_level_at(knots, slopes, row, price), ceiling)
-        least = min(max(least, prices[m, _SELL]), prices[m, _BUY])
-        most = min(max(most, prices[m, _SELL]), prices[m, _BUY])
-    for m in range(phases):
-        bought = max(level, marks[m, _BUY])
-        kept = min(bought, marks[m, _SELL])
-        change[_TRIAL, m, _BUY], change[_TRIAL, m, _SELL] = bought - level, kept - bought
-        level = kept
-    return level
+    time: float
+    bits: float
+    end: float
+    value: float
 
 
 def solve_frames(
-    tables: tuple[Array, Array, Array],
-    timing: tuple[float, float, bool],
-    frames: Array,
-    worth: tuple[Array, Array, Array],
+    tables: Tables,
+    now: Conditions,
+    power: Array,
+    level: Array,
+    worth: Worth,
     rows: NDArray[np.intp],
-) -> tuple[Array, Array, Array, Array]:
-    """Solve n frames, each with its own row of the worth of the end level.
+    prices: ShortfallPrices,
+) -> Optimum:
+    """Solve n frames from their harvest, W, their opening level, J, and their row of `worth`."""
+    count, phases = level.size, tables.columns.size + 1
+    optimum = Optimum(*np.zeros((2, count, phases - 1)), *np.empty((3, count)))
+    offers, answers = np.zeros((4, phases, 2), _OFFER), np.zeros((3, phases), _PHASE)
+    _solve(tables, now, power, level, worth, rows, prices, offers, answers, optimum)
+    return optimum
 
-    Args:
-        tables: The rate of each transmit phase, F_c and F_d.
-        timing: τ, s; the capacity, J; and whether phases are interleaved.
-        frames: Shape (n, 7): the level, J; then in W, U − P_C, the idle flow, and the flow and
-            the radiated power at the hardest draw and at the hardest charge of a transmit phase.
-        worth: The knots, values and slopes of a `lcopt.online.worth.Worth`.
-        rows: Shape (n,).
 
-    Returns:
-        The duration, s, and the change of level, J, of each phase, (n, phases); the end level,
-        J, (n,); and bits plus worth, (n,).
-    """
-    count, phases = len(frames), len(tables[0]) + 1
-    out = np.zeros((count, phases)), np.zeros((count, phases)), np.empty(count), np.empty(count)
-    shapes = (4, phases, 2, 2), (3, phases, 2), (phases, 2), (phases, 2)
-    _solve(tables, timing, frames, worth, rows, tuple(map(np.empty, shapes)), out)
-    return out
+_OFFER, _PHASE = records(Offer, 0).dtype, records(Phase, 0).dtype
 
 
 @kernel
 def _solve(
-    tables: tuple[Array, Array, Array],
-    timing: tuple[float, float, bool],
-    frames: Array,
-    worth: tuple[Array, Array, Array],
+    tables: Tables,
+    now: Conditions,
+    power: Array,
+    level: Array,
+    worth: Worth,
     rows: NDArray[np.intp],
-    scratch: tuple[Array, ...],
-    out: tuple[Array, Array, Array, Array],
+    prices: ShortfallPrices,
+    offers: Any,
+    answers: Any,
+    optimum: Optimum,
 ) -> None:
-    rates, stored, delivered = tables
-    length, capacity, interleaved = timing
-    knots, values, slopes = worth
-    points, change, prices, marks = scratch
-    durations, changes, ends, totals = out
-    count, phases = durations.shape
-    for n in range(count):
-        level, surplus, idle_flow, row = frames[n, 0], frames[n, 1], frames[n, 2], rows[n]
-        points[:] = 0.0
-        change[:] = 0.0
-        # Time left over goes to the best phase that leaves the battery alone.
-        rest, rest_rate, scale = 0, 0.0, 0.0
-        for m in range(1, phases):
+    for n in range(level.size):
+        future = Future(worth.knots, worth.values[rows[n]], worth.slopes[rows[n]])
+        span = _free_span(tables, now, power[n], level[n])
+        idle_flow = span.frame.idle_flow + span.drain
+        bits, end = 0.0, min(level[n] + now.length * idle_flow, now.capacity)
+        if end >= span.floor and span.length > 0 and now.attenuation < math.inf:
+            bits, end = _meet_rate(tables, span, future, now.least_bits, prices, offers, answers)
+            # A phase at its peak power stores what it cannot use.
+            least_flow = flow_for(tables.radio, span.frame, now.most_power)
+            for m in range(1, answers.shape[1]):
+                phase = answers[_NEWEST, m]
+                if phase.duration > 0:
+                    flow = phase.change / phase.duration + span.drain
+                    optimum.on[n, m - 1] = phase.duration
+                    optimum.flow[n, m - 1] = least_flow if least_flow > flow else flow
+        missed, lacking = max(now.least_bits - bits, 0.0), max(span.floor - end, 0.0)
+        total = bits + worth_at(future, end + lacking)
+        optimum.total[n] = total - prices.missed * missed - prices.unserved * lacking
+        optimum.bits[n], optimum.end[n] = bits, end
+
+
+@inline
+def _free_span(tables: Tables, now: Conditions, power: float, level: float) -> Span:
+    """Return what is left to decide in a frame with the harvest `power`, W."""
+    radio, spare = tables.radio, power - now.load
+    rise = drain = 0.0
+    if spare >= 0:
+        rise = output_at(radio.stored, min(spare, now.most_charge))[0]
+    else:
+        drain = -min(input_for(radio.delivered, -spare)[0], now.most_discharge)
+    # A battery with no peak gets one that no burst would reach.
+    noise = tables.noise * now.attenuation
+    far = 1e9 * (power + now.load + now.circuit_power + noise + level / now.length)
+    most_discharge, surplus = min(now.most_discharge, far), spare - now.circuit_power
+    frame = Frame(surplus, rise, now.attenuation, now.most_power, now.most_charge, most_discharge)
+
+    # A level that is under the reserve only by rounding is at the reserve.
+    floor = min(level, now.reserve) if level >= now.reserve * (1 - 1e-12) else now.reserve
+    idle = now.length * (1 - now.duty_cycle)
+    length, level = now.length * now.duty_cycle, level + now.length * drain + idle * rise
+    if not now.interleaved:
+        if level < floor and rise > 0:
+            length, level = length - (floor - level) / rise, floor
+        level = min(level, now.capacity)
+    return Span(frame, drain, length, level, floor, now.capacity, now.interleaved)
+
+
+@inline
+def _meet_rate(
+    tables: Tables,
+    span: Span,
+    future: Future,
+    least: float,
+    prices: ShortfallPrices,
+    offers: Any,
+    answers: Any,
+) -> tuple[float, float]:
+    """Write the best phases to `answers[_NEWEST]`; return their bits and their end level, J.
+
+    Up to `least`, a bit counts 1 + `prices.missed` times. If the weight 1 gives fewer bits and
+    that weight gives more, the best plan has exactly `least`, at a weight between the two.
+    """
+    weight, misses = 1.0, Outcome(0.0, 0.0, 0.0, 0.0)
+    meets = misses
+    for step in range(MOST_STEPS):
+        bits, end = _fill_span(tables, span, future, weight, offers, answers[_NEWEST])
+        if (step == 0 and (bits >= least or prices.missed == 0)) or (step == 1 and bits <= least):
+            return bits, end
+        newest = Outcome(span.length, bits, end, worth_at(future, end))
+        gained = weight * (bits - misses.bits) + newest.value - misses.value
+        if step > 1 and gained <= 10 * GAP * weight * least + 1e-15 * abs(newest.value):
+            break
+        if bits < least:
+            misses, kept = newest, _MISSES
+        else:
+            meets, kept = newest, _MEETS
+        for m in range(answers.shape[1]):
+            answers[kept, m] = answers[_NEWEST, m]
+        weight = 1 + prices.missed
+        if step > 0:
+            weight = max(min((misses.value - meets.value) / (meets.bits - misses.bits), weight), 1)
+
+    share = (least - misses.bits) / (meets.bits - misses.bits)
+    for m in range(answers.shape[1]):
+        low, high, mixed = answers[_MISSES, m], answers[_MEETS, m], answers[_NEWEST, m]
+        mixed.duration = low.duration + share * (high.duration - low.duration)
+        mixed.change = low.change + share * (high.change - low.change)
+    return least, misses.end + share * (meets.end - misses.end)
+
+
+@inline
+def _fill_span(
+    tables: Tables, span: Span, future: Future, weight: float, offers: Any, answer: Any
+) -> tuple[float, float]:
+    """Write the phases with the most weight·bits + worth to `answer`; return bits and end level."""
+    length, phases = span.length, offers.shape[1]
+    rest, rest_rate, scale = _prepare(tables, span, offers)
+    # The price of time is rest_rate + extra, and plans count only their bits above that rate.
+    # The first plan that fits idles up to the floor.
+    end, idle = max(span.level, span.floor), offers[FITS, 0, BUY]
+    idle.flow, idle.change = span.frame.idle_flow, end - span.level
+    time = min(idle.change / idle.flow, length) if idle.change > 0 else 0.0
+    end = min(end, span.capacity)
+    fits = Outcome(time, -time * rest_rate, end, worth_at(future, end) / weight - time * rest_rate)
+    overruns, overruns_at, fits_at = Outcome(math.inf, 0.0, end, 0.0), 0.0, math.inf
+    extra, upper, share = 0.1 * scale, math.inf, 0.0
+    for _ in range(MOST_STEPS if scale > 0 else 0):
+        find_prices(tables, span, rest_rate + extra, offers)
+        end, time, bits = trade(span, future, weight, offers), 0.0, 0.0
+        for m in range(phases):
             for side in range(2):
-                points[_EXTREME, m, side, 0] = frames[n, 3 + 2 * side]
-                points[_EXTREME, m, side, 1] = _rate(rates, m - 1, frames[n, 4 + 2 * side])
-            rate = _rate(rates, m - 1, surplus)
-            if rate > rest_rate:
-                rest, rest_rate = m, rate
-            scale = max(scale, _rate(rates, m - 1, max(surplus, idle_flow) + level / length))
-        ceiling = level + 2 * length * idle_flow  # Out of reach, but it keeps every trade finite.
-        ceiling = ceiling if interleaved else min(ceiling, capacity)
+                offer = offers[TRIAL, m, side]
+                if offer.change != 0:
+                    time += offer.change / offer.flow
+                    bits += offer.change / offer.flow * (offer.rate - rest_rate)
+        trial = Outcome(time, bits, end, bits + worth_at(future, end) / weight)
+        upper = min(upper, trial.value + extra * (length - time))
+        if time > length:
+            plan, overruns, overruns_at = OVERRUNS, trial, extra
+        else:
+            plan, fits, fits_at = FITS, trial, extra
+        for m in range(phases):
+            for side in range(2):
+                offers[plan, m, side] = offers[TRIAL, m, side]
 
-        # The time price is rest_rate + extra. The low plan overruns the frame; the high one fits.
-        low_extra, low_time, low_value, low_end = 0.0, math.inf, 0.0, level
-        high_extra, high_time, high_end = math.inf, 0.0, level
-        high_value = _worth(knots, values, slopes, row, level)
-        extra, upper, share, value = 0.1 * scale, math.inf, 0.0, high_value
-        for _ in range(_MOST_STEPS if scale > 0 else 0):
-            _quote(rates, stored, delivered, surplus, rest_rate + extra, points, prices)
-            prices[0, _SELL], prices[0, _BUY] = 0.0, (rest_rate + extra) / idle_flow
-            points[_TRIAL, 0, _BUY, 0] = idle_flow
-            end = _trade(
-                prices, knots, slopes, row, level, ceiling, capacity, interleaved, marks, change
-            )
-            time, bits = 0.0, 0.0
-            for m in range(phases):
-                for side in range(2):
-                    if change[_TRIAL, m, side] != 0:
-                        span = change[_TRIAL, m, side] / points[_TRIAL, m, side, 0]
-                        time += span
-                        bits += span * (points[_TRIAL, m, side, 1] - rest_rate)
-            trial = bits + _worth(knots, values, slopes, row, end)
-            upper = min(upper, trial + extra * (length - time))
-            slot = _LOW if time > length else _HIGH
-            if slot == _LOW:
-                low_extra, low_time, low_value, low_end = extra, time, trial, end
-            else:
-                high_extra, high_time, high_value, high_end = extra, time, trial, end
-            for m in range(phases):
-                for side in range(2):
-                    change[slot, m, side] = change[_TRIAL, m, side]
-                    points[slot, m, side, 0] = points[_TRIAL, m, side, 0]
-                    points[slot, m, side, 1] = points[_TRIAL, m, side, 1]
+        share = (length - fits.time) / (overruns.time - fits.time)
+        value = fits.value + share * (overruns.value - fits.value)
+        size = length * (rest_rate + extra + 1e-6 * scale) + (abs(bits) if plan == FITS else 0.0)
+        if upper - value <= GAP * size + 4e-16 * abs(value):
+            break
+        if fits_at == math.inf:
+            extra *= 4
+        elif overruns_at == 0:
+            extra *= min(max((time / length) ** 2, 1e-3), 0.25)
+        else:
+            extra = (overruns.value - fits.value) / (overruns.time - fits.time)
+            if not overruns_at < extra < fits_at:
+                extra = math.sqrt(overruns_at * fits_at)
 
-            share = (length - high_time) / (low_time - high_time)
-            value = high_value + share * (low_value - high_value)
-            size = length * (rest_rate + extra + 1e-6 * scale) + (abs(bits) if slot else 0.0)
-            if upper - value <= _GAP * size + 4e-16 * abs(value):
-                break
-            if high_extra == math.inf:
-                extra *= 4
-            elif low_extra == 0:
-                extra *= min(max((time / length) ** 2, 1e-3), 0.25)
-            else:
-                extra = (low_value - high_value) / (low_time - high_time)
-                if not low_extra < extra < high_extra:
-                    extra = math.sqrt(low_extra * high_extra)
+    for m in range(phases):
+        answer[m].duration = answer[m].change = 0.0
+        for plan, part in ((OVERRUNS, share), (FITS, 1 - share)):
+            for side in range(2):
+                offer = offers[plan, m, side]
+                if offer.change != 0:
+                    answer[m].change += part * offer.change
+                    answer[m].duration += part * offer.change / offer.flow
+    if overruns_at == 0:
+        answer[rest].duration += length - fits.time
+    bits = length * rest_rate + fits.bits + share * (overruns.bits - fits.bits)
+    return bits, fits.end + share * (overruns.end - fits.end)
 
-        for slot in (_LOW, _HIGH):
-            part = share if slot == _LOW else 1 - share
-            for m in range(phases):
-                for side in range(2):
-                    if change[slot, m, side] != 0:
-                        changes[n, m] += part * change[slot, m, side]
-                        durations[n, m] += part * change[slot, m, side] / points[slot, m, side, 0]
-        if low_extra == 0:
-            durations[n, rest] += length - high_time
-        ends[n] = high_end + share * (low_end - high_end)
-        totals[n] = value + length * rest_rate
+
+@inline
+def _prepare(tables: Tables, span: Span, offers: Any) -> tuple[int, float, float]:
+    """Clear the plans, and note each phase at its hardest draw and its hardest charge.
+
+    Returns:
+        The best phase that leaves the battery alone, which gets any time that is left over; its
+        rate, bit/s; and a rate of the size that the frame can reach.
+    """
+    radio, frame = tables.radio, span.frame
+    for plan in range(offers.shape[0]):
+        for m in range(offers.shape[1]):
+            for side in range(2):
+                offer = offers[plan, m, side]
+                offer.flow = offer.rate = offer.price = offer.change = 0.0
+    resting = min(frame.surplus, frame.most_power)
+    drawing = min(
+        frame.surplus + output_at(radio.delivered, frame.most_discharge)[0], frame.most_power
+    )
+    charging = min(frame.surplus - min(max(frame.surplus, 0.0), frame.most_charge), resting)
+    spread = max(frame.surplus, frame.idle_flow) + max(span.level - span.floor, 0.0) / span.length
+    rest, rest_rate, scale = 0, 0.0, 0.0
+    for m in range(1, offers.shape[1]):
+        for side, power in ((SELL, drawing), (BUY, charging)):
+            if power > 0 or (side == BUY and frame.surplus > 0):
+                offers[EXTREME, m, side].flow = flow_for(radio, frame, power) - span.drain
+                offers[EXTREME, m, side].rate = phase_rate(tables, frame, m, power)
+        rate = phase_rate(tables, frame, m, resting)
+        if rate > rest_rate:
+            rest, rest_rate = m, rate
+        scale = max(scale, phase_rate(tables, frame, m, min(spread, frame.most_power)))
+    return rest, rest_rate, scale

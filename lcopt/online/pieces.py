@@ -1,20 +1,22 @@
-"""A link's rates and losses as the tables that `lcopt.online.kernel` reads.
+"""A link as the tables that the one-frame solver reads.
 
 Shipped models are exact. A user's own is sampled until the table is within `_TOLERANCE` of it.
 """
 
+import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lcopt.online.worth import refine
+from lcopt.system.battery import Battery
 from lcopt.system.checks import Array
 from lcopt.system.curve import Curve
-from lcopt.system.dominance import undominated
-from lcopt.system.layers import Layers
-from lcopt.system.losses import Losses
-from lcopt.system.rate import LN2, RateFunction
+from lcopt.system.link import Link
+from lcopt.system.lowering import Layer, Radio, lower_radio, packed
+from lcopt.system.rate import LN2, RateFunction, SnrGap
 
 _TOLERANCE = 1e-7
 
@@ -22,45 +24,58 @@ _TOLERANCE = 1e-7
 _LEAST, _MOST = 1e-12, 1e12
 
 
-def useful_phases(layers: Layers) -> NDArray[np.intp]:
-    """Return the transmit phases that a best decision may need, counted from 0.
+class Tables(NamedTuple):
+    """What is the same in every frame.
 
-    The LTM phases that follow a layer and are beaten by it can all be merged into it, at any
-    level of the battery.
+    Attributes:
+        radio: The loss curves and the layers, packed for compiled code.
+        pieces: The entries of `radio.layers` that make up one LTM layer. There are several only
+            under a user's own rate function.
+        columns: The link's transmit phases that a best decision may need, counted from 0.
+        noise: The greatest s of any layer, W.
     """
-    return np.zeros(1, dtype=np.intp) if layers.superposed else undominated(layers)
+
+    radio: Radio
+    pieces: int
+    columns: NDArray[np.intp]
+    noise: float
 
 
-def rate_pieces(layers: Layers) -> Array:
-    """Return floor, weight, height and base for each of `useful_phases`, (useful, pieces, 4)."""
-    weight = layers.decoded * layers.bandwidth
-    if layers.superposed:
-        active = layers.envelope
-        if active.index.size == 0:
-            return np.array([[[0.0, 0.0, 1.0, 0.0]]])
-        height = layers.noise[active.index] + active.floor
-        return _with_bases(active.floor, weight[active.index] / LN2, height)[None]
-    units = np.column_stack([layers.noise, weight, layers.noise, weight])
-    return units[useful_phases(layers), None, :] * _efficiency_pieces(layers.rate_function)
-
-
-def loss_curves(losses: Losses) -> tuple[Curve, Curve]:
-    """Return F_c and F_d. Those of a user's model are chords, so they never promise too much."""
-    return losses._curves or (
+def tables_for(link: Link) -> Tables:
+    """Return the tables of a link with any loss model and rate function."""
+    losses, function = link.battery.losses, link.rate_function
+    shipped = function if function._gap is not None else SnrGap()
+    radio = lower_radio(dataclasses.replace(link, battery=Battery(), rate_function=shipped))
+    columns = [layer.column for layer in radio.layers]
+    columns = [0] * bool(columns) if radio.superposed else columns
+    # Chords lie below a user's curves, so they never promise too much.
+    stored, delivered = losses._curves or (
         _chords(losses.stored, losses._peak_charge),
         _chords(losses.delivered, losses._peak_discharge),
     )
+    radio, pieces = radio._replace(stored=stored.pieces, delivered=delivered.pieces), 1
+    if shipped is not function:
+        unit = _efficiency_pieces(function)
+        layers = [_scaled(piece, layer) for layer in radio.layers for piece in unit]
+        radio, pieces = radio._replace(layers=layers), len(unit)
+    noise = float(link._layers.noise.max(initial=0.0))
+    return Tables(packed(radio), pieces, np.array(columns, dtype=np.intp), noise)
 
 
-def _with_bases(floor: Array, weight: Array, height: Array) -> Array:
-    rises = weight[:-1] * np.log1p(np.diff(floor) / height[:-1])
-    return np.column_stack([floor, weight, height, np.concatenate([[0.0], np.cumsum(rises)])])
+def _scaled(piece: Layer, layer: Layer) -> Layer:
+    """Return a piece of G in the units of a layer that was lowered with Shannon's G."""
+    rate, power = layer.weight * LN2, layer.noise
+    return Layer(
+        rate * piece.weight,
+        power * piece.noise,
+        power * piece.floor,
+        rate * piece.base,
+        layer.column,
+    )
 
 
-def _efficiency_pieces(function: RateFunction) -> Array:
+def _efficiency_pieces(function: RateFunction) -> list[Layer]:
     """Return G in pieces, over each of which 1/G' is linear in the SNR."""
-    if function._gap is not None:
-        return np.array([[0.0, 1 / LN2, function._gap, 0.0]])
     steepest = float(function.efficiency(np.array([_LEAST]))[0]) / _LEAST
     level = np.geomspace(0.5, _MOST, 200) / max(steepest, _LEAST)  # 1/G'
     for _ in range(40):
@@ -78,7 +93,9 @@ def _efficiency_pieces(function: RateFunction) -> Array:
     widths = np.maximum(np.diff(snr), 1e-11 * np.maximum(snr[1:], _LEAST))
     weight = widths / np.diff(level)
     floor = np.concatenate([[0.0], np.cumsum(widths[:-1])])
-    return _with_bases(floor, weight, weight * level[:-1])
+    noise = weight * level[:-1] - floor
+    base = np.append(0.0, np.cumsum(weight * np.log1p(widths / (noise + floor)))[:-1])
+    return [Layer._make((*row, 0)) for row in zip(weight, noise, floor, base, strict=True)]
 
 
 def _chords(curve: Callable[[Array], Array], peak: float) -> Curve:

@@ -2,29 +2,38 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lcopt.errors import InputError
-from lcopt.fast.method import refusal
+from lcopt import rules
+from lcopt.errors import InfeasibleError, InputError, UnsupportedError
 from lcopt.offline import solve
-from lcopt.online.frame import idle_flow, length_of, solver_for
-from lcopt.online.harvest_models import DAY
+from lcopt.online.bellman import optimum_from
+from lcopt.online.clock import DAY
+from lcopt.online.decisions import Decisions, idle_flow, silence_unserved
+from lcopt.online.frame import FrameSolver, Settler
+from lcopt.online.node import BY_FRAME, Conditions, Constraints, Node, limit_in
 from lcopt.online.observation import Decision, Observation, only
-from lcopt.online.simulator import starting_at
-from lcopt.online.worth import Worth, refine, starting_knots
+from lcopt.online.shortfall import MISSED_PRICE
+from lcopt.online.worth import Worth, knots_between, refine
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
+from lcopt.system.lowering import has_formulas
+from lcopt.system.packets import Packets
 
 Forecast = Callable[[Observation, int], ArrayLike]
 
+#: The levels at which a plan that must fall short tabulates the worth of energy.
+_COARSE_LEVELS = 33
+
 
 def persistence(observation: Observation, frames: int) -> Array:
-    """Forecast that the next `frames` frames harvest what this one does, W."""
-    return np.full(frames, observation.harvest, dtype=np.float64)
+    """Forecast that the next `frames` frames harvest what this one does: W, or J in packets."""
+    return np.full(frames, observation._arrival, dtype=np.float64)
 
 
 def same_time_yesterday(observation: Observation, frames: int) -> Array:
@@ -32,7 +41,7 @@ def same_time_yesterday(observation: Observation, frames: int) -> Array:
 
     A time of day that has not been seen yet gets the present harvest.
     """
-    length = length_of(observation.link)
+    length = observation._node.at(observation.frame).length
     if length > DAY:
         raise InputError(
             f"frame_length is {length:g} s, more than a day; use the persistence forecast."
@@ -49,17 +58,31 @@ class RecedingHorizon:
     """Solves the offline problem on a forecast in every frame, and carries out its first frame.
 
     Args:
-        link: The radio.
+        link: The radio. Its fields may change by frame.
         forecast: A function of the observation and a count n, which returns the harvest expected
-            in the n frames after this one, W. `persistence` and `same_time_yesterday` are such.
-            Fewer than n values shorten the plan, as at the end of a mission.
+            in the n frames after this one: W, or J for packets. `persistence` and
+            `same_time_yesterday` are such. Fewer than n values shorten the plan, as at the end of
+            a mission.
         horizon: The frames in a plan, this one included. A plan ends with nothing saved, so
             it should reach past the next long darkness.
+        constraints: The rules to keep, as in `lcopt.simulate`.
+        unserved_price: As for `Stationary`. The prices count where no plan on the forecast meets
+            the load and the rules.
+        missed_price: As for `Stationary`.
     """
 
-    def __init__(self, link: Link, forecast: Forecast, horizon: int = 24) -> None:
-        self.link: Link = checks.instance_of("link", link, Link)
-        length_of(link)
+    def __init__(
+        self,
+        link: Link,
+        forecast: Forecast,
+        horizon: int = 24,
+        constraints: Constraints = None,
+        *,
+        unserved_price: float | None = None,
+        missed_price: float = MISSED_PRICE,
+    ) -> None:
+        node = Node(link, constraints)
+        self.link, self.constraints = node.link, node.constraints
         if not callable(forecast):
             raise InputError(
                 f"forecast is of type {type(forecast).__name__}; give a function of an observation "
@@ -67,18 +90,26 @@ class RecedingHorizon:
             )
         self.forecast = forecast
         self.horizon = checks.count("horizon", horizon)
+        self._settler = Settler(node, unserved_price, missed_price)
 
     def __call__(self, observation: Observation) -> Decision:
         """Return the decision for one frame."""
         seen = checks.instance_of("observation", observation, Observation)
-        link, harvest = self.link, np.concatenate([[seen.harvest], self._ahead(seen)])
-        if link.frame_length is None:
-            link = dataclasses.replace(link, frame_length=length_of(seen.link))
-        link = starting_at(link, min(seen.level, link.battery.capacity))
-        if harvest.size == 1 or refusal(Instance.of(link, harvest)):
-            return _by_recursion(link, harvest)
-        plan = solve(link, harvest, "fast", progress=False).schedule
-        return Decision(plan.duration[0], plan.charge[0], plan.discharge[0], plan.layer_power[0])
+        node, solver = self._settler.settle(seen.link)
+        now, arrivals = node.at(seen.frame), np.append(seen._arrival, self._ahead(seen))
+        arrivals = arrivals[: int(min(arrivals.size, node.frames - seen.frame))]
+        coarse = False
+        if arrivals.size > 1 and has_formulas(node.link):
+            try:
+                return _by_solving(node, seen, arrivals)
+            except InfeasibleError:
+                coarse = True
+            except UnsupportedError:
+                pass
+        worth = _worth_ahead(node, solver, seen, arrivals, coarse)
+        power, level = np.array([[seen.harvest], [seen.level]], dtype=np.float64)
+        decisions = solver.decide(now, power, level, worth)
+        return only(silence_unserved(node.link, now, power, level, decisions))
 
     def _ahead(self, seen: Observation) -> Array:
         field, frames = f"The forecast in frame {seen.frame}", self.horizon - 1
@@ -87,27 +118,65 @@ class RecedingHorizon:
             raise InputError(
                 f"{field} has {ahead.size} values; give {frames}, for the frames after this one."
             )
-        return checks.vector(field, ahead, "W") if ahead.size else ahead
+        unit = "W" if seen.packet is None else "J"
+        return checks.vector(field, ahead, unit) if ahead.size else ahead
 
     def __repr__(self) -> str:
         name = getattr(self.forecast, "__name__", type(self.forecast).__name__)
         return f"RecedingHorizon({name}, {self.horizon:,} frames)"
 
 
-def _by_recursion(link: Link, harvest: Array) -> Decision:
-    """Return the first decision of the best plan, by tabulating the worth of energy backwards.
+def _by_solving(node: Node, seen: Observation, arrivals: Array) -> Decision:
+    """Return the first decision of the fast method's plan."""
+    now, link = node.at(seen.frame), node.link
 
-    This serves a user's own loss model or rate function, which the fast method does not take.
+    def window(values: Any) -> Any:
+        return values[seen.frame : seen.frame + arrivals.size] if np.ndim(values) else values
+
+    # The plan opens its first frame again, so it starts from what opens to the level seen.
+    harvest: Any = arrivals
+    initial = min(seen.level / now.retention, now.capacity) if now.retention else 0.0
+    if seen.packet is not None:
+        harvest, initial = Packets(np.append(seen.level, arrivals[1:])), 0.0
+    fields = {name: window(getattr(link, name)) for name in BY_FRAME}
+    battery = dataclasses.replace(link.battery, initial=initial)
+    planned = dataclasses.replace(link, battery=battery, **fields)
+    checks.settle(planned, _layers=link._layers)
+    limits = {
+        name: getattr(rules, rule.kind)(window(limit_in(rule)))
+        for name, rule in node.constraints.items()
+    }
+    plan = solve(planned, harvest, "fast", constraints=limits, progress=False).schedule
+    return Decision(*(getattr(plan, name)[0] for name in Decisions._fields))
+
+
+def _worth_ahead(
+    node: Node, solver: FrameSolver, seen: Observation, arrivals: Array, coarse: bool
+) -> Worth:
+    """Return the worth of the energy that this frame leaves, by tabulating it backwards.
+
+    This serves a user's own loss model or rate function, which the fast method does not take, and
+    a forecast on which a shortfall cannot be avoided.
     """
-    solver, worth, level = solver_for(starting_at(link, 0.0)), Worth.nothing(), link.battery.initial
-    reach = level + length_of(link) * np.cumsum(idle_flow(link, harvest))
+    packets, worth = seen.packet is not None, Worth.nothing()
+    frames = [node.at(seen.frame + k) for k in range(arrivals.size)]
+    rises = np.append(0.0, arrivals[1:])
+    if not packets:
+        most = frames[0]._replace(load=0.0, most_charge=node.link.battery.losses._peak_charge)
+        rises = [now.length for now in frames] * idle_flow(node.link, most, arrivals)
+    reach = seen.level + np.cumsum(rises)
 
-    def totals(levels: Array) -> Array:
-        powers, rows = np.full(levels.size, harvest[frame]), np.zeros(levels.size, np.intp)
-        return solver.optimum(powers, levels, worth, rows).total[None]
+    def totals(now: Conditions, arrival: float, later: Worth, levels: Array) -> Array:
+        arriving = np.full(levels.size, arrival)
+        return optimum_from(solver, now, packets, arriving, levels, later).total[None]
 
-    for frame in range(harvest.size - 1, 0, -1):
-        top = min(link.battery.capacity, float(reach[frame - 1]))
-        knots, values, _ = refine(totals, starting_knots(top, top), relative=1e-5 / harvest.size)
+    for k in range(arrivals.size - 1, 0, -1):
+        floor, top = frames[k - 1].reserve, min(frames[k].capacity, float(reach[k - 1]))
+        knots = knots_between(floor, top, top, _COARSE_LEVELS)
+        sample = partial(totals, frames[k], arrivals[k], worth)
+        if coarse:
+            values = sample(knots)
+        else:
+            knots, values, _ = refine(sample, knots, relative=1e-5 / arrivals.size)
         worth = Worth.through(knots, values)
-    return only(solver.decide(harvest[:1], np.array([level]), worth, np.zeros(1, np.intp)))
+    return worth

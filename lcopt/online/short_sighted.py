@@ -1,14 +1,17 @@
 """The paper's two simple policies, which look no frame and one frame ahead."""
 
-import dataclasses
-from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
-from lcopt.online.frame import Decisions, FrameSolver, length_of
+from lcopt.online.bellman import optimum_from
+from lcopt.online.decisions import Decisions
+from lcopt.online.frame import FrameSolver, Settler
 from lcopt.online.harvest_models import HarvestModel, checked_law
-from lcopt.online.simulator import BatchPolicy, Moment
-from lcopt.online.worth import Worth, refine, starting_knots
+from lcopt.online.node import Conditions, Constraints, Node
+from lcopt.online.policy import BatchPolicy, Moment
+from lcopt.online.shortfall import MISSED_PRICE
+from lcopt.online.worth import Worth, knots_between, refine
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.link import Link
@@ -20,71 +23,90 @@ _TOLERANCE = 1e-7
 _IMPATIENCE = 1 - 1e-8
 
 
-class _FixedWorth(BatchPolicy):
-    """Values the energy left in the same way in every frame."""
-
-    def __init__(self, link: Link) -> None:
-        self.link: Link = checks.instance_of("link", link, Link)
-        length_of(link)
-        self._ready: dict[float, tuple[FrameSolver, Worth]] = {}
-
-    @abstractmethod
-    def _worth(self, solver: FrameSolver) -> Worth:
-        """Return the worth of the energy left."""
-
-    def _decide(self, moment: Moment, harvest: Array, level: Array) -> Decisions:
-        length = self.link.frame_length or length_of(moment.link)
-        if length not in self._ready:
-            solver = FrameSolver(dataclasses.replace(self.link, frame_length=length))
-            self._ready[length] = solver, self._worth(solver)
-        solver, worth = self._ready[length]
-        return solver.decide(harvest, level, worth, np.zeros(level.size, np.intp))
-
-
-class Greedy(_FixedWorth):
+class Greedy(BatchPolicy):
     """Sends the most bits in each frame, with no thought for the next.
 
     It solves the one-frame problem exactly, so it idles to charge and then bursts where that pays.
+    It saves nothing for a sleep load, unless a `reserve` makes it.
 
     Args:
-        link: The radio.
+        link: The radio. Its fields may change by frame.
+        constraints: The rules to keep, as in `lcopt.simulate`.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1], [1]))
+        >>> lcopt.simulate(link, Greedy(link), [0.003, 0.0]).frame_bits.round()
+        array([2000000.,       0.])
     """
 
-    def _worth(self, solver: FrameSolver) -> Worth:
-        return Worth.nothing()
+    def __init__(self, link: Link, constraints: Constraints = None) -> None:
+        self._node = Node(link, constraints)
+        self._settler = Settler(self._node, None, 0.0)
+
+    def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
+        node, solver = self._settler.settle(moment.node.link)
+        return solver.decide(node.at(moment.frame), moment.power(arrival), level, Worth.nothing())
 
     def __repr__(self) -> str:
         return "Greedy()"
 
 
-class MeanValue(_FixedWorth):
+class MeanValue(BatchPolicy):
     """Solves this frame together with an imagined next one, and carries out the first.
 
     The two frames together are within 1e-7 of their optimum.
 
     Args:
-        link: The radio.
+        link: The radio. Its fields may change by frame.
         law: The harvest's statistics, of which only the mean is used.
         fraction: The imagined frame's harvest, as a multiple of the mean. The paper takes half.
+        constraints: The rules to keep, as in `lcopt.simulate`.
+        unserved_price: As for `Stationary`.
+        missed_price: As for `Stationary`.
     """
 
-    def __init__(self, link: Link, law: HarvestModel, fraction: float = 0.5) -> None:
-        super().__init__(link)
-        self.law = checked_law(law)
+    def __init__(
+        self,
+        link: Link,
+        law: HarvestModel,
+        fraction: float = 0.5,
+        constraints: Constraints = None,
+        *,
+        unserved_price: float | None = None,
+        missed_price: float = MISSED_PRICE,
+    ) -> None:
+        self._node, self.law = Node(link, constraints), checked_law(law)
         self.fraction = checks.number("fraction", fraction)
+        self._settler = Settler(self._node, unserved_price, missed_price)
+        self._last: tuple[Any, Worth] = None, Worth.nothing()
 
-    def _worth(self, solver: FrameSolver) -> Worth:
-        link, imagined = solver.link, self.fraction * self.law.mean
+    def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
+        node, solver = self._settler.settle(moment.node.link)
+        now, later = node.at(moment.frame), node.at(int(min(moment.frame + 1, node.frames - 1)))
+        key, worth = self._last
+        if key != (wanted := (solver.prices, now.reserve, later)):
+            worth = self._worth(solver, now.reserve, later)
+            self._last = wanted, worth
+        return solver.decide(now, moment.power(arrival), level, worth)
 
-        def bits(level: Array) -> Array:
-            harvest, rows = np.full(level.size, imagined), np.zeros(level.size, np.intp)
-            return solver.optimum(harvest, level, Worth.nothing(), rows).total[None]
+    def _worth(self, solver: FrameSolver, floor: float, later: Conditions) -> Worth:
+        """Return the value of the imagined frame, from each level that this one may leave."""
+        law, battery = self.law, self.link.battery
 
-        power = max(float(self.law._powers.max()), link.circuit_power)
-        scale = length_of(link) * power or link.battery.initial or 1.0
-        top = min(link.battery.capacity, link.battery.initial + 1e6 * scale)
-        knots, values, _ = refine(bits, starting_knots(top, 1e-3 * scale), relative=_TOLERANCE)
+        def value(level: Array) -> Array:
+            imagined = np.full(level.size, self.fraction * law.mean)
+            best = optimum_from(solver, later, law._packets, imagined, level, Worth.nothing())
+            return best.total[None]
+
+        energy = float(law._powers.max()) * (1.0 if law._packets else later.length)
+        scale = max(energy, later.length * later.circuit_power) or battery.initial or 1.0
+        top = min(battery.capacity, battery.initial + floor + 1e6 * scale)
+        knots, values, _ = refine(
+            value, knots_between(floor, top, 1e-3 * scale), relative=_TOLERANCE
+        )
         return Worth.through(knots, _IMPATIENCE * values)
 
     def __repr__(self) -> str:
-        return f"MeanValue(imagining {self.fraction * self.law.mean:.6g} W)"
+        unit = "J" if self.law._packets else "W"
+        return f"MeanValue(imagining {self.fraction * self.law.mean:.6g} {unit})"

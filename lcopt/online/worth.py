@@ -5,7 +5,7 @@ both sides of an interval, extended, lie above the function, which bounds the er
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +16,11 @@ _MOST_KNOTS = 50_000
 _MOST_PASSES = 30
 
 
-@dataclass(frozen=True, eq=False)
-class Worth:
+class Worth(NamedTuple):
     """Bits to come as a function of the level, with one row for each outlook on the harvest.
 
     Attributes:
-        knots: Levels, J, ascending from 0, shape (L,).
+        knots: Levels, J, ascending from 0 or from the reserve, shape (L,).
         values: Bits at the knots, shape (rows, L).
         slopes: bit/J to the right of each knot, shape (rows, L). The last holds without end.
     """
@@ -77,6 +76,13 @@ def starting_knots(top: float, scale: float, count: int = 17) -> Array:
     knots = scale * np.expm1(np.linspace(0.0, np.log1p(top / scale), count))
     knots[-1] = top
     return knots
+
+
+def knots_between(floor: float, top: float, scale: float, count: int = 17) -> Array:
+    """Return `starting_knots` from `floor` to `top`, or the floor alone if that is higher."""
+    return np.unique(
+        np.minimum(floor + starting_knots(max(top - floor, 0.0), scale, count), max(top, floor))
+    )
 
 
 def refine(

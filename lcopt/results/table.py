@@ -8,7 +8,7 @@ from lcopt.results.energy import energy_uses
 from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
-from lcopt.system.schedule import with_level
+from lcopt.system.schedule import Schedule, with_level
 
 
 def to_frame(solution: Solution) -> pd.DataFrame:
@@ -17,7 +17,12 @@ def to_frame(solution: Solution) -> pd.DataFrame:
     The index is when the frame begins if the harvest has a `start`, and else the frame's number.
     Phase 0 is idle, and layers count from 1, so that LTM sends layer i in phase i.
     """
-    instance, schedule = Instance(solution.link, solution.harvest), solution.schedule
+    instance = Instance(solution.link, solution.harvest)
+    return schedule_table(instance, solution.schedule, price=frame_prices(solution))
+
+
+def schedule_table(instance: Instance, schedule: Schedule, **extra: Array) -> pd.DataFrame:
+    """Return the table of any schedule, with the `extra` columns after each frame's totals."""
     played = replay(instance, schedule)
     uses = energy_uses(instance, with_level(schedule, played.level))
     columns = {
@@ -31,7 +36,7 @@ def to_frame(solution: Solution) -> pd.DataFrame:
         "stored": played.stored.sum(axis=1),
         "drawn": played.drawn.sum(axis=1),
         "discarded": uses.pop("discarded"),
-        "price": frame_prices(solution),
+        **extra,
     }
     for name, values, first in (
         ("duration", schedule.duration, 0),

@@ -52,7 +52,8 @@ def test_draws_start_at_the_time_of_day_of_the_scored_trace():
     history = lcopt.Trace(np.tile([0, 0, 0.1, 0], 8), 21_600.0, datetime(2025, 6, 1))
     afternoon = lcopt.Trace([0.1, 0.0], 21_600.0, datetime(2025, 7, 1, 12))
     link = paper_link()
-    table, _ = compare_policies(link, afternoon, ["optimal"], history=history, traces=2)
+    found = compare_policies(link, afternoon, ["optimal"], history=history, traces=2)
+    table = found.comparison.to_frame()
     best = lcopt.solve(link, afternoon).bits  # Every day is alike, so every draw is this trace.
     assert table.bits.tolist() == pytest.approx([best, best], rel=1e-5)
 

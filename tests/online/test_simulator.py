@@ -64,7 +64,7 @@ def test_a_policy_sees_the_present_and_the_past_only():
     ("decision", "words"),
     [
         (([0, 1], [0, 0], [0, 0.05], [0.01]), "frame 2, phase 1: the battery is overdrawn"),
-        (([0, 1], [0, 0], [0, 0], [0.5]), "frame 2, phase 1: the radio and its circuit"),
+        (([0, 1], [0, 0], [0, 0], [0.5]), "frame 2, phase 1: the radio, its circuit"),
         (([0.5, 0], [0, 0], [0, 0], [0]), "frame 2: the durations miss"),
         (([1, 0], [0.5, 0], [0, 0], [0]), "frame 2, phase 0: the charge exceeds"),
     ],

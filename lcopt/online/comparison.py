@@ -1,0 +1,191 @@
+"""How several policies did on the same traces."""
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from lcopt.online.node import Node
+from lcopt.online.run import Run
+from lcopt.system import checks
+from lcopt.system.checks import Array
+from lcopt.system.harvest import edges_of
+from lcopt.system.link import Link
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+OFFLINE = "offline"
+
+
+class Score(NamedTuple):
+    """The totals of one `Run`, or of one offline optimum. Frames are counted."""
+
+    bits: float
+    unserved_energy: float = 0.0
+    missed_bits: float = 0.0
+    unserved_frames: float = 0
+    missed_frames: float = 0
+    below_reserve_frames: float = 0
+
+    @classmethod
+    def of(cls, run: Run) -> "Score":
+        """Return the totals of a run."""
+        frames = (run.unserved_frames, run.missed_frames, run.below_reserve_frames)
+        return cls(run.bits, run.unserved_energy, run.missed_bits, *map(len, frames))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Comparison:
+    """What `monte_carlo` found. Each mapping is by policy, with "offline" for the optimum.
+
+    On a trace where no schedule carries the load and keeps the rules, the offline bits are NaN.
+    Such a trace counts in a policy's mean, but in no share.
+
+    Attributes:
+        link: The link, with its frame length settled.
+        harvest: The traces, W, or their packets, J; shape (traces, K).
+        bits: The replayed bits on each trace, shape (traces,).
+        confidence: The probability with which an interval covers the true mean.
+        constraints: The rules that the policies and the optimum kept, by name.
+        shortfalls: If there is a load, a reserve or a least rate: `unserved_energy` in J,
+            `missed_bits`, and the counts `unserved_frames`, `missed_frames` and
+            `below_reserve_frames`. Each is by policy, with shape (traces,).
+    """
+
+    link: Link
+    harvest: Array
+    bits: Mapping[str, Array]
+    confidence: float
+    constraints: Mapping[str, Any] = field(default_factory=dict)
+    shortfalls: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+
+    @classmethod
+    def _of(
+        cls, node: Node, harvest: Array, scores: Mapping[str, Sequence[Score]], confidence: float
+    ) -> "Comparison":
+        columns = {
+            column: {
+                name: checks.read_only(np.array([getattr(score, column) for score in each], float))
+                for name, each in scores.items()
+            }
+            for column in Score._fields
+        }
+        return cls(
+            link=node.link,
+            harvest=checks.read_only(harvest),
+            bits=columns.pop("bits"),
+            confidence=float(confidence),
+            constraints=node.constraints,
+            shortfalls=columns if node.can_fall_short else {},
+        )
+
+    @property
+    def mean(self) -> dict[str, float]:
+        """The mean bits of a trace."""
+        return {name: _mean(bits) for name, bits in self._known.items()}
+
+    @property
+    def interval(self) -> dict[str, tuple[float, float]]:
+        """Student's confidence interval for the mean bits; NaN with fewer than two traces."""
+        from scipy.special import stdtrit
+
+        def half(bits: Array) -> float:
+            if bits.size < 2:
+                return math.nan
+            width = stdtrit(bits.size - 1, (1 + self.confidence) / 2) / math.sqrt(bits.size)
+            return float(width * bits.std(ddof=1))
+
+        return {n: (_mean(b) - half(b), _mean(b) + half(b)) for n, b in self._known.items()}
+
+    @property
+    def share(self) -> dict[str, float]:
+        """The mean over that of the offline optimum; NaN if there is none."""
+        solved = np.isfinite(self.bits.get(OFFLINE, np.full(len(self.harvest), math.nan)))
+        means = {name: _mean(bits[solved]) for name, bits in self.bits.items()}
+        best = means.get(OFFLINE, math.nan)
+        return {name: mean / best if best else 1.0 for name, mean in means.items()}
+
+    @property
+    def infeasible_traces(self) -> int:
+        """On how many traces no schedule carries the load and keeps the rules."""
+        return int(np.isnan(self.bits.get(OFFLINE, np.zeros(0))).sum())
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return a row for each policy: bits, low, high, average_rate in bit/s, and share.
+
+        The mean of each of `shortfalls` follows.
+        """
+        import pandas as pd
+
+        seconds, interval, share = self._seconds, self.interval, self.share
+        rows = [(m, *interval[name], m / seconds, share[name]) for name, m in self.mean.items()]
+        columns = ["bits", "low", "high", "average_rate", "share"]
+        table = pd.DataFrame(rows, pd.Index(list(self.bits), name="policy"), columns)
+        for column, values in self.shortfalls.items():
+            table[column] = [values[name].mean() for name in self.bits]
+        return table
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        width: Any = None,
+        axes: Any = None,
+        footnote: bool = True,
+    ) -> "Figure":
+        """Draw a bar for each policy's average rate, with its interval, share and shortfalls.
+
+        The arguments are those of `Solution.plot`. The picture has one panel.
+        """
+        from lcopt.plots.comparison import plot_comparison
+        from lcopt.plots.style import Canvas
+
+        return plot_comparison(self, path, Canvas(width, axes, footnote))
+
+    @property
+    def _known(self) -> dict[str, Array]:
+        return {name: bits[np.isfinite(bits)] for name, bits in self.bits.items()}
+
+    @property
+    def _seconds(self) -> float:
+        length = 1.0 if self.link.frame_length is None else self.link.frame_length
+        return float(edges_of(length, self.harvest.shape[1])[-1])
+
+    def _shortfall_text(self, name: str) -> str:
+        """Say in what share of the frames a policy fell short; empty if it never did."""
+        kinds = {
+            "unserved_frames": "load unserved",
+            "missed_frames": "rate missed",
+            "below_reserve_frames": "below the reserve",
+        }
+        shares = {
+            words: self.shortfalls[column][name].mean() / self.harvest.shape[1]
+            for column, words in kinds.items()
+            if self.shortfalls
+        }
+        text = ", ".join(f"{words} in {100 * x:.3g}%" for words, x in shares.items() if x)
+        return text and f"{text} of frames"
+
+    def __repr__(self) -> str:
+        (traces, frames), width = self.harvest.shape, max(map(len, self.bits))
+        lines = [
+            f"Comparison({traces:,} traces of {frames:,} frames, "
+            f"{100 * self.confidence:g}% confidence)"
+        ]
+        for name, (low, high) in self.interval.items():
+            rate, half = np.array([self.mean[name], (high - low) / 2]) / self._seconds
+            share = f"  {self.share[name]:7.2%} of offline" if OFFLINE in self.bits else ""
+            line = f"  {name:<{width}}  {rate:11.6g} ± {half:<8.2g} bit/s{share}"
+            lines.append(f"{line}  {self._shortfall_text(name)}".rstrip())
+        if self.infeasible_traces:
+            lines.append(f"  Shares leave out {self.infeasible_traces:,} infeasible traces.")
+        return "\n".join(lines)
+
+
+def _mean(values: Array) -> float:
+    return float(values.mean()) if values.size else math.nan

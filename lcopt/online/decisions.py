@@ -1,0 +1,135 @@
+"""Decisions for one frame, at many harvests and levels at once, and what they lead to.
+
+`power` is the harvest U in W, and `level` the level in J once the frame has opened. Both have
+shape (n,).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lcopt.kernels.rounding import decisions_from_flows
+from lcopt.online.node import Conditions
+from lcopt.system.checks import Array
+from lcopt.system.link import Link
+
+#: A shortfall of at most this share of what was needed is rounding.
+ROUNDING = 1e-8
+
+
+class Decisions(NamedTuple):
+    """n decisions, with the fields and shapes of a `Schedule` of n frames."""
+
+    duration: Array
+    charge: Array
+    discharge: Array
+    layer_power: Array
+
+
+class Optimum(NamedTuple):
+    """The optima of n frames.
+
+    Attributes:
+        on: The duration of each transmit phase that may be needed, s, shape (n, needed).
+        flow: F_c(V) − d in each, W, of the same shape.
+        bits: The frame's expected bits, shape (n,).
+        end: The level that is left, J, shape (n,). It is negative if the load lacks energy.
+        total: The bits and the worth of that level, less the price of any shortfall, shape (n,).
+    """
+
+    on: Array
+    flow: Array
+    bits: Array
+    end: Array
+    total: Array
+
+
+def opened(now: Conditions, level: Array, packet: Array | float) -> Array:
+    """Return min(capacity, ρ·B + D): the level once the frame has opened, J."""
+    return np.minimum(now.retention * level + packet, now.capacity)
+
+
+def flow_at(link: Link, now: Conditions, spare: Array) -> Array:
+    """Return the greatest F_c(V) − d, W, where the harvest exceeds all demands by `spare`, W."""
+    losses = link.battery.losses
+    flow = losses.stored(np.minimum(np.maximum(spare, 0.0), now.most_charge))
+    if spare.min(initial=0.0) < 0:
+        flow = flow - np.minimum(losses._discharge_for(np.maximum(-spare, 0.0)), now.most_discharge)
+    return flow
+
+
+def idle_flow(link: Link, now: Conditions, power: Array) -> Array:
+    """Return the fastest that the level can rise, W. It is negative under a load in the dark."""
+    return flow_at(link, now, power - now.load)
+
+
+def from_flows(link: Link, now: Conditions, power: Array, on: Array, flow: Array) -> Decisions:
+    """Complete n decisions from each transmit phase's duration, s, and F_c(V) − d, W."""
+    duration, charge, discharge, radiated = decisions_from_flows(
+        link,
+        power - now.load,
+        now.length,
+        on,
+        flow,
+        most_power=now.most_power * link.amplifier_efficiency,
+        most_stored=now.most_stored,
+    )
+    return Decisions(duration, charge, discharge, link._layers.split(radiated, now.gain))
+
+
+def from_powers(
+    link: Link, now: Conditions, power: Array, on: Array, layer_power: Array
+) -> Decisions:
+    """Complete n decisions from each transmit phase's duration, s, and each layer's power, W.
+
+    The battery makes up what the harvest lacks, and takes what is left of it.
+    """
+    radiated = radiated_power(link, layer_power)
+    spare = power[:, None] - now.load - now.circuit_power - radiated / link.amplifier_efficiency
+    flow = np.where(on > 0, flow_at(link, now, spare), 0.0)
+    return from_flows(link, now, power, on, flow)._replace(layer_power=layer_power)
+
+
+def radiated_power(link: Link, layer_power: Array) -> Array:
+    """Return what each transmit phase radiates, W, shape (n, phases − 1)."""
+    return layer_power.sum(axis=1, keepdims=True) if link.strategy == "lsc" else layer_power
+
+
+def unserved_power(link: Link, now: Conditions, power: Array, level: Array) -> Array:
+    """Return the part of the sleep load that even a silent node cannot carry, W."""
+    if now.load == 0:
+        return np.zeros(level.size)
+    most = link.battery.losses.delivered(np.minimum(level / now.length, now.most_discharge))
+    return np.maximum(now.load - power - most, 0.0)
+
+
+def silence_unserved(
+    link: Link, now: Conditions, power: Array, level: Array, decisions: Decisions
+) -> Decisions:
+    """Where the load cannot be carried, send nothing and give it all that the battery can."""
+    if now.load == 0 or not (short := unserved_power(link, now, power, level) > 0).any():
+        return decisions
+    kept = Decisions(*(np.where(short[:, None], 0.0, field) for field in decisions))
+    kept.duration[short, 0] = now.length
+    kept.discharge[short, 0] = np.minimum(level[short] / now.length, now.most_discharge)
+    return kept
+
+
+def phase_levels(link: Link, level: Array, decisions: Decisions) -> Array:
+    """Return the level after each phase, J, by the arithmetic of the replay; (n, phases).
+
+    Under interleaved timing only the frame's end counts, and the shape is (n, 1).
+    """
+    duration, charge, discharge = (np.maximum(field, 0.0) for field in decisions[:3])
+    levels = duration * link.battery.losses.stored(charge) - duration * discharge
+    if link.timing == "interleaved":
+        levels = levels.sum(axis=1, keepdims=True)
+    for phase in levels.T:
+        level = phase[:] = np.minimum(level + phase, link.battery.capacity)
+    return levels
+
+
+def bits_of(link: Link, now: Conditions, on: Array, layer_power: Array) -> Array:
+    """Return the expected bits of n frames, from the arguments of `from_powers`."""
+    layers, arriving = link._layers, now.gain * np.maximum(layer_power, 0.0)
+    return (np.maximum(on, 0.0) * layers.sent_rate(arriving)) @ layers.decoded

@@ -1,0 +1,210 @@
+"""A link and the rules that its policy keeps, as the numbers of each frame."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from lcopt.errors import InputError, UnsupportedError
+from lcopt.system import checks
+from lcopt.system.instance import Instance
+from lcopt.system.limits import can_lower, lower_rules
+from lcopt.system.link import QUANTITIES, Link
+from lcopt.system.lowering import lower_frames, lower_store
+from lcopt.system.per_frame import Timed, compact
+from lcopt.system.ready_made import ReadyMade
+
+#: Rules by name, as `lcopt.solve` takes them.
+Constraints: TypeAlias = Mapping[str, Any] | None
+
+#: The kinds of rule that a policy can look after one frame at a time.
+KEPT = ("peak_power", "charge_limit", "discharge_limit", "duty_cycle", "reserve", "min_rate")
+
+BY_FRAME = tuple(each.name for each in QUANTITIES if each.by_frame)
+
+
+class Conditions(NamedTuple):
+    """All that bears on one frame's decision, apart from the harvest and the level.
+
+    Attributes:
+        length: τ, s.
+        load: L, W.
+        circuit_power: P_C, W.
+        gain: g.
+        retention: ρ.
+        capacity: J.
+        reserve: The level below which nothing is sent, J.
+        attenuation: 1/(g·η); infinite if the frame cannot or may not transmit.
+        most_power: The most that the amplifier takes, W.
+        most_charge: The greatest V that is useful and allowed, W.
+        most_stored: The greatest F_c(V) that is allowed, W.
+        most_discharge: The greatest d that is useful and allowed, W.
+        duty_cycle: The greatest share of the frame in which it transmits.
+        least_bits: The bits that `min_rate` asks of it.
+        interleaved: Whether the level is bounded at the frame's end only.
+    """
+
+    length: float
+    load: float
+    circuit_power: float
+    gain: float
+    retention: float
+    capacity: float
+    reserve: float
+    attenuation: float
+    most_power: float
+    most_charge: float
+    most_stored: float
+    most_discharge: float
+    duty_cycle: float
+    least_bits: float
+    interleaved: bool
+
+
+def can_keep(rule: Any) -> bool:
+    """Whether policies can keep a rule."""
+    return can_lower(rule) and rule.kind in KEPT
+
+
+def checked_rules(constraints: Constraints) -> dict[str, ReadyMade]:
+    """Return the rules as a dict, or refuse by name those that policies cannot keep."""
+    if constraints is None:
+        return {}
+    if not isinstance(constraints, Mapping) or not all(isinstance(n, str) for n in constraints):
+        raise InputError(
+            f"constraints is {constraints!r}; give a dict that names each rule, such as "
+            "{'peak': lcopt.rules.peak_power(0.025)}."
+        )
+    if refused := [repr(name) for name, rule in constraints.items() if not can_keep(rule)]:
+        raise UnsupportedError(
+            f"Policies cannot keep the rule{'s' * (len(refused) > 1)} {', '.join(refused)}. They "
+            f"decide one frame at a time, and take only {', '.join(KEPT)} from lcopt.rules, with "
+            "no window. Leave the others out, or use lcopt.solve."
+        )
+    return dict(constraints)
+
+
+def combined(first: Constraints, second: Constraints) -> dict[str, ReadyMade]:
+    """Return two sets of rules as one. Of two different rules with one name, both hold."""
+    rules = checked_rules(first)
+    for name, rule in checked_rules(second).items():
+        if rule not in rules.values():
+            while name in rules:
+                name += " (added)"
+            rules[name] = rule
+    return rules
+
+
+class Node:
+    """A link with its rules.
+
+    Attributes:
+        link: The radio. Frames last 1 s unless it says otherwise.
+        constraints: The rules by name.
+        varying: The number of values of each field or rule that changes by frame, by its name.
+    """
+
+    def __init__(self, link: Link, constraints: Constraints = None) -> None:
+        self.link: Link = checks.instance_of("link", link, Link)
+        self.constraints = checked_rules(constraints)
+        values = {name: getattr(link, name) for name in BY_FRAME}
+        values |= {f"the rule {name!r}": limit_in(rule) for name, rule in self.constraints.items()}
+        self.varying = {name: v.size for name, v in values.items() if isinstance(v, np.ndarray)}
+
+    @property
+    def unsettled(self) -> list[str]:
+        """The fields that wait for a harvest: a frame length of None, and series in time."""
+        values = {name: getattr(self.link, name) for name in BY_FRAME}
+        return [name for name, v in values.items() if v is None or isinstance(v, Timed)]
+
+    def settled_by(self, link: Link) -> "Node":
+        """Return this node with its `unsettled` fields taken from a link that is being run."""
+        fields = {name: getattr(link, name) for name in self.unsettled}
+        return Node(dataclasses.replace(self.link, **fields), self.constraints) if fields else self
+
+    def check_frames(self, frames: int) -> None:
+        """Refuse values by frame that are not one for each of `frames`."""
+        for name, size in self.varying.items():
+            if size != frames:
+                raise InputError(
+                    f"{name.replace('the rule', 'The rule', 1)} has {size:,} entries but there are "
+                    f"{frames:,} frames; give one number, or one for each frame."
+                )
+
+    @cached_property
+    def frames(self) -> float:
+        """How many frames are described; infinite if all are alike."""
+        return next(iter(self.varying.values()), math.inf)
+
+    def at(self, frame: int) -> Conditions:
+        """Return the conditions in a frame, counted from 0."""
+        if not self.varying:
+            return self._first
+        if frame >= self.frames:
+            raise InputError(
+                f"Frame {frame:,} is past the {self.frames:,} values of {next(iter(self.varying))};"
+                " give one number, or one for each frame of the harvest."
+            )
+        return self._row(frame)
+
+    @cached_property
+    def steepest(self) -> float:
+        """The most bits that a joule from the cell can earn in any frame."""
+        layers, slight = self.link._layers, 1e-12
+        at_no_power = layers.rate_function.efficiency(np.array([slight]))[0] / slight
+        best = (layers.decoded / layers.noise).max(initial=0.0) * layers.bandwidth * at_no_power
+        return float(best / self._columns["attenuation"].min())
+
+    @cached_property
+    def can_fall_short(self) -> bool:
+        """Whether there is a load, a reserve or a least rate, which no policy can promise."""
+        return any(self._columns[name].any() for name in ("load", "reserve", "least_bits"))
+
+    @cached_property
+    def _first(self) -> Conditions:
+        return self._row(0)
+
+    def _row(self, frame: int) -> Conditions:
+        row = {name: values.item(frame % values.size) for name, values in self._columns.items()}
+        return Conditions(**row)
+
+    @cached_property
+    def _columns(self) -> dict[str, Any]:
+        """Each field of `Conditions`, with shape (K,), or (1,) if it is constant."""
+        link, count = self.link, int(self.frames) if self.varying else 1
+        self.check_frames(count)
+        for name in set(self.unsettled) - {"frame_length"}:
+            raise InputError(
+                f"{name} is a series in time, but there is no harvest to align it with; give one "
+                "number, or one for each frame."
+            )
+        # Under an ample harvest, only the link and the rules can forbid a frame to transmit.
+        ample = 1 + 2 * (np.max(link.sleep_power) + link.circuit_power)
+        instance = Instance.of(link, np.full(count, ample))
+        limits = lower_rules(instance, self.constraints)
+        frames, store = lower_frames(instance, limits), lower_store(instance, limits)
+        return {
+            "length": frames.length,
+            "load": compact(instance.load),
+            "circuit_power": np.array([link.circuit_power]),
+            "gain": compact(instance.gain),
+            "retention": compact(instance.retention),
+            "capacity": np.array([store.capacity]),
+            "reserve": store.floor,
+            "attenuation": frames.attenuation,
+            "most_power": frames.most_power,
+            "most_charge": frames.most_charge,
+            "most_stored": limits.charge_limit,
+            "most_discharge": frames.most_discharge,
+            "duty_cycle": frames.duty_cycle,
+            "least_bits": frames.least_bits,
+            "interleaved": np.array([store.interleaved]),
+        }
+
+
+def limit_in(rule: ReadyMade) -> Any:
+    """Return a rule's limit: one number, or one for each frame."""
+    return next(iter(rule.arguments.values()))

@@ -1,0 +1,59 @@
+"""Policies side by side, as a bar for the average rate of each."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lcopt.files.atomic import PathLike
+from lcopt.online.comparison import OFFLINE, Comparison
+from lcopt.plots.style import COLORS, Canvas, plain, scale_axis
+
+
+def plot_comparison(
+    comparison: Comparison, path: PathLike | None, canvas: Canvas, left_out: Sequence[str] = ()
+) -> Figure:
+    """Draw the bars, and save the picture. `left_out` names rules that nothing here keeps."""
+    table = comparison.to_frame()
+    count, seconds = len(table), comparison._seconds
+    (panel,) = canvas.panels(1, size=(7.5, 1.3 + 0.55 * count), print_height=0.8 + 0.36 * count)
+    for place, (name, row) in enumerate(table.iterrows()):
+        rate = row["average_rate"]
+        if math.isnan(rate):
+            panel.annotate(" no feasible schedule", (0, place), va="center", fontsize=canvas.font)
+            continue
+        panel.barh(place, rate, 0.42, color="0.6" if name == OFFLINE else COLORS[0])
+        half = np.nan_to_num(row["high"] - row["low"]) / (2 * seconds)
+        if half:
+            panel.errorbar(rate, place, xerr=half, color="0.1", capsize=2.5, lw=1)
+        look = {"textcoords": "offset points", "fontsize": 0.9 * canvas.font}
+        if not math.isnan(row["share"]):
+            panel.annotate(f"{row['share']:.1%}", (rate + half, place), (4, 0), va="center", **look)
+        if short := comparison._shortfall_text(str(name)):
+            look |= {"fontsize": 0.8 * canvas.font, "color": COLORS[1], "in_layout": False}
+            panel.annotate(short, (0, place + 0.21), (2, -1.5), va="top", **look)
+    panel.set_yticks(range(count), [plain(name) for name in table.index])
+    panel.set(ylim=(count - 0.3, -0.5), xlim=(0, 1.18 * max(panel.dataLim.x1, 0) or 1.0))
+    panel.grid(False, axis="y")
+    panel.set_xlabel(scale_axis(panel.xaxis, "Average rate", "bit/s"))
+    title = "Online policies" + " under rules" * bool(comparison.constraints)
+    canvas.title(panel, title + left_out_text(left_out), "left")
+    return canvas.finish(path, _footnote(comparison))
+
+
+def left_out_text(names: Sequence[str]) -> str:
+    """Return the end of a title that names the rules which were left out."""
+    return plain(f" (left out: {', '.join(names)})") * bool(names)
+
+
+def _footnote(comparison: Comparison) -> str:
+    (traces, frames), infeasible = comparison.harvest.shape, comparison.infeasible_traces
+    text = f"One trace of {frames:,} frames."
+    if traces > 1:
+        confidence = f"{100 * comparison.confidence:g}%"
+        text = f"Means of {traces:,} traces of {frames:,} frames, with {confidence} intervals."
+    if OFFLINE in comparison.bits and infeasible < traces:
+        text += " Percentages are of the offline optimum"
+        text += f", without the {infeasible:,} traces that have none." if infeasible else "."
+    return text
