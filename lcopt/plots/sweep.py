@@ -24,15 +24,17 @@ _UNITS = {
     **dict.fromkeys(("bits", "missed_bits"), "bit"),
     **dict.fromkeys(("resistance", "charge_resistance", "discharge_resistance"), "Ω"),
     **dict.fromkeys(("snr_gap", "path_loss", "extra_path_loss", "noise_figure"), "dB"),
+    **dict.fromkeys(("voltage", "max_voltage", "min_voltage"), "V"),
+    "area": "m²",
     "average_rate": "bit/s",
     "capacitance": "F",
     "seconds": "s",
     "unserved_energy": "J",
-    "voltage": "V",
 }
 #: The units that take an SI prefix.
 _PREFIXED = {"bit", "bit/s", "F", "Hz", "J", "V", "W", "W/Hz", "Ω"}
 _NAMES = {
+    "area": "panel area",
     "bits": "data delivered",
     "capacity": "battery capacity",
     "gap": "proven gap",
@@ -68,6 +70,7 @@ def draw_sweep(
         places, to_scale = _x_axis(panel, table[x])
         for key, rows in _groups(part, curves):
             lines[key] = _curve(panel, rows[x].map(places), rows[y], styles[key])
+            _mark_infeasible(panel, rows[x].map(places)[_infeasible(rows)], styles[key])
         canvas.title(panel, title)
     for panel in panels[1:]:
         if not panel.get_shared_y_axes().joined(panel, panels[0]):
@@ -150,11 +153,26 @@ def _curve(panel: Any, x: pd.Series, y: pd.Series, style: dict[str, Any]) -> Any
     return line
 
 
+def _infeasible(table: pd.DataFrame) -> pd.Series:
+    return table["infeasible"].eq(True) if "infeasible" in table else pd.Series(False, table.index)
+
+
+def _mark_infeasible(panel: Any, x: pd.Series, style: dict[str, Any]) -> None:
+    """Put a cross on the x axis wherever a curve has a point with no feasible schedule."""
+    if len(places := x.unique()):
+        look = {"marker": "x", "s": 25, "color": style["color"], "clip_on": False, "zorder": 3}
+        panel.scatter(places, 0 * places, transform=panel.get_xaxis_transform(), **look)
+        panel.update_datalim(np.column_stack([places, places]), updatey=False)
+        panel.autoscale_view()
+
+
 def _footnote(table: pd.DataFrame) -> str:
     remarks = []
     if "seed" in table and table["seed"].nunique() > 1:
         remarks.append(f"Means over {table['seed'].nunique():,} seeds, with 95% intervals.")
-    if "error" in table and (failed := table["error"].notna().sum()):
+    if count := (infeasible := _infeasible(table)).sum():
+        remarks.append(f"{count:,} of {len(table):,} points are infeasible (×) and are left out.")
+    if "error" in table and (failed := (table["error"].notna() & ~infeasible).sum()):
         remarks.append(f"{failed:,} of {len(table):,} points failed and are left out.")
     return " ".join(remarks)
 

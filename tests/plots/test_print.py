@@ -98,6 +98,17 @@ def test_a_sweep_has_names_and_units():
     assert panel.yaxis.get_major_formatter()(4.25e6, 0) == "4.25"
 
 
+def test_infeasible_points_are_marked_apart_from_failures():
+    table = TABLE.assign(infeasible=TABLE["battery.capacity"] == 0.01, error=None)
+    table.loc[table.infeasible | (table.index == 11), ["average_rate", "error"]] = np.nan, "no"
+    figure = lcopt.plot_sweep(table)
+    said = figure.get_supxlabel().replace("\n", " ")
+    assert "4 of 12 points are infeasible" in said
+    assert "1 of 12 points failed" in said
+    assert figure.axes[0].get_xlim()[0] < 0.01
+    assert figure.axes[0].collections[-1].get_offsets().tolist() == [[0.01, 0]]
+
+
 def test_curves_and_layers_differ_without_colour():
     assert len({(curve_style(i)["linestyle"], curve_style(i)["marker"]) for i in range(35)}) == 35
     bands = solution().plot(panels="power").axes[0].collections
