@@ -147,7 +147,8 @@ def distractions(rng, log, times):
             Column("Uptime", [round(1e3 * (7 + at * log.step)) for at in range(rows)], "ms"),
         ]
     chosen = rng.sample(found, rng.randint(0, 4))
-    if any(each.name == "Battery" for each in chosen):
+    if any(each.name == "Battery" for each in chosen) and log.truth["column"] == "Current":
+        # A voltage beside a current is taken to be that current's.
         log.given["column"] = log.truth["column"]
     return chosen
 

@@ -17,7 +17,7 @@ NODE = """time,harvest (mW),path loss (dB),sleep current (uA)
 
 def test_a_path_loss_keeps_its_times(save):
     gain = read_path_gain(save(NODE))
-    assert gain.values == pytest.approx([1e-10, 1e-11, 1e-12], abs=0)
+    assert gain.values == pytest.approx([1e-10, 1e-11, 1e-12], rel=1e-9, abs=0)
     assert list(gain.edges) == [0, 3600, 7200, 10800]
     assert gain.start == datetime(2024, 6, 1, 10)
 

@@ -122,12 +122,12 @@ def choose_columns(
     if wishes.role == "packets" and (kind != "energy" or main.unit.area):
         raise InputError(f"{label} is in {main.unit}, but a packet is an energy, such as J.")
     if kind == "current" and not given:
-        voltages = [at for at in usable if kind_of(table, at) == "voltage"]
         remedy = "Set voltage to the fixed voltage at which it flowed"
-        if voltages:
-            remedy = f"Set column to the voltage ({table.listing(voltages)}), and current to this"
-        elif wishes.role != "load":
+        if wishes.role != "load":
             remedy += ", or load to the resistance that it flowed through"
+        if voltages := [at for at in usable if kind_of(table, at) == "voltage"]:
+            remedy += f". If it goes with {table.listing(voltages)}, set column to that voltage "
+            remedy += "and current to this column"
         raise InputError(f"{label} is a current, which alone gives no power. {remedy}.")
     if kind != "voltage" or wishes.load is not None:
         return [main]

@@ -151,12 +151,15 @@ def _misfits(names: list[str], body: list[list[str]], pattern: Pattern) -> int:
         steps = [later - earlier for earlier, later in pairwise(values)]
         if _TIME_WORD.search(name):
             count += usual not in TIMES and not (steps and min(steps) * max(steps) >= 0)
+        elif usual in TIMES:
+            count += 2 * any(map(_TIME_WORD.search, names))
         elif len(steps) > 1 and set(steps) == {1}:
             count += not _COUNT_WORD.fullmatch(name) and not labels.seconds_in(name)
         elif names_things([name]) or any(map(labels.looks_like_unit, labels.stated(name))):
             count += usual != "number"
-        elif not name and at == 0:
-            count += usual != "missing" and (not values or any(value % 1 for value in values))
+        elif not name and at == 0 and usual != "missing":  # "#" counts the rows.
+            whole = values and not any(value % 1 for value in values)
+            count += not whole or 2 * sum(step == 0 for step in steps) > len(steps) + 1
     return count
 
 

@@ -29,22 +29,23 @@ Flat = dict[str, Any]
 
 
 def frame_of(
-    data: bytes, sheet: Any, names: Sequence[str], notes: list[str]
+    data: bytes, sheet: Any, column: str | None, names: Sequence[str], notes: list[str]
 ) -> pd.DataFrame | None:
     """Return the rows of UTF-8 text, or None if it is not JSON.
 
-    If it has several lists, `sheet` or the `names` that the user gave pick one.
+    If it has several lists, `sheet` picks one, or else the user's `column` and other `names` do.
     """
     if (values := _parse(data)) is None:
         return None
     if isinstance(values[0], dict) and values[0].get("kind") == "lcopt sweep":
         raise InputError("This is the store of a sweep; give a table of readings.")
     top = _objects(values[0] if len(values) == 1 and isinstance(values[0], list) else values, "", 0)
-    path = _choose_list(top, sheet, names)
+    lists = _Lists(top)
+    path = lists.choose(sheet, column, names)
     rows, cells, skipped = [], 0, 0
     for record in top:
         before = len(rows)
-        for row in _rows(record, path, {}):
+        for row in lists.rows(record, path, {}):
             rows.append(row)
             _check_values(cells := cells + len(row))
         skipped += len(rows) == before
@@ -54,7 +55,8 @@ def frame_of(
     apart = {p: rows[0].get(p) for p in paths if re.search(r"units?\.[^.]+$", p, re.IGNORECASE)}
     units = {p.rpartition(".")[2]: str(unit) for p, unit in apart.items() if _is_unit(unit)}
     paths = [p for p in paths if p not in apart or not _is_unit(apart[p])]
-    frame = pd.DataFrame(rows, columns=paths, dtype=object).set_axis(short_names(paths), axis=1)
+    frame = pd.DataFrame(rows, columns=paths, dtype=object)
+    frame.columns = [re.sub(r".*#\d+$", "", name) for name in short_names(paths)]
     frame.attrs |= {"paths": paths, "units": [units.get(name, "") for name in frame.columns]}
     within = path.strip(".")
     notes.append("The file is JSON" + (f", with a row for each of {within!r}." if within else "."))
@@ -132,7 +134,9 @@ def _objects(items: list[Any], path: str, depth: int, names: Any = None) -> list
         if isinstance(item, list) and not _is_plain(item):
             found += _objects(item, path, depth + 1)
         elif isinstance(item, list):
-            keys = names if names and len(names) == len(item) else map(_unnamed, range(len(item)))
+            keys = (
+                names if names and len(names) == len(item) else (f"#{n}" for n in range(len(item)))
+            )
             found.append(
                 {f"{path}.{key}".lstrip("."): v for key, v in zip(keys, item, strict=True)}
             )
@@ -141,17 +145,15 @@ def _objects(items: list[Any], path: str, depth: int, names: Any = None) -> list
     return found
 
 
-def _unnamed(index: int) -> str:
-    return f"#{index + 1}" if index else "#"
-
-
 def _is_plain(value: Any) -> bool:
     return isinstance(value, list) and not any(isinstance(each, list | dict) for each in value)
 
 
 def _is_names(value: Any) -> bool:
     words = isinstance(value, list) and all(isinstance(each, str) for each in value)
-    return words and bool(value) and all(records.kind(each) == "text" for each in value)
+    return (
+        words and bool(value) and all(records.kind(each) in ("text", "missing") for each in value)
+    )
 
 
 def _is_keyed(value: Any) -> bool:
@@ -197,57 +199,79 @@ def _flat(value: dict[str, Any], path: str, depth: int) -> Flat:
     return flat
 
 
-def _choose_list(top: list[Flat], sheet: Any, names: Sequence[str]) -> str:
-    """Return the path of the list whose entries are the rows, or "" for the outermost."""
-    sizes: Counter[str] = Counter()
-    fields: dict[str, dict[str, bool]] = defaultdict(dict)  # whether each holds numbers
-    outer: dict[str, list[str]] = {"": [""]}
+class _Lists:
+    """The lists of objects in a document, by their paths. The outermost has the path ""."""
 
-    def survey(objects: list[Flat], path: str) -> None:
-        sizes[path] += len(objects)
+    def __init__(self, top: list[Flat]) -> None:
+        self._sizes: Counter[str] = Counter()
+        self._fields: dict[str, dict[str, bool]] = defaultdict(dict)  # whether each has numbers
+        self._outer: dict[str, list[str]] = {"": []}
+        self._several: set[str] = set()  # those with more than one entry somewhere
+        self._survey(top, "")
+
+    def _survey(self, objects: list[Flat], path: str) -> None:
+        self._sizes[path] += len(objects)
+        if len(objects) > 1:
+            self._several.add(path)
+        fields = self._fields[path]
         for key, value in (item for each in objects for item in each.items()):
             if isinstance(value, list):
-                outer[key] = [*outer[path], key]
-                survey(value, key)
-            elif not fields[path].get(key):
-                fields[path][key] = isinstance(value, str) and records.kind(value) == "number"
+                self._outer.setdefault(key, [*self._outer[path], path])
+                self._survey(value, key)
+            elif not fields.get(key):
+                fields[key] = isinstance(value, str) and records.kind(value) == "number"
+        _check_values(MOST_VALUES + 1 if len(fields) + len(self._sizes) > MOST_COLUMNS else 0)
 
-    def shows(path: str, name: str) -> bool:
-        return any(fits(name, key) for each in outer[path] for key in fields[each])
+    def _shows(self, path: str, name: str) -> bool:
+        around = (*self._outer[path], path)
+        return any(fits(name, key) for each in around for key in self._fields[each])
 
-    survey(top, "")
-    lists = [path for path in sizes if any(fields[path].values())]
-    lists = [path for path in lists if sizes[path] > 1] or lists
-    if not lists:
-        raise InputError("The JSON holds no numbers; give a file of readings.")
-    if sheet is not None:
-        found = [path for path in lists if f".{path}".endswith(f".{sheet}")]
-    elif names and (found := [path for path in lists if all(shows(path, n) for n in names)]):
-        found = [path for path in found if not set(outer[path][:-1]) & set(found)]
-    else:
-        own = {path: [key.rpartition(".")[2] for key in fields[path]] for path in lists}
-        found = [path for path in lists if names_readings(own[path])]
-        found = [path for path in found if not any(path in outer[p][:-1] for p in found)]
-        found = found or [path for path in lists if not set(outer[path][:-1]) & set(lists)]
-    if len(found) != 1:
-        listed = ", ".join(repr(path) for path in (found or lists)[:24] if path) or "none"
-        raise InputError(
-            f"The JSON's lists of numbers are {listed}. Set sheet to the one with the readings, "
-            "or leave it out if there is none."
-        )
-    return found[0]
+    def choose(self, sheet: Any, column: str | None, names: Sequence[str]) -> str:
+        """Return the list whose entries are the rows."""
+        lists = [path for path in self._sizes if any(self._fields[path].values())]
+        lists = [path for path in lists if self._sizes[path] > 1] or lists
+        if not lists:
+            raise InputError("The JSON holds no numbers; give a file of readings.")
+        found = [path for path in lists if all(self._shows(path, name) for name in names)]
+        if sheet is not None:
+            found = [path for path in lists if f".{path}".endswith(f".{sheet}")]
+        elif column and found:
+            found = [path for path in found if set(self._outer[path]).isdisjoint(found)]
+        else:
+            outer = {each for path in found or lists for each in self._outer[path]}
+            found = [path for path in found or lists if path not in outer]
+            own = {p: [key.rpartition(".")[2] for key in self._fields[p]] for p in found}
+            found = [path for path in found if names_readings(own[path])] or found
+        if len(found) != 1:
+            listed = ", ".join(repr(path) for path in (found or lists)[:24] if path)
+            raise InputError(
+                f"The JSON's lists of numbers are {listed}. Set sheet to the one with the "
+                "readings, or column to their name."
+                if listed
+                else f"sheet is {sheet!r}, but the JSON is one table; leave it out."
+            )
+        return found[0]
 
+    def rows(self, record: Flat, path: str, around: Flat) -> Iterator[Flat]:
+        """Yield the entries of the list `path`, with the values of the objects around them."""
+        row = around | self._values(record)
+        if not path:
+            yield row
+        elif isinstance(entries := record.get(path), list):
+            # A packet that no gateway heard has an empty list, and its readings are missing.
+            for entry in entries or [{}]:
+                yield from self.rows(entry, "", row)
+        else:
+            for entries in (value for value in record.values() if isinstance(value, list)):
+                for entry in entries:
+                    yield from self.rows(entry, path, row)
 
-def _rows(record: Flat, path: str, around: Flat) -> Iterator[Flat]:
-    """Yield the entries of the list at `path`, each with the values of the objects around it."""
-    row = around | {key: value for key, value in record.items() if not isinstance(value, list)}
-    if not path:
-        yield row
-    elif isinstance(entries := record.get(path), list):
-        # A packet that no gateway heard has an empty list, and is a row with its readings missing.
-        for entry in entries or [{}]:
-            yield from _rows(entry, "", row)
-    else:
-        for entries in (value for value in record.values() if isinstance(value, list)):
-            for entry in entries:
-                yield from _rows(entry, path, row)
+    def _values(self, record: Flat) -> Flat:
+        """Return an object's plain values, with those of lists that never have a second entry."""
+        found: Flat = {}
+        for key, value in record.items():
+            if not isinstance(value, list):
+                found[key] = value
+            elif value and key not in self._several:
+                found |= self._values(value[0])
+        return found

@@ -20,7 +20,7 @@ _NUMBER = re.compile(
 )
 _MISSING = re.compile(
     r"|[-–—?*.]+|[-+]?(?:nan|inf|infinity)|n/?a|n\.a\.|null|none|nil|missing|lost|no data|timeout"
-    r"|err(?:or)?|ovf|unavailable|unknown|#[a-z/0]+[!?]?|#+|<na>",
+    r"|err(?:or)?|ovf|unavailable|unknown|#[a-z/0]+[!?]|#n/?[a-z]|#na[mn]e?|#+|<na>",
     re.IGNORECASE,
 )
 #: For each mark, what shows that it sets off decimals, since thousands never look so.

@@ -74,6 +74,10 @@ def find_repeats(
     again = kept[group] != np.arange(seconds.size)
     if not again.any():
         return None
+    if kept.size == 1:
+        raise refusal(
+            1, "Every row has that time. If none has a time of its own, set time to false."
+        )
     adjacent = np.append(False, steps == 0)
     differs = np.zeros(seconds.size, bool)
     for values in readings():

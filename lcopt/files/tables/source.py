@@ -37,7 +37,8 @@ class Source:
         where: The conditions that a row must meet.
         data: Its text in UTF-8, if it is text or a sheet.
         frame: Its columns, if it is not.
-        names: The names of columns that the user gave, that of the readings first.
+        column: The name that the user gave for the readings.
+        names: All the names of columns that the user gave, that one first.
         sheet: The option `sheet`, until it has been used.
         notes: What was decided in getting the content.
         from_workbook: Whether the text was written from a sheet.
@@ -45,6 +46,7 @@ class Source:
 
     options: FileOptions
     where: list[Condition]
+    column: str | None
     names: list[str]
     sheet: str | int | None
     data: bytes = b""
@@ -56,7 +58,7 @@ class Source:
         """Return the table, which is known to have two columns or more if `several`."""
         decimal, missing, frame = self.options.decimal, self.options.missing, self.frame
         if frame is None and not self.from_workbook:
-            frame = nested.frame_of(self.data, self.sheet, self.names, self.notes)
+            frame = nested.frame_of(self.data, self.sheet, self.column, self.names, self.notes)
         if frame is not None:
             table = frames.table_of(frame, decimal, self.where)
         elif self.from_workbook:
@@ -97,7 +99,9 @@ def opened(path: Any, options: FileOptions, *columns: Any) -> Iterator[Source]:
     ]
     given += [each.column for each in where]
     names = [name for name in given if isinstance(name, str) and not name.isdigit()]
-    source = Source(options, where, names, options.sheet)
+    source = Source(
+        options, where, columns[0] if columns[0] in names else None, names, options.sheet
+    )
     if isinstance(path, pd.DataFrame | pd.Series):
         if options.encoding is not None:
             raise InputError("encoding is set, but a DataFrame has none; leave it out.")

@@ -86,8 +86,10 @@ def possible_clocks(table: Table) -> list[TimeColumns]:
     found = list(filter(None, (_among(table, subset) for subset in subsets)))
     counts = [at for at in columns if table.kinds[at] == "number" and _trend(table, at)]
     counts = [at for at in counts if _ONLY_TIME.fullmatch(_words(table, at))]
-    if not found:
-        found = [first] if (first := _count(table, columns)).indices else []
+    if not any(_moves(table, clock) for clock in found):
+        lone = _count(table, [at for at in columns if table.kinds[at] not in TIMES])
+        named = lone.parts and is_named_time(table, lone)
+        found += [lone] if named or (lone.indices and not found) else []
     parts = {at for clock in found for at in clock.indices}
     found += [TimeColumns(parts={"count": at}) for at in counts if at not in parts]
     distinct: list[TimeColumns] = []
@@ -95,7 +97,12 @@ def possible_clocks(table: Table) -> list[TimeColumns]:
         _add_suffixes(table, clock)
         if not any(set(clock.indices) <= set(other.indices) for other in distinct):
             distinct.append(clock)
-    return distinct
+    # A time that never changes, such as the date of the export, comes last.
+    return sorted(distinct, key=lambda clock: not _moves(table, clock))
+
+
+def _moves(table: Table, clock: TimeColumns) -> bool:
+    return any(len(set(table.sample[at])) > 1 for at in clock.indices)
 
 
 def given_clock(table: Table, time: Any) -> TimeColumns:
@@ -198,7 +205,8 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
         zoned = [at for at in varied if dates.zone_in(table.heading(at))]
         return TimeColumns((zoned or by_kind["stamp"])[:1])
     date, clock = by_kind["date"][:1], by_kind["clock"][:1]
-    if date and clock and len(set(table.sample[date[0]])) == len(table.sample[date[0]]) > 2:
+    daily = bool(date) and len(set(table.sample[date[0]])) == len(table.sample[date[0]]) > 2
+    if daily and clock:
         # With one row a day, a clock that is not called the time is something like the sunrise.
         name = _words(table, clock[0])
         clock = clock if not name or _TIME.search(name) else []
@@ -222,7 +230,13 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
     elif (date or dated) and "hour" not in parts:
         parts = {part: at for part, at in parts.items() if part not in ("minute", "second")}
         for at in columns:
-            timely = _TIME.search(_words(table, at)) or dates.is_zone(table.names[at])
+            # With one row a day, a number such as the uptime is no time of day.
+            name = _words(table, at)
+            timely = _TIME.search(name) and not (daily and _trend(table, at, even=True))
+            timely = timely and (not daily or _ONLY_TIME.fullmatch(name))
+            timely = (timely and not re.search("uptime|runtime", name)) or dates.is_zone(
+                table.names[at]
+            )
             if timely and table.kinds[at] == "number" and at not in (*date, *parts.values()):
                 if numbers.rough(table.sample[at][0]) > 1e8:
                     return TimeColumns(parts={"count": at})
@@ -282,6 +296,9 @@ def _count(table: Table, columns: list[int]) -> TimeColumns:
         unnamed = not any(table.names) and _trend(table, first)
         if unnamed or _is_counter(table, first):
             return TimeColumns(parts={"count": first})
+        for at in (at for at in filled if not table.names[at] and _trend(table, at)):
+            if numbers.rough(table.sample[at][0]) > 9e8:  # a Unix time
+                return TimeColumns(parts={"count": at})
     return TimeColumns()
 
 
@@ -311,6 +328,8 @@ def _given(table: Table, columns: list[int]) -> TimeColumns:
 
 def _add_suffixes(table: Table, found: TimeColumns) -> None:
     """Take in columns of AM and PM, of zones, and of parts of a second."""
+    finest = [found.parts[part] for part in ("second", "count") if part in found.parts]
+    finest = finest or found.text[-1:]
     for at, cells in enumerate(table.sample):
         if at in found.indices:
             continue
@@ -320,7 +339,7 @@ def _add_suffixes(table: Table, found: TimeColumns) -> None:
             found.text.append(at)
         elif (named or (after and table.kinds[at] == "text")) and all(map(dates.is_zone, cells)):
             found.zone = None if "count" in found.parts else at
-        elif after and "fraction" not in found.parts and _divides(table, at, at - 1):
+        elif "fraction" not in found.parts and any(_divides(table, at, each) for each in finest):
             found.parts["fraction"] = at
 
 
