@@ -4,7 +4,7 @@ BIN := .venv/bin
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: .venv/.product
 	$(BIN)/lcopt demo
@@ -12,6 +12,12 @@ demo: .venv/.product
 test: .venv/.tools
 	$(BIN)/python -c "from lcopt.fast.method import warm_up; warm_up()"
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The same tests with each dependency at the oldest version that pyproject.toml allows.
+# Those versions have wheels for Python 3.11 and 3.12.
+test-oldest: .venv-oldest/.tools
+	.venv-oldest/bin/python -c "from lcopt.fast.method import warm_up; warm_up()"
+	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.tools
 	$(BIN)/ruff check .
@@ -26,4 +32,13 @@ lint: .venv/.tools
 
 .venv/.tools: .venv/.product
 	$(BIN)/python -m pip install --quiet --editable ".[dask,notebooks]" --group dev
+	touch $@
+
+.venv-oldest/.tools: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	grep -oE '"[a-z][a-z-]*(\[[a-z]+\])?>=[0-9.a-z]+' pyproject.toml | grep -v hatchling \
+		| sed -E 's/"|\[.*\]//g; s/>=/==/' > .venv-oldest/oldest.txt
+	.venv-oldest/bin/python -m pip install --quiet "pip>=25.1"
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/oldest.txt \
+		--editable ".[dask,notebooks]" pytest pytest-xdist
 	touch $@
