@@ -63,7 +63,10 @@ def make_grid(
 
 
 def _check_for_policies(options: Mapping[str, Any]) -> None:
-    if offline := list(options):
+    from lcopt.online.node import checked_rules
+
+    checked_rules(options.get("constraints"))
+    if offline := [name for name in options if name != "constraints"]:
         raise InputError(
             f"Online policies cannot honour {' or '.join(offline)}; sweep them in a call without."
         )

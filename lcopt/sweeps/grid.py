@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import Any
 
 from lcopt.files.records import version_for
+from lcopt.online.harvest_models import RandomPackets
 from lcopt.sweeps.digest import Digest, digest
 from lcopt.system.link import Link
 from lcopt.times.series import elapsed_before, timed_power
@@ -63,7 +64,8 @@ class Grid:
     @property
     def version(self) -> int:
         """The oldest version of the store that can hold this sweep."""
-        least = 2 if self.has_policies and self.options else 1
+        new = (self.has_policies and self.options) or isinstance(self.harvest, RandomPackets)
+        least = 2 if new else 1
         return max(least, *(version_for(link, self.harvest) for link in self.links))
 
     def locate(self, point: int) -> tuple[Setting, str, Any]:

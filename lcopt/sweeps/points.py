@@ -1,5 +1,6 @@
 """How one point of a sweep is run, and what its result holds."""
 
+import dataclasses
 import inspect
 import math
 import warnings
@@ -134,10 +135,12 @@ class Runner:
         """Return the link and the scaled harvest on the same frames, and any scaled model."""
         harvest, law = self._grid.harvest, None
         if isinstance(harvest, HarvestModel):
-            step = getattr(harvest, "step", None) or link.frame_length
-            drawn = harvest.sample(self._grid.frames, seed=seed) * scale
-            law, scale = harvest.scaled(scale), 1.0
-            harvest = Trace(drawn, 1.0 if step is None else step)
+            law, step = harvest.scaled(scale), harvest._clock[0]
+            if link.frame_length is None:
+                link = dataclasses.replace(link, frame_length=step or 1.0)
+            harvest = harvest.sample(self._grid.frames, seed=seed)
+            if not isinstance(harvest, Packets):
+                harvest, scale = Trace(harvest * scale, step or link.frame_length), 1.0
         instance = Instance.of(link, harvest)
         return instance.link, _scaled(instance.source, scale), law
 

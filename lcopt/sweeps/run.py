@@ -49,7 +49,7 @@ def sweep(
 
     Args:
         link: The radio, or a function that builds it from the fields in `vary`, as keywords.
-        harvest: As for `solve`, or a `HarvestDistribution` or `MarkovHarvest` to draw from.
+        harvest: As for `solve`, or a model to draw from, such as a `MarkovHarvest`.
         vary: For each field, a list of values in SI units, or a dict of them by label. A field
             is any of the link, its battery or its losses, or "snr_gap" or "extra_path_loss",
             both in dB, or "harvest_scale" or "area". The link's and the battery's numbers may

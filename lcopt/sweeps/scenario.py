@@ -15,7 +15,7 @@ from lcopt.online.catalogue import fit_law
 from lcopt.sweeps.arguments import MOST_POINTS
 from lcopt.sweeps.axes import AREA, HARVEST_SCALE, labelled
 from lcopt.system import checks
-from lcopt.system.harvest import Trace, as_trace
+from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
 from lcopt.system.link import QUANTITIES, STRATEGIES, TIMINGS, Link
 from lcopt.system.per_frame import Timed
@@ -100,14 +100,10 @@ def sweep_arguments(
     }
     if seeds is None:
         return arguments
-    if not isinstance(scenario.harvest, Trace) or np.ndim(scenario.link.frame_length):
-        raise InputError(
-            "--seeds draws a power for frames of one length, but this scenario has packets or "
-            "unequal frames; leave it out."
-        )
-    trace = as_trace(scenario.harvest, scenario.link.frame_length)
-    frames = len(trace) if frames is None else frames
-    return arguments | {"harvest": fit_law(trace), "seeds": seeds, "frames": frames}
+    instance = Instance.of(scenario.link, scenario.harvest)
+    law = fit_law(instance.source, instance.link)
+    frames = instance.frames if frames is None else frames
+    return arguments | {"harvest": law, "seeds": seeds, "frames": frames}
 
 
 def _link_builder(file: ScenarioFile, scenario: Scenario, drawn: bool) -> Callable[..., Link]:
@@ -116,6 +112,9 @@ def _link_builder(file: ScenarioFile, scenario: Scenario, drawn: bool) -> Callab
     # A model of the harvest may not know its step, so the link always does.
     if scenario.link.frame_length is None and isinstance(harvest, Trace):
         step["frame_length"] = np.asarray(harvest.step).tolist()
+    elif scenario.link.frame_length is None and drawn:
+        length = Instance.of(scenario.link, harvest).link.frame_length
+        step["frame_length"] = np.asarray(length).tolist()
 
     def build(**values: Any) -> Link:
         link = file.link(step | _changes(values))

@@ -91,6 +91,13 @@ def test_bad_values(sweep, vary, message):
     assert message in sweep(vary, status=2)
 
 
+def test_policies_on_packets_drawn_like_the_scenarios(sweep):
+    node = NODE[: NODE.index("file")] + "packets = [0.002, 0.002]\ntimes = [0, 2]\nend = 4\n"
+    flags = ("--json", "--policies", "greedy", "--seeds", "1", "--frames", "3")
+    rows = sweep(node=node + "[rules.duty_cycle]\nfraction = 0.5\n", battery="", flags=flags)
+    assert [row["bits"] for row in rows] == [bits(2, 2, 2)] * 2
+
+
 def test_area_needs_a_panel(sweep):
     node = NODE[: NODE.index("file")] + "power = [1]\n[battery]\n"
     assert "vary harvest_scale" in sweep("area=1,2", node=node, status=2)

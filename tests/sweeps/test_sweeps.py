@@ -93,6 +93,29 @@ def test_policies_meet_the_same_scaled_traces():
         )
 
 
+def test_policies_keep_the_rules_and_report_their_shortfall(tmp_path):
+    link = lcopt.Link(PLAIN.channel, lcopt.Battery(0.0), sleep_power=0.001)
+    rules = {"peak": lcopt.rules.peak_power(0.003), "demand": lcopt.rules.min_rate(1e3)}
+    policies = {
+        "shipped": "greedy",
+        "told": lambda link, _, constraints: lcopt.policies.Greedy(link, constraints),
+        "unaware": lambda link, _: lambda seen: seen.transmit(0.007),
+    }
+    options = {"methods": [], "policies": policies, "constraints": rules, "store": tmp_path / "s"}
+    table = sweep(link, [0.008, 0.0], **options)
+    np.testing.assert_allclose(table.bits, 2e6, rtol=1e-6)
+    np.testing.assert_allclose(table.unserved_energy, 0.001)
+    np.testing.assert_allclose(table.missed_bits, 1e3)
+    assert sweep(link, [0.008, 0.0], **options).equals(table)
+
+
+def test_packets_are_drawn_and_scaled():
+    law = lcopt.RandomPackets(lcopt.HarvestDistribution([0.002]))
+    link = dataclasses.replace(PLAIN, frame_length=2.0)
+    table = sweep(link, law, {"harvest_scale": [1, 3]}, methods=[], policies="greedy", frames=3)
+    np.testing.assert_allclose(table.bits, [6e6, 12e6], rtol=1e-6)
+
+
 def test_rules_apply_and_an_infeasible_point_loses_no_other():
     rules = {"keep": lambda v: v.level[-1] >= 0.002}
     with pytest.warns(UserWarning, match="1 of 3 points failed"):
@@ -123,6 +146,7 @@ def test_rules_apply_and_an_infeasible_point_loses_no_other():
         ({}, {"methods": []}, "both empty"),
         ({}, {"policies": ["gredy"]}, "Did you mean 'greedy'"),
         ({}, {"policies": ["greedy"], "free_start": True}, "cannot honour free_start"),
+        ({}, {"policies": "greedy", "constraints": {"end": lcopt.rules.cyclic()}}, "rule 'end'"),
         ({}, {"seeds": 3}, "one known trace"),
         ({}, {"workers": 0}, "workers is 0"),
     ],
