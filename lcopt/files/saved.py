@@ -109,7 +109,8 @@ def _solution(container: Container) -> Solution:
         and instance.source is harvest
     ):
         raise ValueError("its schedule does not fit its link and harvest")
-    fields = _problem_from_record(header, arrays) | {name: float(header[name]) for name in _NUMBERS}
+    fields = _problem_from_record(header, arrays)
+    fields |= {name: float(header[name]) for name in _NUMBERS}
     return Solution(
         link=link,
         harvest=harvest,
