@@ -1,120 +1,136 @@
 """The upper bound that any prices give on a weighted sum of a schedule's fields.
 
 This is `lcopt.check.bound` with a weight on every field, which is what rules leave behind once
-their duals are folded in. Each step of the level is an equation here, so its price λ may have
-either sign. The phases separate as before, and each earns, for every second that it lasts,
+their duals are added to the objective. Each step of the level is an equation here, so its price λ
+may have either sign. The phases separate as before, and each earns, for every second that it lasts,
 
     w_time + max  Σ_i w_i·rate_i + w_radiated·P + (λ + w_stored)·S − (λ − w_drawn)·d
-             over 0 ≤ S ≤ F_c(V),  0 ≤ V ≤ U,  d ≥ 0,  0 ≤ P ≤ U − V + F_d(d) − P_C.
+             over 0 ≤ S ≤ F_c(V),  0 ≤ V ≤ U,  d ≥ 0,  0 ≤ P/η ≤ U − L − P_C − V + F_d(d),
 
-Any price ν ≥ 0 on power at the load bounds that maximum from above, and a search finds the best.
+which `lcopt.check.phase_bound` bounds. No range is guessed: a start that is free and has no
+capacity must earn nothing, or the bound is infinite.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from lcopt.check.fields import Fields
+from lcopt.check.fields import Fields, highest_levels, opening_steps
+from lcopt.check.phase_bound import Earnings, phase_bound
 from lcopt.system import search
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 
+#: A sum of this share of its terms, or less, is 0 but for rounding.
+ROUNDING = 2e-14
+
+
+class WeightedBound(NamedTuple):
+    """The bound, and what attains it.
+
+    Attributes:
+        value: No schedule's Σ weights·fields is greater.
+        terms: The sum of the sizes of the value's terms, by which to judge its rounding.
+        phase_values: What a second of each phase can earn, shape (K, phases).
+        layer_power: The layers' best powers, W, shape (K, N).
+    """
+
+    value: float
+    terms: float
+    phase_values: Array
+    layer_power: Array
+
 
 def weighted_bound(
-    instance: Instance, weights: Fields[Array], prices: Array, start: tuple[float, float]
-) -> tuple[float, Array]:
-    """Return a bound on Σ weights·fields, and the layers' best powers, W, shape (K, N).
-
-    It holds for all feasible schedules that never go past the peak of a loss curve.
+    instance: Instance, weights: Fields[Array], prices: Array, free_start: bool = False
+) -> WeightedBound:
+    """Bound Σ weights·fields over the schedules that never go past the peak of a loss curve.
 
     Args:
         instance: The problem.
         weights: Of either sign, shaped like the fields.
         prices: For each J, shape (K, phases), or (K, 1) when interleaved.
-        start: The least and the greatest initial level, J.
+        free_start: Whether the initial level may be anything that the battery holds.
     """
-    losses, length = instance.link.battery.losses, instance.frame_length
-    # No level, and no frame's draw, can pass all that there has been to store.
-    supply = start[1] + length * np.cumsum(instance.idle_flow)[:, None]
-    highest = np.minimum(supply, instance.link.battery.capacity)
-    chain = prices.ravel()
-    worth = weights.level + np.append(chain, 0.0) - np.append(0.0, chain)
-    bound = max(worth[0] * level for level in start)
-    bound += (highest * np.maximum(worth[1:], 0.0).reshape(prices.shape)).sum()
+    link, losses = instance.link, instance.link.battery.losses
+    bottomless = free_start and math.isinf(link.battery.capacity)
+    start = instance.starting_at(0.0) if bottomless else instance
+    highest = highest_levels(start, free_start and not bottomless)
+    gathered = instance.length * np.maximum(instance.idle_flow, 0.0) + instance.packets
+    supply = (instance.retention * highest[:-1] + gathered)[:, None]
+    parts = [_level_values(instance, weights.level, prices, supply, free_start)]
 
-    cost, radiated = (prices - weights.drawn)[:, 1:], weights.radiated[:, 1:]
-    if math.isinf(losses._peak_discharge):
+    gain, cost = np.maximum(prices + weights.stored, 0.0), prices - weights.drawn
+    paid = cost[:, 1:]
+    if math.isinf(losses._peak_discharge) and not bottomless:
         # A draw that costs nothing would be without limit. So it is charged a little more, and
         # refunded as if the frame drew all that it can.
-        slope = losses._most_delivered / search.LARGEST
-        least = np.maximum(radiated, 0.0) * slope * (1 + 1e-12) + 1e-14 * abs(cost).max() + 1e-100
-        raised = np.maximum(cost, least)
-        most_drawn = np.minimum(supply, highest + length * instance.idle_flow[:, None])
-        bound += (most_drawn * (raised - cost).max(axis=1, keepdims=True)).sum()
-        cost = raised
+        slope = link.amplifier_efficiency * losses._most_delivered / search.LARGEST
+        least = np.maximum(weights.radiated[:, 1:], 0.0) * slope * (1 + 1e-12) + 1e-120
+        paid = np.maximum(paid, least)
+        most = supply + (instance.length * instance.load)[:, None] * (instance.harvest > 0)[:, None]
+        parts.append(most * (paid - cost[:, 1:]).max(axis=1, keepdims=True))
 
-    gain = np.maximum(prices + weights.stored, 0.0)
+    sends = (instance.starting_at(1.0) if free_start else instance).can_send[:, None]
+    bits = np.maximum(weights.sent_bits, 0.0) * sends
+    earnings = Earnings(bits, weights.radiated[:, 1:], gain[:, 1:], paid, by_layer=True)
+    sending, layer_power = phase_bound(instance, earnings)
+    idling = _idle_value(instance, gain[:, 0], cost[:, 0])
+    values = weights.duration + np.column_stack([idling, sending])
+    parts.append(instance.length * values.max(axis=1))
+    with np.errstate(invalid="ignore"):
+        value, terms = (float(sum(f(part).sum() for part in parts)) for f in (np.asarray, abs))
+    # The least prices of a search stand for 0, and leave a trace of that size.
+    value = 0.0 if abs(value) < 1e-90 else value
+    return WeightedBound(math.inf if math.isnan(value) else value, terms, values, layer_power)
+
+
+def level_slopes(instance: Instance, weights: Array, prices: Array) -> Array:
+    """Return what each joule of each level earns until a packet spills, in the level's shape."""
+    chain = prices.ravel()
+    return weights + np.append(opening_steps(instance)[0] * chain, 0.0) - np.append(0.0, chain)
+
+
+def start_shares(instance: Instance) -> Array:
+    """Return the share of the initial level that leakage leaves in each level."""
+    return np.append(1.0, np.cumprod(opening_steps(instance)[0]))
+
+
+def _level_values(
+    instance: Instance, weights: Array, prices: Array, supply: Array, free_start: bool
+) -> Array:
+    """Return the most of w·B − λ·B + λ_next·min(capacity, ρ·B + D) for each level."""
+    battery, slope = instance.link.battery, level_slopes(instance, weights, prices)
+    low = np.zeros(slope.size)
+    high = np.append(0.0, np.minimum(supply, battery.capacity) * np.ones(prices.shape))
+    if not free_start:
+        low[0] = high[0] = battery.initial
+    elif math.isfinite(battery.capacity):
+        high[0] = battery.capacity
+    else:  # Each level is at most its share of the start, plus all that has been gathered.
+        share = start_shares(instance)
+        earned = slope[0] + np.maximum(slope[1:], 0.0) @ share[1:]
+        if earned > ROUNDING * (abs(weights) @ share):
+            return np.array([math.inf])
+
+    kept, packet = (np.append(x, 0.0) for x in opening_steps(instance))
+    after, room = np.append(prices, 0.0), battery.capacity - packet
     with np.errstate(all="ignore"):
-        bits = np.maximum(weights.sent_bits, 0.0)
-        sending, layer_power = _respond(instance, bits, radiated, gain[:, 1:], cost)
-    values = weights.duration + np.column_stack([gain[:, 0] * instance.idle_flow, sending])
-    bound += length * values.max(axis=1).sum()
-    return (math.inf if math.isnan(bound) else float(bound)), layer_power
+        levels = np.array([low, high, np.fmax(np.fmin(room / kept, high), low)])
+    taken = np.minimum(packet, battery.capacity - kept * levels)
+    return (slope * levels + after * taken).max(axis=0)
 
 
-def _respond(
-    instance: Instance, bits: Array, radiated: Array, gain: Array, cost: Array
-) -> tuple[Array, Array]:
-    """Return the most that each transmit phase earns in a second, and its layers' powers."""
-    link, losses = instance.link, instance.link.battery.losses
-    layers, harvest = link._layers, instance.harvest[:, None]
-    weight = bits * link.bandwidth
-    if layers.superposed:
-        floor, ceiling = _envelope(layers.noise, weight)
-
-    def choose(load_price: Array) -> tuple[Array, Array, Array, Array]:
-        """Return the best P, F_c(V) and d, and the power left over at the load."""
-        price = np.maximum(load_price - radiated, search.SMALLEST)
-        snr = link.rate_function.best_snr(price * layers.noise / weight)
-        power = np.where(weight > 0, np.minimum(layers.noise * snr, search.LARGEST), 0.0)
-        power = power.max(axis=1, keepdims=True) if layers.superposed else power
-        charge = np.where(gain > 0, np.minimum(losses.best_charge(load_price / gain), harvest), 0.0)
-        discharge = losses.best_discharge(np.maximum(cost, 0.0) / load_price)
-        discharge = np.minimum(discharge, search.LARGEST)
-        spare = harvest - link.circuit_power - charge + losses.delivered(discharge) - power
-        return power, losses.stored(charge), discharge, spare
-
-    def earnings(load_price: Array) -> Array:
-        power, stored, discharge, spare = choose(load_price)
-        if layers.superposed:
-            snr = np.maximum(np.minimum(power, ceiling) - floor, 0.0) / (layers.noise + floor)
-            rate = (weight * link.rate_function.efficiency(snr)).sum(axis=1, keepdims=True)
-        else:
-            rate = weight * link.rate_function.efficiency(power / layers.noise)
-        value = rate + radiated * power + gain * stored - cost * discharge + load_price * spare
-        unlimited = (np.maximum(discharge, power) >= search.LARGEST) | np.isnan(value)
-        return np.where(unlimited, np.inf, value)
-
-    lowest = np.maximum(radiated * (1 + 1e-15), search.SMALLEST)
-    low, high = search.bracket(lambda price: choose(price)[3] >= 0, lowest, search.LARGEST)
-    power = choose(high)[0]
-    if layers.superposed:
-        power = np.maximum(np.minimum(power, ceiling) - floor, 0.0)
-    return np.minimum(earnings(low), earnings(high)), power
-
-
-def _envelope(noise: Array, weight: Array) -> tuple[Array, Array]:
-    """Return the total powers z between which each layer has the greatest w_i/(s_i + z), W.
-
-    Superposed layers earn at most the integral of that greatest value up to their total power.
-    `weight` and both results have shape (K, N). A layer that never leads has an empty range.
-    """
-    floor, ceiling = np.zeros(weight.shape), np.full(weight.shape, np.inf)
-    for weak in range(noise.size - 1):
-        # Past the crossing, this layer earns more than each of the stronger ones.
-        own, others = weight[:, weak, None], weight[:, weak + 1 :]
-        lead = others * noise[weak] - own * noise[weak + 1 :]
-        crossing = np.where(own > others, lead / (own - others), np.inf)
-        floor[:, weak] = np.maximum(crossing.max(axis=1), 0.0)
-        np.minimum(ceiling[:, weak + 1 :], crossing, out=ceiling[:, weak + 1 :])
-    return floor, ceiling
+def _idle_value(instance: Instance, gain: Array, cost: Array) -> Array:
+    """Return the most that a second of the idle phase earns, shape (K,)."""
+    value = gain * np.maximum(instance.idle_flow, 0.0) - cost * instance.idle_discharge
+    if not instance.has_load:
+        return value
+    # It may also charge with the harvest that the load needs, and draw for the load instead.
+    losses = instance.link.battery.losses
+    most_stored = losses.stored(np.minimum(instance.harvest, losses._peak_charge))
+    more_stored = most_stored - np.maximum(instance.idle_flow, 0.0)
+    more_drawn = losses._discharge_for(instance.load) - instance.idle_discharge
+    cycled = np.maximum(gain - np.maximum(cost, 0.0), 0.0) * more_stored
+    return value + cycled + np.maximum(-cost, 0.0) * more_drawn

@@ -1,21 +1,32 @@
-"""Go on until the gap is proven: re-centre the program, change the solver, keep the best."""
+"""Go on until the gap is proven: scale the program again, change the solver, keep the best."""
 
 import dataclasses
+import sys
 import time
-from typing import Protocol
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Protocol
 
 import cvxpy as cp
 
 from lcopt.convex import solvers
-from lcopt.convex.centre import Centre
+from lcopt.convex.scale import Scale
 from lcopt.results.options import Options
 from lcopt.results.solution import Attempt
 from lcopt.system.instance import Instance
 
-#: The search ends after this many attempts, or this many in a row that do not halve the gap.
-_MOST_ATTEMPTS, _MOST_STALLS = 16, 6
+#: The search ends after this many attempts, or this many in a row that make no progress.
+_MOST_ATTEMPTS, _MOST_STALLS = 20, 6
 
-_HOPELESS = (cp.INFEASIBLE, cp.UNBOUNDED)
+#: An attempt is shown on a terminal after this many seconds, or from this many frames × layers.
+_LONG, _LARGE = 1.0, 5000
+
+
+class Step(NamedTuple):
+    """The scale to try next, and whether it is new enough to count as progress."""
+
+    scale: Scale
+    progress: bool = False
 
 
 class Search(Protocol):
@@ -28,58 +39,43 @@ class Search(Protocol):
         """The gap proven so far; infinite without a schedule or a bound."""
 
     @property
-    def guess(self) -> Centre:
-        """The centre of the first program."""
+    def done(self) -> bool:
+        """Whether there is no need to go on."""
 
-    def build(self, centre: Centre | None) -> cp.Problem:
-        """Return the program around `centre`, or around a first guess."""
+    def build(self, scale: Scale | None) -> cp.Problem:
+        """Return the program at `scale`, or at a first guess."""
 
-    def absorb(self) -> Centre | None:
-        """Take what is better from the program just solved. Return a centre at its point."""
+    def take(self, solved: bool) -> Step:
+        """Keep what is better from the last program, if it was `solved`. Say what to try next."""
 
 
-def pursue(search: Search, options: Options) -> tuple[Attempt, ...]:
-    """Improve `search` until its gap is within the tolerance, or time or solvers run out."""
-    attempts: list[Attempt] = []
+def attempts_at(search: Search, options: Options) -> Iterator[Attempt]:
+    """Improve `search` until it is done, or time or solvers run out. Yield each attempt."""
     names = solvers.chosen_solvers(search.instance, options)
-
-    def attempt(solver: str, centre: Centre | None) -> Centre | None:
-        start = time.perf_counter()
-        outcome = solvers.run(search.build(centre), solver, options)
-        found = search.absorb() if outcome.has_point else None
-        attempts.append(
-            Attempt(
-                name=solver if centre is None else f"{solver}, re-centred",
-                status=outcome.status,
-                gap=search.gap,
-                seconds=time.perf_counter() - start,
-                iterations=outcome.iterations,
-            )
-        )
-        return found
-
-    centre: Centre | None = None
+    scale: Scale | None = None
     turn = stalls = 0
-    while len(attempts) < _MOST_ATTEMPTS and stalls < _MOST_STALLS:
-        before = search.gap
-        found = attempt(names[turn % len(names)], centre)
-        if search.gap <= options.tolerance or not options.seconds_left:
-            break
-        gained = search.gap < before / 2
-        stalls = 0 if gained else stalls + 1
-        if found is not None and (gained or centre is None or not centre.local):
-            # Near the optimum, parabolas are more accurate than exponential cones.
-            centre, turn = found, turn + (centre is not None and not gained)
-        elif centre is not None and centre.local:
-            # It was not near enough, so go back to the exact cones, with another solver.
-            centre, turn = dataclasses.replace(found or centre, local=False), turn + 1
-        elif len(attempts) == 2 and all(a.status in _HOPELESS for a in attempts):
-            break
-        elif centre is None and turn + 1 < len(names):
-            turn += 1
-        else:
-            centre, turn = dataclasses.replace(centre or search.guess, local=True), turn + 1
-    return tuple(attempts)
+    began = time.monotonic()
+    for number in range(1, _MOST_ATTEMPTS + 1):
+        solver, before, start = names[turn % len(names)], search.gap, time.perf_counter()
+        name = solver if scale is None else f"{solver}, {'refined' if scale.fine else 're-centred'}"
+        with _shown(f"cvxpy attempt {number}: {name}", search, options, began):
+            outcome = solvers.run(search.build(scale), solver, options)
+            scale, progress = search.take(outcome.has_point)
+        yield Attempt(
+            name=name,
+            status=outcome.status,
+            gap=search.gap,
+            seconds=time.perf_counter() - start,
+            iterations=outcome.iterations,
+        )
+        stalls = 0 if progress or search.gap < before / 2 else stalls + 1
+        if search.done or not options.seconds_left or stalls == _MOST_STALLS:
+            return
+        if stalls:
+            # Parabolas are more accurate than exponential cones, but only near the optimum. Each
+            # solver gets a try at both.
+            turn += stalls % 2
+            scale = dataclasses.replace(scale, local=scale.fine or stalls % 2 == 0)
 
 
 def shortfall(attempts: tuple[Attempt, ...], options: Options) -> str:
@@ -92,3 +88,20 @@ def shortfall(attempts: tuple[Attempt, ...], options: Options) -> str:
         f"{len(attempts)} attempts did not reach the tolerance; the last, {last.name}, "
         f"ended as {last.status!r}.{advice}"
     )
+
+
+@contextmanager
+def _shown(text: str, search: Search, options: Options, began: float) -> Iterator[None]:
+    """Show which attempt is running: if that was asked for, or in a long solve on a terminal."""
+    size = search.instance.frames * search.instance.link.channel.layers
+    long = size >= _LARGE or time.monotonic() - began > _LONG
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not (options.progress or (options.progress is None and long and on_terminal)):
+        yield
+        return
+    from tqdm import tqdm
+
+    gap = f"; gap so far {search.gap:.1e}" if search.gap < 1 else ""
+    line: Any = tqdm(desc=text + gap, bar_format="{desc}", leave=False)
+    with line:
+        yield

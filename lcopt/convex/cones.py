@@ -1,63 +1,69 @@
-"""Perspectives t·F(x/t), element by element, in a fixed number of cvxpy objects.
-
-Every expression here has one shape, and is in units that keep it near 1.
-"""
+"""Perspectives t·F(x/t), element by element, in a fixed number of cvxpy objects."""
 
 from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
 
+from lcopt.convex.scaled import Constraints, Scaled
 from lcopt.system.checks import Array
 from lcopt.system.curve import Curve
 
 Function = Callable[[Array], Array]
-Bounded = tuple[cp.Expression, list[cp.Constraint]]
 
-#: The knots of `chords`: over all scales, and closing in on the centre from both sides.
+#: The knots of `under_chords`: over all scales, and closing in on the centre from both sides.
 _WIDE = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 11)])
 _NEAR = 1 + np.concatenate([-(0.25 ** np.arange(1, 7)), [0.0], 0.25 ** np.arange(1, 7)])
 
+#: Below this rate, nat/s/Hz, exp(x) − 1 loses more digits in a cone than its parabola does.
+_LOW_RATE = 1e-4
 
-def square_over(x: cp.Expression, time: cp.Expression) -> Bounded:
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Return max(top, 0)/bottom, or 0 where `bottom` is next to nothing."""
+    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
+    return np.divide(np.maximum(top, 0.0), bottom, out=np.zeros(shape), where=bottom > 1e-200)
+
+
+def square_over(require: Constraints, x: Scaled, time: Scaled) -> Scaled:
     """Return w with w ≥ x²/t, which is the cone ‖(2x, t − w)‖ ≤ t + w."""
-    bound = cp.Variable(x.shape)
-    sides = cp.vstack([cp.vec(2 * x, order="F"), cp.vec(time - bound, order="F")])
-    return bound, [cp.SOC(cp.vec(time + bound, order="F"), sides, axis=0)]
+    bound = Scaled.variable("square", x.size * ratio(x.size, time.size))
+    if (used := bound.size > 0).any():
+        x, t, w = ((each / each.size)[used] for each in (x, time, bound))
+        sides = cp.vstack([(2 * x).flat(), (t - w).flat()])
+        require.all.append(cp.SOC((t + w).flat(), sides, axis=0))
+    return bound
 
 
-def under_curve(curve: Curve, energy: cp.Expression, time: cp.Expression, unit: Array) -> Bounded:
-    """Return y ≤ t·F(x/t) for a shipped loss curve, with x/t and y/t in units of `unit` W."""
+def under_curve(require: Constraints, curve: Curve, energy: Scaled, time: Scaled) -> Scaled:
+    """Return y ≤ t·F(x/t) for a shipped loss curve, J."""
     first = curve.pieces[0]
     if first.curvature:
-        loss, cone = square_over(energy, time)
-        return first.slope * energy - cp.multiply(first.curvature * unit, loss), cone
+        return first.slope * energy - first.curvature * square_over(require, energy, time)
     if np.isinf(curve.peak):
-        return first.slope * energy, []
-    output = cp.Variable(energy.shape)
+        return first.slope * energy
     lines = [(piece.offset, piece.slope) for piece in curve.pieces]
-    lines.append((float(curve(np.array(curve.peak))), 0.0))
-    offset, slope = np.array(lines).T
-    offset = offset / np.where(unit > 0, unit, curve.peak)[..., None]
-    return output, [_under_lines(output, energy, time, offset, slope + 0 * offset)]
+    offset, slope = np.array([*lines, (float(curve(np.array(curve.peak))), 0.0)]).T
+    return _under_lines(require, energy, time, offset, slope, energy.size)
 
 
 def under_chords(
+    require: Constraints,
     curve: Function,
     best: Function,
-    amount: cp.Expression,
-    time: cp.Expression,
+    amount: Scaled,
+    time: Scaled,
     *,
-    units: tuple[Array, Array],
     centre: Array,
-    peak: float = np.inf,
-) -> Bounded:
-    """Return y ≤ t·F(x/t) for any concave F, from chords that are shortest near `centre`.
+    peak: float,
+) -> Scaled:
+    """Return y ≤ t·F(x/t) for any concave F, from chords that are shortest near x/t = `centre`.
 
-    Chords lie under a concave curve, so every point that they allow is feasible. x/t and
-    y/t are in the two `units`; `centre` and `peak` are in F's own.
+    Chords lie under a concave curve, so every point that they allow is feasible. `best` is the
+    curve's best response to a price.
     """
-    unit, output_unit = (np.where(x > 0, x, 1.0)[..., None] for x in units)
+    typical = np.minimum(ratio(amount.size, time.size), peak)
+    unit = np.where(typical > 0, typical, 1.0)[..., None]
     middle = np.maximum(centre[..., None], 1e-4 * unit)
     knots = np.sort(np.concatenate([unit * _WIDE, middle * _NEAR], axis=-1), axis=-1)
     knots = np.minimum(knots, peak)
@@ -66,53 +72,46 @@ def under_chords(
         slope = np.diff(curve(knots), axis=-1) / np.diff(knots, axis=-1)
         farthest = best(np.fmax(np.where(np.isfinite(slope), slope, 0.0), 1e-100))
     farthest = np.fmin(np.fmax(farthest, knots[..., :-1]), knots[..., 1:])
-    knots = np.sort(np.concatenate([knots, farthest], axis=-1), axis=-1)
+    x = np.sort(np.concatenate([knots, farthest], axis=-1), axis=-1)
 
-    x, y = knots / unit, curve(knots) / output_unit
-    width = np.diff(x, axis=-1, append=x[..., -1:])
+    y, width = curve(x), np.diff(x, axis=-1, append=x[..., -1:])
     # The slope between knots that all but meet is noise. Those, and the last, take F's top.
-    apart = width > 1e-7 * x + 1e-12
+    apart = width > 1e-7 * x + 1e-12 * unit
     rise = np.diff(y, axis=-1, append=y[..., -1:])
     slope = np.divide(rise, width, out=np.zeros(x.shape), where=apart)
     offset = np.where(apart, y - slope * x, y[..., -1:])
-    output = cp.Variable(amount.shape)
-    return output, [_under_lines(output, amount, time, offset, slope)]
+    return _under_lines(require, amount, time, offset, slope, time.size * curve(typical))
 
 
 def _under_lines(
-    output: cp.Expression, amount: cp.Expression, time: cp.Expression, offset: Array, slope: Array
-) -> cp.Constraint:
-    """y ≤ offset·t + slope·x for each line; the lines run along the arrays' last axis."""
-    lines = offset.shape[-1]
-    size = np.maximum(np.maximum(abs(offset), abs(slope)), 1.0)
-
-    def each(weight: Array, expression: cp.Expression) -> cp.Expression:
-        column = cp.reshape(expression, (expression.size, 1), order="C")
-        return cp.multiply((weight / size).reshape(-1, lines), column @ np.ones((1, lines)))
-
-    return each(np.ones(size.shape), output) <= each(offset, time) + each(slope, amount)
+    require: Constraints, amount: Scaled, time: Scaled, offset: Array, slope: Array, unit: Array
+) -> Scaled:
+    """Return y ≤ offset·t + slope·x for each line; the lines run along the arrays' last axis."""
+    output = Scaled.variable("under", unit)
+    lines = offset * time[:, :, None] + slope * amount[:, :, None]
+    require.at_most(output[:, :, None], lines, where=unit[..., None] > 0)
+    return output
 
 
 def over_exponential(
-    nats: cp.Expression, time: cp.Expression, *, unit: Array, centre: Array, local: bool
-) -> Bounded:
-    """Return y with y·(e^unit − 1) ≥ t·(exp(unit·x/t) − 1): the SNR that a rate needs.
+    require: Constraints, nats: Scaled, time: Scaled, *, centre: Array, local: bool
+) -> Scaled:
+    """Return y ≥ t·(exp(x/t) − 1): the SNR that a rate needs, times its duration, s.
 
-    The cone is shifted to the rate `centre`, nat/s/Hz. If `local`, exp gives way to its parabola
-    there. That has the same optimum once the centre is right, and keeps its digits at low SNR,
-    where exp(x) − 1 loses them.
+    The cone is shifted to the rate `centre`, nat/s/Hz. If `local`, and at very low rates, exp
+    gives way to its parabola there, which has the same optimum once the centre is right.
     """
-    snr_unit, height = np.expm1(unit), np.exp(centre)
-    offset = cp.multiply(unit, nats) - cp.multiply(centre, time)
-    if not local:
-        snr = cp.Variable(nats.shape)
-        top = cp.multiply(1 / height, time) + cp.multiply(snr_unit / height, snr)
-        return snr, [cp.ExpCone(offset, time, top)]
-    width = np.minimum(unit, 1.0)
-    bend, cone = square_over(cp.multiply(1 / width, offset), time)
-    parabola = (
-        cp.multiply(np.expm1(centre) / snr_unit, time)
-        + cp.multiply(height / snr_unit, offset)
-        + cp.multiply(height * width**2 / (2 * snr_unit), bend)
-    )
-    return parabola, cone
+    rate = ratio(nats.size, time.size)
+    centre = np.minimum(centre, 30 * rate)
+    height, width = np.exp(centre), np.minimum(np.maximum(rate, centre), 1.0)
+    unit = time.size * np.expm1(np.maximum(centre, width))
+    offset = nats - centre * time
+    near = local | (width < _LOW_RATE)
+
+    snr = Scaled.variable("snr", unit * ~near)
+    if not near.all():
+        sides = (offset, time, (time + snr) / height)
+        require.all.append(cp.ExpCone(*((side / time.size)[~near].flat() for side in sides)))
+    bend = square_over(require, offset.sized(near * width * time.size), time)
+    parabola = np.expm1(centre) * time + height * (offset + 0.5 * bend)
+    return (snr + near * parabola).sized(unit)

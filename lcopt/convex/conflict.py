@@ -1,83 +1,220 @@
-"""Prove that rules cannot hold together, and find a small set of them that cannot.
+"""Prove that rules cannot hold together, and say which, where, and how far to relax them.
 
 The rules are given slack, and the least slack is bounded like any other objective. So a
 conflict is proven, and never inferred from a solver's status.
 """
 
 import dataclasses
-from collections.abc import Collection
+import math
+from collections.abc import Callable, Iterable
 
 import cvxpy as cp
-from cvxpy.constraints import Equality
+import numpy as np
 
-from lcopt.convex.attempts import pursue
+from lcopt.check.certificate import RULE_SLACK
+from lcopt.convex.attempts import attempts_at
+from lcopt.convex.expressions import substitute
 from lcopt.convex.rescale import Scaler, positive
-from lcopt.convex.ruled import RULE_SLACK, RuledSearch
-from lcopt.convex.terms import Rule
+from lcopt.convex.rule_input import Rule, Side
+from lcopt.convex.rule_scale import first_scale
+from lcopt.convex.rule_search import RuleSearch, silent_candidate
+from lcopt.convex.rule_set import RuleSet
+from lcopt.convex.terms import Evaluator
 from lcopt.errors import InfeasibleError
+from lcopt.results.infeasible import conflict_error
 from lcopt.results.options import Options
+from lcopt.system.instance import Instance
+from lcopt.system.packets import Packets
+from lcopt.system.ready_made import ReadyMade
 
 #: The relative accuracy of how far a rule must be relaxed.
 _ACCURACY = 1e-4
 
+#: The ready-made rules that are not linear in a shift of their argument.
+_SEARCHED = ("peak_power", "charge_limit", "discharge_limit", "data_arrivals")
 
-def find_conflict(search: RuledSearch, options: Options) -> InfeasibleError | None:
+
+def find_conflict(rules: RuleSet, options: Options) -> InfeasibleError | None:
     """Return the error that names a conflict among the rules, or None if none is proven."""
-    names = sorted(search.terms.rules)
-    if not names or not _proven(_relax(search, names, names, options)):
+    if not _least_slack(rules, options):
         return None
-    for name in list(names):
+    budgets = {name for name in rules.rules if _is_budget(rules, name)}
+    names = list(rules.rules)
+    for name in sorted(names, key=lambda name: (name not in budgets, name)):
         others = [other for other in names if other != name]
-        if others and options.seconds_left and _proven(_relax(search, others, others, options)):
+        if others and options.seconds_left and _least_slack(_only(rules, others), options):
             names = others
 
-    conflict = {
-        name: _amount(search, names, name, options) for name in search.terms.rules if name in names
+    conflict = {name: _amount(_only(rules, names), name, options) for name in names}
+    frame = None if budgets & set(names) else _first_failing_frame(rules, options)
+    given = {name: rule.source for name, rule in rules.rules.items()}
+    return conflict_error(rules.fullest, given, conflict, frame)
+
+
+def _only(rules: RuleSet, names: Iterable[str]) -> RuleSet:
+    return rules.replace(rules={name: rules.rules[name] for name in names}, goal=None)
+
+
+def _is_budget(rules: RuleSet, name: str) -> bool:
+    """Whether a rule is one limit on a sum over the whole horizon."""
+    rule, last_frame = rules.rules[name], rules.instance.frames - 1
+    if isinstance(rule.source, ReadyMade):
+        return rule.source.kind in ("mean_power", "battery_throughput")
+    spans = [rules.frames_read(side.excess) for side in rule.sides if side.excess.size == 1]
+    whole = all(first == 0 and last == last_frame for first, last in spans)
+    return last_frame > 0 and len(spans) == len(rule.sides) and whole
+
+
+def _least_slack(rules: RuleSet, options: Options, *, accurate: bool = False) -> float:
+    """Return a proven least slack with which the rules hold; 0 if none is proven.
+
+    It is the share that remains of what a silent radio breaks them by, so it is at most 1.
+    """
+    rules = rules.replace(goal=None)
+    if (silent := silent_candidate(rules)) is None or not silent.judgement.breaches:
+        return 0.0
+    evaluate = Evaluator(rules.valued(silent.fields, silent.own), 0.0)
+    scaler = Scaler(rules.by_id(first_scale(rules).units))
+    slack = cp.Variable(nonneg=True)
+
+    def relaxed(side: Side) -> Side:
+        value = evaluate(side.excess).value
+        room = value if side.equation else np.maximum(value, 0.0)
+        room = np.where(np.isfinite(room), room, positive(scaler.size(side.excess)))
+        return Side(side.excess - room * slack, side.equation) if room.any() else side
+
+    elastic = {
+        name: Rule([relaxed(side) for side in rule.sides if side.excess.size])
+        for name, rule in rules.rules.items()
     }
-    ways = ", or ".join(f"{name!r} by {amount:.4g}" for name, amount in conflict.items())
-    listed = ", ".join(map(repr, conflict))
-    what = f"The rules {listed} cannot hold together"
-    if len(conflict) == 1:
-        what = f"No schedule keeps the rule {listed}"
-    silence = f" {search.silence}" if search.silence else ""
-    return InfeasibleError(f"{what}. Relax {ways}, in the rule's own units.{silence}", conflict)
+
+    def decided(search: RuleSearch) -> bool:
+        best = search.best
+        return (search.upper < 0 and not accurate) or bool(best and best.objective > -RULE_SLACK)
+
+    search = _run(rules.replace(rules=elastic, goal=-slack), options, decided)
+    return max(-search.upper, 0.0)
 
 
-def _proven(relaxed: RuledSearch) -> bool:
-    return relaxed.upper < -RULE_SLACK / 10
+def _run(rules: RuleSet, options: Options, stop: Callable[[RuleSearch], bool]) -> RuleSearch:
+    search = RuleSearch(rules, _ACCURACY)
+    for _ in attempts_at(search, options):
+        if stop(search):
+            break
+    return search
 
 
-def _amount(search: RuledSearch, names: list[str], name: str, options: Options) -> float:
-    """Return how far rule `name` must be relaxed for the rules `names` to hold."""
-    relaxed = _relax(search, names, [name], options)
-    least = -relaxed.upper
-    if relaxed.best is not None and relaxed.gap < 1:
-        least = -relaxed.best.objective
-    return max(least, 0.0) * (1 + _ACCURACY) * _size(search, name)
+def _amount(rules: RuleSet, name: str, options: Options) -> float:
+    """Return the least shift of rule `name` with which all of `rules` hold."""
+    rule = rules.rules[name]
+    if isinstance(rule.source, ReadyMade) and rule.source.kind in _SEARCHED:
+        return _searched_amount(rules, name, options)
+    shift, sides = cp.Variable(nonneg=True), []
+    for side, step in zip(rule.sides, _steps(rules, name), strict=True):
+        if side.excess.size:
+            signs = (1, -1) if side.equation else (1,)
+            sides += [Side(sign * side.excess - step * shift) for sign in signs]
+    elastic = rules.replace(rules={**rules.rules, name: Rule(sides)}, goal=-shift)
+    search = _run(elastic, options, lambda _: False)
+    best = search.best
+    least = -best.objective if best is not None and search.gap < 1 else -search.upper
+    return max(least, 0.0) * (1 + _ACCURACY)
 
 
-def _size(search: RuledSearch, name: str) -> float:
-    scaler = Scaler(search.first.sizes)
-    sizes = (positive(scaler.size(c.expr)).max() for c in search.terms.rules[name].constraints)
-    return float(max(sizes, default=1.0))
+def _steps(rules: RuleSet, name: str) -> list[np.ndarray]:
+    """Return how far each constraint of a rule gives way for a unit of its argument."""
+    rule = rules.rules[name]
+    if not (isinstance(rule.source, ReadyMade) and rule.source.arguments):
+        return [np.ones(side.excess.shape) for side in rule.sides]
+    at_one = rules.rule_from(name, _with_limit(rule.source, 1.0))
+    nothing = Scaler({variable.id: 0.0 for variable in rules.stand_ins})
+    return [nothing.size(side.excess) for side in at_one.sides]
 
 
-def _relax(
-    search: RuledSearch, names: list[str], elastic: Collection[str], options: Options
-) -> RuledSearch:
-    """Seek the least slack in the rules `elastic` with which the rules `names` hold."""
-    rules, total = {}, cp.Constant(0.0)
-    for name in names:
-        rules[name] = search.terms.rules[name]
-        if name in elastic:
-            slack = cp.Variable(nonneg=True)
-            room, total = _size(search, name) * slack, total + slack
-            constraints = [c.expr <= room for c in rules[name].constraints]
-            constraints += [
-                -c.expr <= room for c in rules[name].constraints if isinstance(c, Equality)
-            ]
-            rules[name] = Rule(constraints, listed=True)
-    terms = search.terms.replace(rules=rules, goal=-total)
-    relaxed = RuledSearch(terms, _ACCURACY, search.free_start)
-    pursue(relaxed, dataclasses.replace(options, tolerance=_ACCURACY))
-    return relaxed
+def _with_limit(rule: ReadyMade, limit: object) -> ReadyMade:
+    return dataclasses.replace(
+        rule, arguments={**rule.arguments, next(iter(rule.arguments)): limit}
+    )
+
+
+def _searched_amount(rules: RuleSet, name: str, options: Options) -> float:
+    """Find the shift by secants from the infeasible side, with bisection as a safeguard."""
+    source = rules.rules[name].source
+    limit = next(iter(source.arguments.values()))
+
+    def slack_at(shift: float) -> float:
+        moved = rules.rule_from(name, _with_limit(source, np.maximum(limit + shift, 0.0)))
+        moved_rules = rules.replace(rules={**rules.rules, name: moved})
+        return _least_slack(moved_rules, options, accurate=True)
+
+    size = float(np.max(limit))
+    sign, low, high, slack = 1.0, 0.0, math.inf, slack_at(0.0)
+    if source.arguments.get("deadline") is not None and size and not slack_at(-size):
+        sign, high = -1.0, size  # It is the deadlines that fail, so less data must arrive.
+    trial = min(size or rules.instance.mean_power or 1.0, high) / 8
+    for _ in range(60):
+        if high - low <= 4 * _ACCURACY * low or not options.seconds_left or low > 1e30:
+            break
+        if not (found := slack_at(sign * trial)):
+            high, trial = trial, max(trial * (1 - 3 * _ACCURACY) if low else 0.0, trial / 8)
+            if slack_at(sign * trial):
+                low = trial
+            else:
+                high = trial
+            trial = (low + high) / 2
+            continue
+        falls = slack - found > 10 * _ACCURACY * slack
+        ahead = trial + found * (trial - low) / (slack - found) if falls else 16 * trial
+        low, slack, trial = trial, found, min(ahead * (1 + 2 * _ACCURACY), 1e3 * trial)
+        trial = trial if trial < high else (low + high) / 2
+    return high
+
+
+def _first_failing_frame(rules: RuleSet, options: Options) -> int | None:
+    """Return the first k for which the problem cut off after frame k is infeasible."""
+    holds, fails = 0, rules.instance.frames
+    while fails - holds > 1:
+        if not options.seconds_left:
+            return None
+        frames = min(max(4 * holds, 1), (holds + fails) // 2)
+        if _least_slack(_cut(rules, frames), options):
+            fails = frames
+        else:
+            holds = frames
+    return fails - 1
+
+
+def _cut(rules: RuleSet, frames: int) -> RuleSet:
+    """Return the first `frames` frames, with the entries of the rules that read no later one."""
+    head = RuleSet.of(_first_frames(rules.instance, frames), {}, None, rules.free_start)
+
+    def padded(filler: Callable[[tuple[int, ...]], object]) -> dict[int, cp.Expression]:
+        return {
+            id(old): cp.concatenate([new, filler((old.shape[0] - new.shape[0], *old.shape[1:]))])
+            for old, new in zip(rules.stand_ins, head.stand_ins, strict=True)
+        }
+
+    kept = {}
+    for name, rule in rules.rules.items():
+        sides = []
+        for side in (side for side in rule.sides if side.excess.size):
+            early = np.flatnonzero(rules.frames_read(side.excess)[1].ravel(order="F") < frames)
+            if early.size:
+                # A nonlinear atom has a domain, which later frames must be free to meet.
+                later = padded(np.zeros if side.excess.is_affine() else cp.Variable)
+                excess = cp.vec(substitute(side.excess, later), order="F")[early]
+                sides.append(Side(excess, side.equation))
+        kept[name] = Rule(sides)
+    return head.replace(rules=kept)
+
+
+def _first_frames(instance: Instance, frames: int) -> Instance:
+    link = dataclasses.replace(
+        instance.link,
+        frame_length=instance.length[:frames],
+        path_gain=instance.gain[:frames],
+        sleep_power=instance.load[:frames],
+    )
+    if isinstance(instance.source, Packets):
+        return Instance.of(link, Packets(instance.packets[:frames]))
+    return Instance.of(link, instance.harvest[:frames])

@@ -1,5 +1,6 @@
 """`formulate`: the cvxpy problem itself, for experts and for solving again with new parameters."""
 
+import dataclasses
 import math
 import time
 import warnings
@@ -7,14 +8,21 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from lcopt.check.certificate import TOLERANCE
-from lcopt.convex.attempts import pursue
+from lcopt.check.fields import Fields
+from lcopt.check.survival import check_alive
+from lcopt.convex.attempts import attempts_at
+from lcopt.convex.conic import own_units
+from lcopt.convex.expressions import substitute
+from lcopt.convex.outcome import conclude, free_optimum, run, with_cost
 from lcopt.convex.program import check_size
-from lcopt.convex.rescale import substitute
-from lcopt.convex.ruled import RuledSearch, join
-from lcopt.convex.terms import Terms, checked_objective, checked_rule
-from lcopt.convex.verdict import conclude, free_optimum, with_cost
+from lcopt.convex.rule_errors import naming_the_rule
+from lcopt.convex.rule_input import checked_objective, checked_rule
+from lcopt.convex.rule_scale import first_scale
+from lcopt.convex.rule_search import RuleSearch, join
+from lcopt.convex.rule_set import RuleSet
 from lcopt.convex.view import View
 from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.results.options import Options
@@ -32,20 +40,37 @@ def formulate(
     objective: Callable[..., Any] | None = None,
     free_start: bool = False,
 ) -> "Model":
-    """Build the cvxpy problem without solving it. The arguments are those of `lcopt.solve`."""
+    """Build the cvxpy problem without solving it. The arguments are those of `lcopt.solve`.
+
+    Examples:
+        >>> import cvxpy, lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> kept = cvxpy.Parameter(nonneg=True)
+        >>> model = formulate(link, [8.0], constraints={"keep": lambda v: v.level[-1] >= kept})
+        >>> for kept.value in (1.0, 5.0):
+        ...     print(round(model.solve().bits, 4))
+        3.0
+        2.0
+    """
     instance = Instance.of(link, harvest)
     check_size(instance)
-    terms = Terms.of(instance, {} if constraints is None else constraints, objective)
-    return Model(terms, checks.flag("free_start", free_start))
+    free_start = checks.flag("free_start", free_start)
+    given = {} if constraints is None else constraints
+    rules = RuleSet.of(instance, given, objective, free_start)
+    check_alive(instance, free_start=free_start)
+    return Model(rules, objective)
 
 
 class Model:
     """A built problem. Get one from `lcopt.formulate`."""
 
-    def __init__(self, terms: Terms, free_start: bool) -> None:
-        self._terms, self._free_start = terms, free_start
-        self._rules = join(terms, None, free_start, all_layers=True)
-        self._view = View(terms.instance, self._rules.program.fields, self._rules.frame_bits)
+    def __init__(self, terms: RuleSet, objective: Any = None) -> None:
+        self._rules, self._objective = terms, objective
+        with naming_the_rule(terms):
+            scale = first_scale(terms)
+            self._built = join(terms, scale, own_units(terms, scale.units), live=True)
+        *fields, frame_bits = self._built.conic.fields
+        self._view = View(terms.instance, Fields(*fields), frame_bits)
         self._free_optimum: float | None = None
 
     @property
@@ -56,12 +81,12 @@ class Model:
     @property
     def problem(self) -> cp.Problem:
         """The physics, the rules and the objective, all scaled to be near 1."""
-        return self._rules.problem
+        return self._built.conic.problem
 
     @property
     def objective_unit(self) -> float:
         """What 1 in `problem`'s objective is worth in the units of the objective given."""
-        return self._rules.objective_unit
+        return self._built.conic.objective_unit
 
     def solve(
         self,
@@ -79,9 +104,11 @@ class Model:
             solver=solver,
             solver_options=solver_options or {},
         )
-        self._terms.check_parameters()
-        search = RuledSearch(self._terms, options.tolerance, self._free_start, self._rules)
-        return self._finish(search, pursue(search, options), options)
+        self._rules.check_constants()
+        with naming_the_rule(self._rules):
+            search = RuleSearch(self._rules, options.tolerance, self._built)
+            attempts = run(search, options)
+        return self._finish(search, attempts, options)
 
     def solution(
         self, problem: cp.Problem | None = None, *, tolerance: float = TOLERANCE
@@ -99,26 +126,27 @@ class Model:
         solved = self.problem if problem is None else problem
         if not isinstance(solved, cp.Problem):
             raise InputError(f"problem is a {type(solved).__name__}; give a cvxpy.Problem.")
-        point = self._rules.program.point(self.objective_unit)
+        point = self._built.program.point(self.objective_unit)
         if point is None or solved.status not in (None, *cp.settings.SOLUTION_PRESENT):
             raise InputError(
                 f"The problem's status is {solved.status!r}, so there is no point to check; solve "
                 "it first. Model.solve() names the rules that conflict, if any do."
             )
-        self._rules.publish()
         own = solved is not self.problem
-        terms = self._terms_of(solved) if own else self._terms
-        search = RuledSearch(
-            terms, options.tolerance, self._free_start, None if own else self._rules
-        )
-        if own:
-            search.take_point(point.fields, tidy=False)
-            yours = search.best
-            pursue(search, options)
-            search.best = yours
-        else:
-            search.take_duals(point)
-            search.take_point(point.fields, tidy=False)
+        rules = self._rules_of(solved) if own else self._rules
+        rules.check_constants()
+        with naming_the_rule(rules):
+            search = RuleSearch(rules, options.tolerance, self._built)
+            search.build(None)
+            if own:
+                bounded = RuleSearch(rules, options.tolerance)
+                list(attempts_at(bounded, options))
+                search.proof = bounded.proof
+            else:
+                search.take_duals(point)
+            known = {x.id for x in self._rules.own_variables}
+            yours = {x.id: np.asarray(x.value) for x in rules.own_variables if x.id not in known}
+            search.take_point(point.fields, tidy=False, extra=yours)
         stats = solved.solver_stats
         attempt = Attempt(
             name=stats.solver_name if stats else "your solver",
@@ -129,26 +157,25 @@ class Model:
         )
         return self._finish(search, (attempt,), options)
 
-    def _terms_of(self, problem: cp.Problem) -> Terms:
-        """Return the model's terms, with what `problem` adds to them."""
-        terms, built = self._terms, self.problem
+    def _rules_of(self, problem: cp.Problem) -> RuleSet:
+        """Return the model's rules, with what `problem` adds to them."""
+        given, built = self._rules, self.problem
         ours = {constraint.id for constraint in built.constraints}
         if not ours <= {constraint.id for constraint in problem.constraints}:
             raise InputError("problem lacks some of model.problem.constraints; include them all.")
-        fields = (*self._rules.program.fields, self._rules.frame_bits)
-        back = dict(zip(map(id, fields), terms.stand_ins, strict=True))
-        rules = dict(terms.rules)
+        back = dict(zip(map(id, self._built.conic.fields), given.stand_ins, strict=True))
+        rules = dict(given.rules)
         for number, extra in enumerate(c for c in problem.constraints if c.id not in ours):
             name = f"extra {number}"
             if name in rules:
                 raise InputError(f"A rule is already named {name!r}; give it another name.")
             rules[name] = checked_rule(name, substitute(extra, back))
-        goal = terms.goal
+        goal = given.goal
         if problem.objective.expr is not built.objective.expr:
             sign = 1 if isinstance(problem.objective, cp.Maximize) else -1
             goal = checked_objective(sign * substitute(problem.objective.expr, back))
 
-        result = terms.replace(rules=rules, goal=goal)
+        result = given.replace(rules=rules, goal=goal)
         inner = {variable.id for variable in built.variables()}
         if any(variable.id in inner for variable in result.own_variables):
             raise InputError(
@@ -158,20 +185,27 @@ class Model:
         return result
 
     def _finish(
-        self, search: RuledSearch, attempts: tuple[Attempt, ...], options: Options
+        self, search: RuleSearch, attempts: tuple[Attempt, ...], options: Options
     ) -> Solution:
         solution = conclude(search, attempts, options)
-        if search.terms.rules:
-            goal = search.terms.goal
-            fixed = goal is self._terms.goal and not search.terms.objective.parameters()
+        if search.rules.rules:
+            goal = search.rules.goal
+            fixed = goal is self._rules.goal and not search.rules.objective.parameters()
             optimum = self._free_optimum if fixed else None
             optimum = free_optimum(search, options) if optimum is None else optimum
             self._free_optimum = optimum if fixed else self._free_optimum
             solution = with_cost(solution, optimum)
+        given = {name: rule.source for name, rule in self._rules.rules.items()}
+        solution = dataclasses.replace(
+            solution,
+            constraints=given,
+            objective_function=self._objective,
+            free_start=self._rules.free_start,
+        )
         if not solution.certified:
             message = f"The schedule is feasible, but its proven gap is {solution.gap:.2g}."
             warnings.warn(f"{message} {solution.reason}", UncertifiedWarning, stacklevel=3)
         return solution
 
     def __repr__(self) -> str:
-        return f"Model({self.view!r}, rules {list(self._terms.rules)})"
+        return f"Model({self.view!r}, rules {list(self._rules.rules)})"

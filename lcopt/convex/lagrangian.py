@@ -1,137 +1,140 @@
-"""Fold the rules' duals into the objective, which leaves a weighted sum of the fields.
+"""Add the rules' duals to the objective, which leaves a weighted sum of the fields.
 
 With the rules as cones, g(x, y) ∈ C, any z in the dual cone gives f ≤ f + z·g wherever the rules
 hold. The right side is affine. Its terms in the fields x are bounded by `weighted_bound`. Its
 terms in y, the auxiliary variables and the user's own, must vanish, since y has no known limits.
-A solver leaves them near 1e-10, so each cone's z is rescaled until only rounding is left, and
-that is charged as if y were `_REACH` times its size.
+A solver leaves them near 1e-10, so z is moved within its cones until only rounding is left. If that
+fails there is no bound: no range is guessed for y.
 """
 
-import warnings
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Equality, Inequality
-from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import lsqr
+from scipy.sparse.linalg import splu
 
 from lcopt.check.fields import Fields
+from lcopt.check.weighted_bound import ROUNDING, start_shares
 from lcopt.convex.conic import ConicRules
-from lcopt.convex.solvers import BACKEND_NOTICE
+from lcopt.convex.dual_cones import DualCone, NoBoundError, dual_cone
+from lcopt.convex.expressions import coefficients
 from lcopt.system.checks import Array
 
-_REACH = 1e4
-_TINY = 1e-300
+
+class WeightedSum(NamedTuple):
+    """Under the rules, objective ≤ constant + weights·fields.
+
+    Attributes:
+        weights: Shaped like the fields.
+        constant: In the objective's units.
+        terms: The sum of the sizes of the constant's terms.
+        duals: The z behind it, by the keys of `ConicRules.cones`.
+    """
+
+    weights: Fields[Array]
+    constant: float
+    terms: float
+    duals: dict[int, Array]
 
 
-class NoBoundError(Exception):
-    """No bound can be proven under these rules. The message says why."""
+class Lagrangian:
+    """The objective plus z·g, for the duals z of the last solve of `rules`.
 
+    Raises:
+        NoBoundError: A rule needs a cone whose dual is not checked.
+    """
 
-class _Multiplier(NamedTuple):
-    """The term z·g of one constraint, flattened; `cone` numbers each entry's cone from 0."""
+    def __init__(self, rules: ConicRules) -> None:
+        self._rules = rules
+        self._cones: dict[int, DualCone] = {
+            key: dual_cone(cone, solved.dual_value) for key, (cone, solved) in rules.cones.items()
+        }
+        cones = self._cones.values()
+        sides = cp.hstack([cp.vec(rules.objective, order="F"), *(cone.side for cone in cones)])
+        matrix, self._offset, self._columns = coefficients(sides)
+        self._matrix = matrix.T.tocsr()
+        self._splits = np.cumsum([1, *(cone.dual.size for cone in cones)])[:-1]
+        ours = {variable.id for variable in rules.rules.stand_ins}
+        others = [columns for key, columns in self._columns.items() if key not in ours]
+        self._auxiliary = self._matrix[np.concatenate([np.zeros(0, dtype=int), *others])]
 
-    side: cp.Expression
-    dual: Array
-    cone: NDArray[np.intp]
-    signed: bool = False
+    def weighted_sum(self, noise: float, *, any_start: bool = False) -> WeightedSum:
+        """Return the sum with every dual under `noise` rounded to 0.
 
+        With `any_start`, the terms in a shift of the initial level are made to vanish too.
 
-def fold(rules: ConicRules) -> tuple[Fields[Array], float]:
-    """Return w and c with objective ≤ c + w·fields under the rules, from the last solve's duals."""
-    terms = rules.terms
-    parts = [_multiplier(cone, solved.dual_value) for cone, solved in rules.cones]
-    sides = cp.hstack([cp.vec(rules.objective, order="F"), *(part.side for part in parts)])
-    matrix, offset, columns = _coefficients(sides)
-    dual = np.concatenate([[1.0], *(part.dual for part in parts)])
+        Raises:
+            NoBoundError: The terms in some variable do not vanish.
+        """
+        rules, unit = self._rules.rules, self._rules.objective_unit
+        dual = np.concatenate([[1.0], *(cone.dual for cone in self._cones.values())])
+        dual[1:][abs(dual[1:]) < noise] = 0.0
+        vanishing = self._auxiliary
+        if any_start and (level := self._columns.get(rules.fields.level.id)) is not None:
+            shift = sparse.csr_array(start_shares(rules.instance)[None, :]) @ self._matrix[level]
+            vanishing = sparse.vstack([vanishing, shift], format="csr")
+        dual = self._cancel(vanishing, self._inside(dual))
+        if _left_over(self._auxiliary, dual).any():
+            raise NoBoundError(
+                "The solver's duals do not limit every variable of the rules and the objective, "
+                "so nothing is proven. The objective may be unbounded."
+            )
 
-    ours = {variable.id for variable in terms.stand_ins}
-    others = [variable for variable in sides.variables() if variable.id not in ours]
-    constant = 0.0
-    if others:
-        auxiliary = matrix[:, np.concatenate([columns[x.id] for x in others])].T.tocsr()
-        dual = _cancel(auxiliary, dual, parts)
-        values = [np.ravel(np.zeros(x.size) if x.value is None else x.value, "F") for x in others]
-        constant = _REACH * abs(auxiliary @ dual) @ np.maximum(abs(np.concatenate(values)), 1.0)
-
-    gradient = rules.objective_unit * (matrix.T @ dual)
-    *weights, frame_bits = (
-        gradient[columns[x.id]].reshape(x.shape, order="F")
-        if x.id in columns
-        else np.zeros(x.shape)
-        for x in terms.stand_ins
-    )
-    weights[-1] = weights[-1] + np.outer(frame_bits, terms.instance.link._layers.decoded)
-    return Fields(*weights), float(rules.objective_unit * (constant + offset @ dual))
-
-
-def _coefficients(sides: cp.Expression) -> tuple[sparse.csc_array, Array, dict[int, Array]]:
-    """Return A and b with sides = A·x + b, and each variable's columns by `id`."""
-    if not sides.variables():
-        return sparse.csc_array((sides.size, 0)), np.asarray(sides.value), {}
-    problem = cp.Problem(cp.Minimize(0), [sides <= 0])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=BACKEND_NOTICE)
-        data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
-    starts = data[cp.settings.PARAM_PROB].var_id_to_col
-    columns = {x.id: starts[x.id] + np.arange(x.size) for x in sides.variables()}
-    return sparse.csc_array(data["A"]), -data["b"], columns
-
-
-def _multiplier(constraint: cp.Constraint, value: Array | list[Array]) -> _Multiplier:
-    """Return a constraint's term, with its dual moved into the dual cone."""
-    flat = [cp.vec(arg, order="F") for arg in constraint.args]
-    duals = [np.ravel(x, order="F") for x in (value if isinstance(value, list) else [value])]
-    if isinstance(constraint, Inequality | Equality | cp.Zero | cp.NonNeg):
-        side = cp.vec(constraint.expr, order="F")
-        signed = isinstance(constraint, Equality | cp.Zero)
-        dual = duals[0] if signed else np.maximum(duals[0], 0.0)
-        side = side if isinstance(constraint, cp.NonNeg) else -side
-        return _Multiplier(side, dual, np.arange(dual.size), signed)
-
-    each = np.arange(duals[0].size)
-    if isinstance(constraint, cp.SOC):
-        width = duals[1].size // each.size
-        cone = np.repeat(each, width) if constraint.axis == 0 else np.tile(each, width)
-        duals[0] = np.maximum(duals[0], np.sqrt(np.bincount(cone, duals[1] ** 2)))
-        return _Multiplier(cp.hstack(flat), np.concatenate(duals), np.concatenate([each, cone]))
-    if isinstance(constraint, cp.ExpCone):
-        u, w = np.minimum(duals[0], -_TINY), np.maximum(duals[2], _TINY)
-        duals = [u, np.maximum(duals[1], u * (1 + np.log(w) - np.log(-u))), w]
-    elif isinstance(constraint, cp.PowCone3D):
-        alpha = np.ravel(constraint.alpha.value, order="F")
-        u, v = np.maximum(duals[0], 0.0), np.maximum(duals[1], 0.0)
-        most = (u / alpha) ** alpha * (v / (1 - alpha)) ** (1 - alpha)
-        duals = [u, v, np.clip(duals[2], -most, most)]
-    else:
-        raise NoBoundError(
-            f"A rule or the objective needs a {type(constraint).__name__} cone, whose dual lcopt "
-            "does not check, so the bound leaves it out."
+        gradient = self._matrix @ dual
+        gradient *= unit * (abs(gradient) > ROUNDING / 10 * (abs(self._matrix) @ abs(dual)))
+        *weights, frame_bits = (
+            gradient[self._columns[x.id]].reshape(x.shape, order="F")
+            if x.id in self._columns
+            else np.zeros(x.shape)
+            for x in rules.stand_ins
         )
-    return _Multiplier(cp.hstack(flat), np.concatenate(duals), np.tile(each, 3))
+        weights[-1] = weights[-1] + np.outer(frame_bits, rules.instance.link._layers.decoded)
+        constant, terms = float(self._offset @ dual), float(abs(self._offset) @ abs(dual))
+        duals = dict(zip(self._cones, np.split(dual, self._splits)[1:], strict=True))
+        return WeightedSum(Fields(*weights), unit * constant, unit * terms, duals)
 
+    def _inside(self, dual: Array) -> Array:
+        """Return `dual` with each cone's part moved into the dual cone."""
+        parts = zip(self._cones.values(), np.split(dual, self._splits)[1:], strict=True)
+        return np.concatenate([[1.0], *(cone.project(part) for cone, part in parts)])
 
-def _cancel(auxiliary: sparse.csr_array, dual: Array, parts: list[_Multiplier]) -> Array:
-    """Make `auxiliary @ dual` vanish by scaling each cone's dual, which keeps it in its cone."""
-    if not parts:
+    def _cancel(self, vanishing: sparse.csr_array, dual: Array) -> Array:
+        """Make `vanishing @ dual` vanish, by the least moves that keep each dual in its cone."""
+        for _ in range(6 if self._cones else 0):
+            if not _left_over(vanishing, dual).any():
+                break
+            parts = zip(self._cones.values(), np.split(dual, self._splits)[1:], strict=True)
+            blocks = [cone.directions(part) for cone, part in parts]
+            moves = sparse.block_diag([sparse.csr_array((1, 1)), *blocks], format="csr")
+            effect = vanishing @ moves
+            length = np.sqrt(effect.power(2).sum(axis=1))
+            weight = np.divide(1.0, length, out=np.zeros(length.shape), where=length > 0)
+            step = moves @ _least_solution(
+                sparse.diags_array(weight) @ effect, -weight * (vanishing @ dual)
+            )
+            moved = dual + step
+            # What a step all but cancels is meant to be 0, and so is the step's own rounding.
+            moved[
+                abs(moved) < np.maximum(1e-7 * abs(dual), 1e-13 * abs(step).max() * (dual == 0))
+            ] = 0
+            dual = self._inside(moved)
         return dual
-    starts = np.cumsum([0, *(part.cone.max() + 1 for part in parts)])
-    cone = np.concatenate([part.cone + start for part, start in zip(parts, starts, strict=False)])
-    signed = np.concatenate([np.full(part.dual.size, part.signed) for part in parts])
-    rows = np.arange(1, dual.size)
-    for _ in range(4):
-        residual = auxiliary @ dual
-        if abs(residual).sum() <= 1e-15 * (abs(auxiliary) @ abs(dual)).sum():
-            break
-        direction = np.where(signed, 1.0, dual[1:])
-        effect = auxiliary @ sparse.csr_array((direction, (rows, cone)), (dual.size, starts[-1]))
-        weight = 1 / np.maximum(np.sqrt(effect.power(2).sum(axis=1)), 1e-30)
-        system = sparse.diags_array(weight) @ effect
-        step = lsqr(system, -weight * residual, atol=1e-12, btol=1e-12, iter_lim=500)[0][cone]
-        moved = dual + np.append(0.0, direction * np.where(signed, step, np.maximum(step, -1.0)))
-        if not abs(auxiliary @ moved).sum() < abs(residual).sum():
-            break
-        dual = moved
-    return dual
+
+
+def _left_over(matrix: sparse.csr_array, dual: Array) -> Array:
+    """Return which entries of `matrix @ dual` are more than the rounding of their terms."""
+    return ~(abs(matrix @ dual) <= ROUNDING / 2 * (abs(matrix) @ abs(dual)))
+
+
+def _least_solution(matrix: sparse.csr_array, target: Array) -> Array:
+    """Return the shortest x with matrix @ x = target, or as near to that as any is."""
+    rows, columns = matrix.shape
+    system = sparse.block_array(
+        [[sparse.eye_array(columns), matrix.T], [matrix, -1e-14 * sparse.eye_array(rows)]]
+    )
+    try:
+        solution = splu(system.tocsc()).solve(np.append(np.zeros(columns), target))
+    except RuntimeError:
+        return np.zeros(columns)
+    return np.nan_to_num(solution[:columns], posinf=0.0, neginf=0.0)

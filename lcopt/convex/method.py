@@ -1,13 +1,15 @@
 """The cvxpy method: solve the conic program until the replay and the bound agree."""
 
 import dataclasses
+from functools import cache
 
-from lcopt.convex.attempts import pursue, shortfall
-from lcopt.convex.plain import PlainSearch
+from lcopt.convex.attempts import attempts_at, shortfall
+from lcopt.convex.outcome import conclude, free_optimum, run, with_cost
+from lcopt.convex.plain_search import PlainSearch
 from lcopt.convex.program import check_size
-from lcopt.convex.ruled import RuledSearch
-from lcopt.convex.terms import Terms
-from lcopt.convex.verdict import conclude, free_optimum, with_cost
+from lcopt.convex.rule_errors import naming_the_rule
+from lcopt.convex.rule_search import RuleSearch
+from lcopt.convex.rule_set import RuleSet
 from lcopt.errors import SolverError
 from lcopt.results.options import Options
 from lcopt.results.solution import Solution, certify
@@ -26,7 +28,7 @@ def solve(instance: Instance, options: Options) -> Solution:
     if options.custom:
         return _solve_under_rules(instance, options)
     search = PlainSearch(instance, options.tolerance)
-    attempts = pursue(search, options)
+    attempts = tuple(attempts_at(search, options))
     if search.schedule is None:
         raise SolverError(f"No solver gave a schedule. {shortfall(attempts, options)}")
     solution = certify(
@@ -37,8 +39,10 @@ def solve(instance: Instance, options: Options) -> Solution:
 
 
 def _solve_under_rules(instance: Instance, options: Options) -> Solution:
-    terms = Terms.of(instance, options.constraints, options.objective)
-    terms.check_parameters()
-    search = RuledSearch(terms, options.tolerance, options.free_start)
-    solution = conclude(search, pursue(search, options), options)
-    return with_cost(solution, free_optimum(search, options)) if terms.rules else solution
+    rules = RuleSet.of(instance, options.constraints, options.objective, options.free_start)
+    rules.check_constants()
+    options = dataclasses.replace(options, without_rules=cache(options.without_rules))
+    with naming_the_rule(rules):
+        search = RuleSearch(rules, options.tolerance, without_rules=options.without_rules)
+        solution = conclude(search, run(search, options), options)
+        return with_cost(solution, free_optimum(search, options)) if rules.rules else solution

@@ -1,33 +1,36 @@
 """P_LTM and P_LSC as conic programs, for any K and N, both timings and any battery.
 
-A transmit phase has a duration t and the energies c = t·V, e = t·d and E = t·P. With these,
-every product in the paper becomes the perspective of a concave function:
+Numbers in brackets are those of the paper's equations: P_LTM is (6) and P_LSC is (13). A transmit
+phase has a duration t and the energies c = t·V sent to the battery, e = t·d drawn from it and
+E = t·P radiated. With these, every product becomes the perspective of a concave function:
 
-    maximise    Σ q_i·bits_i
-    subject to  Σ_m t_km ≤ τ,  0 ≤ c ≤ t·U,  e ≥ 0
-                E ≤ t·(U − P_C) − c + t·F_d(e/t)
-                E ≥ t·s_i·(exp(R_i/t) − 1)                                  LTM
-                E ≥ t·Σ_i (s_i − s_{i+1})·(exp((R_1 + … + R_i)/t) − 1)      LSC
-                B' ≤ B + t·F_c(c/t) − e,  0 ≤ B' ≤ capacity
+    maximise    Σ q_i·bits_i                                                  (6a), (13a)
+    subject to  Σ_m t_km ≤ τ,  0 ≤ c ≤ t·U,  e ≥ 0                            (6d), (13e)
+                g·E ≥ t·s_i·(exp(R_i/t) − 1)                          LTM     (2)
+                g·E ≥ t·Σ_i (s_i − s_{i+1})·(exp((R_1+…+R_i)/t) − 1)  LSC     (8), (13b)
+                E/η ≤ t·(U − L − P_C) − c + t·F_d(e/t)                        (6a), (13b)
+                B' ≤ B + t·F_c(c/t) − e,  0 ≤ B' ≤ capacity                   (6b, c), (13c, d)
+                B ← min(capacity, ρ·B + D) as each frame opens
 
-R_i is layer i's bits, times ln 2/W. The idle phase stores F_c(V_a*) for the time that is left.
+R_i is layer i's bits, times ln 2/W. Everything here is in SI units; `lcopt.convex.scaled` keeps
+the solver's numbers near 1.
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
-from lcopt.check.fields import Fields
+from lcopt.check.fields import Fields, highest_levels
 from lcopt.convex import cones
-from lcopt.convex.centre import Centre, first_guess, least_draw, mute_frames, phase_power
-from lcopt.convex.own_perspective import under_perspective
+from lcopt.convex.own_curves import own_code, own_losses
+from lcopt.convex.scale import Scale, first_guess
+from lcopt.convex.scaled import Constraints, Scaled, side_by_side
 from lcopt.errors import UnsupportedError
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
+from lcopt.system.lowering import has_formulas
 from lcopt.system.rate import LN2
 
 #: The most frames × layers that a program may have; a tenth of it with a user's own curves.
@@ -48,277 +51,208 @@ class Point(NamedTuple):
     prices: Array
 
 
-def check_size(instance: Instance) -> None:
-    """Refuse an instance whose program would be too large, before any of it is built."""
-    link = instance.link
-    layers = link.channel.layers
-    own_curves = link.battery.losses._curves is None or link.rate_function._gap is None
-    limit = SIZE_LIMIT[link.strategy] // (10 if own_curves else 1)
-    if instance.frames * layers > limit:
-        raise UnsupportedError(
-            f"The cvxpy method takes at most {limit:,} frames × layers for {link.strategy.upper()}"
-            f"{' with a curve of your own' if own_curves else ''}, and this instance has "
-            f'{instance.frames:,} × {layers:,}. Use method="fast", which takes no rules, '
-            "or longer frames or fewer channel states."
-        )
-
-
 class Program:
-    """The variables and constraints of one instance, scaled around a centre.
+    """The variables and constraints of one instance.
 
     `Program(instance).problem()` is the plain program; once it is solved, `point` reads it.
 
     Args:
         instance: The problem.
-        centre: The operating point; by default a guess.
-        all_layers: Give LSC every layer, not only those that are active at the free optimum.
+        scale: The expected size of each variable; by default a guess.
         exact_level: Make each step of the level an equation, so that a rule which reads the
             level reads the true one. What a full battery would discard is then never stored.
         free_start: Make the initial level a variable.
 
     Attributes:
         constraints: The physics.
-        fields: Affine expressions in SI units.
-        mute: Which frames can send nothing, shape (K,).
+        fields: What rules can see.
+        frame_bits: The expected bits of each frame, shape (K,).
         bits_unit: The expected size of one frame's bits.
     """
 
     def __init__(
         self,
         instance: Instance,
-        centre: Centre | None = None,
+        scale: Scale | None = None,
         *,
-        all_layers: bool = False,
         exact_level: bool = False,
         free_start: bool = False,
     ) -> None:
         link = instance.link
-        self.instance = instance
-        self.centre = centre = centre or first_guess(instance, free_start=free_start)
-        self.constraints: list[cp.Constraint] = []
-        self.mute = mute_frames(instance, free_start)
-        self._exact = exact_level
-        self._shape = (instance.frames, link.phases - 1)
-        self._power_unit = np.maximum(phase_power(instance, centre.layer_power), centre.power)
+        self.instance, self.scale = instance, scale or first_guess(instance)
+        self._exact, self._free_start, self._require = exact_level, free_start, Constraints()
+        units, positive = self.scale.units, self._require.positive
 
-        self._time = cp.Variable(self._shape, name="time")
-        on = cp.multiply(np.broadcast_to(centre.on_time, self._shape), self._time)
-        idle = instance.frame_length - cp.sum(on, axis=1, keepdims=True)
-        self.constraints += [self._time >= 0, idle / centre.on_time >= 0]
+        time = positive("time", units.duration[:, 1:])
+        bits = positive("bits", units.sent_bits)
+        radiated = Scaled.variable("radiated", units.radiated[:, 1:])
+        charged = positive("charged", units.stored[:, 1:])
+        drawn = positive("drawn", units.drawn[:, 1:])
 
-        sent_bits, radiated = self._transmit(all_layers)
-        if exact_level and self.mute.any():
-            # Rules are scaled as if these were 0, so a solver's noise in them would be magnified.
-            sent_bits = cp.multiply(np.ones(sent_bits.shape) * ~self.mute[:, None], sent_bits)
-        stored, drawn = self._feed(radiated)
-        stored = cp.hstack([self._store_idle(idle), stored])
-        drawn = cp.hstack([np.zeros((instance.frames, 1)), drawn])
-        level = self._carry(stored - drawn, free_start)
-        self.fields: Fields[cp.Expression] = Fields(
-            duration=cp.hstack([idle, on]),
-            radiated=cp.hstack([np.zeros((instance.frames, 1)), radiated]),
-            stored=stored,
-            drawn=drawn,
-            level=level,
-            sent_bits=sent_bits,
+        idle = self._share_time(time)
+        send = self._superpose if link.strategy == "lsc" else self._multiplex
+        send(time, bits, radiated)
+        stored, delivered = self._lose(time, charged, drawn)
+        self._balance_power(time, radiated, charged, delivered)
+        stored, drawn = self._add_idle_phase(idle, stored, drawn)
+        level = self._carry(stored - drawn)
+
+        radiated = radiated.spread_over(slice(1, None), link.phases)
+        self.fields = Fields(side_by_side(idle, time), radiated, stored, drawn, level, bits)
+        self.frame_bits = (bits * link._layers.decoded).sum()[:, 0]
+        self.constraints = self._require.all
+        self.bits_unit = float((bits.size * link._layers.decoded).max(axis=1).mean()) or 1.0
+
+    def _share_time(self, time: Scaled) -> Scaled:
+        """Σ_m t_km ≤ τ (6d), (13e). Return the idle phase's duration, s."""
+        idle = self.instance.length[:, None] - time.sum()
+        self._require.at_most(0.0, idle)
+        return idle
+
+    def _multiplex(self, time: Scaled, bits: Scaled, radiated: Scaled) -> None:
+        """LTM (2): each layer has a phase of its own, and g·E ≥ t·s_i·G⁻¹(bits_i/(W·t))."""
+        link, noise = self.instance.link, self._noise()
+        if (gap := link.rate_function._gap) is None:
+            self._require.at_most(0.0, radiated)
+            most = own_code(self._require, link, self.scale, time, radiated / noise, noise)
+            self._require.at_most(bits, link.bandwidth * most)
+        else:
+            snr = self._snr(bits * (LN2 / link.bandwidth), time, self._expected_rate())
+            self._require.at_most(gap * noise * snr, radiated)
+
+    def _superpose(self, time: Scaled, bits: Scaled, radiated: Scaled) -> None:
+        """LSC (8), (13b): g·E ≥ t·Σ_i (s_i − s_{i+1})·(exp((R_1 + … + R_i)/t) − 1)."""
+        used = np.flatnonzero(bits.size.any(axis=0) | (not bits.size.any()))
+        nats = bits[:, used] * (LN2 / self.instance.link.bandwidth)
+        running = Scaled.variable("running", np.cumsum(nats.size, axis=1))
+        before = running[:, :-1].spread_over(slice(1, None), used.size) if used.size > 1 else 0.0
+        self._require.at_most(running, before + nats, exactly=True)
+        centre = np.cumsum(self._expected_rate()[:, used], axis=1)
+        snr = self._snr(running, time * np.ones(used.size), centre)
+        steps = -np.diff(self._noise()[:, used], axis=1, append=0.0)
+        self._require.at_most((steps * snr).sum(), radiated)
+
+    def _lose(self, time: Scaled, charged: Scaled, drawn: Scaled) -> tuple[Scaled, Scaled]:
+        """c ≤ t·U (6d), (13e). Return t·F_c(c/t) that is stored and t·F_d(e/t) delivered, J."""
+        require, losses = self._require, self.instance.link.battery.losses
+        most = np.minimum(self.instance.harvest, losses._peak_charge)[:, None]
+        require.at_most(charged, most * time, where=charged.size > 0)
+        if self._exact and math.isfinite(losses._peak_discharge):
+            require.at_most(drawn, losses._peak_discharge * time)
+        if losses._curves is None:
+            return own_losses(require, self.instance, self.scale, time, charged, drawn)
+        stored = cones.under_curve(require, losses._curves[0], charged, time)
+        return stored, cones.under_curve(require, losses._curves[1], drawn, time)
+
+    def _balance_power(
+        self, time: Scaled, radiated: Scaled, charged: Scaled, delivered: Scaled
+    ) -> None:
+        """E/η ≤ t·(U − L − P_C) − c + t·F_d(e/t) (6a), (13b)."""
+        supply = self.instance.surplus[:, None] * time - charged + delivered
+        self._require.at_most(radiated / self.instance.link.amplifier_efficiency, supply)
+
+    def _add_idle_phase(self, idle: Scaled, stored: Scaled, drawn: Scaled) -> tuple[Scaled, Scaled]:
+        """The idle phase stores F_c(V_a*) or draws for the load. Return both for all phases, J."""
+        instance = self.instance
+        most = side_by_side(np.maximum(instance.idle_flow, 0.0)[:, None] * idle, stored)
+        drawn = side_by_side(instance.idle_discharge[:, None] * idle, drawn)
+        if not self._exact:
+            return most, drawn
+        part = self._require.positive("stored", self.scale.units.stored)
+        self._require.at_most(part, most, where=part.size > 0)
+        return part, drawn
+
+    def _carry(self, change: Scaled) -> Scaled:
+        """B' ≤ B + t·F_c(c/t) − e and 0 ≤ B' ≤ capacity (6b, c), (13c, d). Return the level, J."""
+        instance, scale, battery = self.instance, self.scale, self.instance.link.battery
+        change = change.sum() if instance.interleaved else change
+        # A phase that is left out has no step, and its level is that of the phase before.
+        own = np.append(True, scale.steps(instance))
+        unit, around = scale.units.level * own, scale.level.copy()
+        if not self._free_start:
+            unit[0], around[0] = 0.0, battery.initial
+        level = Scaled.variable("level", unit, around)
+        self._require.at_most(0.0, level)
+        highest = highest_levels(instance, self._free_start)
+        if highest.max() >= battery.capacity and math.isfinite(battery.capacity):
+            self._require.at_most(level, battery.capacity)
+
+        level = level[np.maximum.accumulate(own * np.arange(own.size))]
+        before, after = level[:-1].reshape(*change.shape), level[1:].reshape(*change.shape)
+        first = np.arange(change.shape[1]) == 0
+        before = first * self._open(before[:, :1], highest[:-1, None]) + ~first * before
+        where = own[1:].reshape(change.shape)
+        self._prices = self._require.at_most(
+            after, before + change, where=where, exactly=self._exact
         )
-        rates = link._layers.phase_rate(np.broadcast_to(centre.power, self._shape))
-        self._frame_bits = centre.on_time * rates.max(axis=1, keepdims=True)
-        self.bits_unit = float(self._frame_bits[~self.mute | self.mute.all()].mean())
+        return level
 
-    @property
-    def typical(self) -> Fields[Array]:
-        """The expected size of each field's entries, if all phases shared a frame's work.
+    def _open(self, level: Scaled, highest: Array) -> Scaled:
+        """Return min(capacity, ρ·B + D), the level once each frame has opened, J."""
+        capacity, kept = self.instance.link.battery.capacity, self.instance.retention[:, None]
+        packet = np.minimum(self.instance.packets, capacity)[:, None]
+        offered = kept * (packet < capacity) * level + packet
+        spills = (kept * highest + packet > capacity) & (packet > 0)
+        if not spills.any():
+            return offered
+        around = np.minimum(offered.offset, capacity)
+        opened = Scaled.variable("opened", spills * offered.spread, spills * around)
+        free = opened.spread > 0
+        self._require.at_most(opened, offered, where=free)
+        self._require.at_most(opened, capacity)
+        if self._exact:  # The chord under the minimum: no more is discarded than convexity needs.
+            chord = packet + level * cones.ratio(capacity - packet, highest)
+            self._require.at_most(chord, opened, where=free)
+        return opened + ~spills * offered
 
-        Only what is always 0 has the size 0.
-        """
-        link, centre = self.instance.link, self.centre
-        table = np.ones((self.instance.frames, link.phases)) / (link.phases - 1)
-        duration = centre.on_time * table
-        duration[:, 0] = self.instance.frame_length
-        bits = ~self.mute[:, None] * self._frame_bits / link._layers.decoded.sum()
-        return Fields(
-            duration=duration,
-            radiated=centre.on_time * centre.power * table,
-            stored=self._step_unit * table,
-            drawn=centre.on_time * (centre.power + link.circuit_power) * table,
-            level=np.full(self.fields.level.shape, self._level_unit or self._step_unit.mean()),
-            sent_bits=bits * np.ones(link.channel.layers),
-        )
+    def _snr(self, nats: Scaled, time: Scaled, centre: Array) -> Scaled:
+        local = self.scale.local
+        return cones.over_exponential(self._require, nats, time, centre=centre, local=local)
+
+    def _noise(self) -> Array:
+        """Return s_i/g_k, W, shape (K, N). A frame with no link has no bits, so any will do."""
+        gain = self.instance.gain[:, None]
+        return self.instance.link._layers.noise / np.where(gain > 0, gain, 1.0)
+
+    def _expected_rate(self) -> Array:
+        """Return each layer's rate at the scale's powers, nat/s/Hz, shape (K, N)."""
+        link, arriving = self.instance.link, self.instance.gain[:, None] * self.scale.layer_power
+        return link._layers.sent_rate(arriving) * (LN2 / link.bandwidth)
 
     def problem(self) -> cp.Problem:
-        """Return the problem of the most expected bits, counted in `bits_unit`."""
-        weights = self.instance.link._layers.decoded / self.bits_unit
-        return cp.Problem(cp.Maximize(cp.sum(self.fields.sent_bits @ weights)), self.constraints)
+        """Return the problem of the most expected bits (6a), (13a), counted in `bits_unit`."""
+        bits = (self.frame_bits / self.bits_unit).sum().flat()
+        return cp.Problem(cp.Maximize(cp.sum(bits) + self.tilt()), self.constraints)
+
+    def tilt(self) -> cp.Expression | float:
+        """Return what the scale adds to an objective that is near 1 in each frame."""
+        if self.scale.tilt is None:
+            return 0.0
+        parts = (
+            (field - field.offset) * cones.ratio(np.ones(1), unit) * weight
+            for field, unit, weight in zip(
+                self.fields, self.scale.units, self.scale.tilt, strict=True
+            )
+        )
+        return cp.sum(sum((part.reshape(-1).sum() for part in parts), Scaled([0.0])).flat())
 
     def point(self, objective_unit: float | None = None) -> Point | None:
         """Read the last solve, of an objective counted in `objective_unit`; None if it failed."""
-        values = [field.value for field in self.fields]
-        dual = self._steps.dual_value
-        if dual is None or any(x is None or not np.isfinite(x).all() for x in values):
+        fields = Fields(*(field.value for field in self.fields))
+        if not all(np.isfinite(values).all() for values in fields):
             return None
-        unit = (objective_unit or self.bits_unit) / self._step_unit
-        prices = unit * np.nan_to_num(np.reshape(dual, (self.instance.frames, -1)))
-        return Point(Fields(*(np.asarray(x, dtype=float) for x in values)), prices)
+        return Point(fields, (objective_unit or self.bits_unit) * self._prices())
 
-    def _hold(self, bounded: cones.Bounded) -> cp.Expression:
-        self.constraints += bounded[1]
-        return bounded[0]
 
-    def _transmit(self, all_layers: bool) -> tuple[cp.Expression, cp.Expression]:
-        """Return the bits sent in each layer, and the energy that each phase radiates, J."""
-        link, centre, layers = self.instance.link, self.centre, self.instance.link._layers
-        gap = link.rate_function._gap
-        energy = cp.Variable(self._shape, name="radiated")
-        radiated = cp.multiply(centre.on_time * self._power_unit, energy)
-        if gap is None:
-            return self._send_by_own_code(energy), radiated
-
-        used = np.arange(layers.noise.size)
-        rate = layers.sent_rate(centre.layer_power) * (LN2 / link.bandwidth)
-        noise, time = gap * layers.noise, self._time
-        share = np.ones(used.size)
-        if layers.superposed:
-            used = used if all_layers else np.sort(layers.envelope.index)
-            noise, rate = noise[used], np.cumsum(rate, axis=1)[:, used]
-            share = 1 - np.append(noise[1:], 0.0) / noise
-            time = time @ np.ones((1, used.size))
-
-        # Under LSC the variables are the running sums R_1 + … + R_i.
-        unit = np.log1p(self._power_unit / noise)
-        nats = cp.Variable(unit.shape, name="rate")
-        snr = self._hold(
-            cones.over_exponential(nats, time, unit=unit, centre=rate, local=centre.local)
+def check_size(instance: Instance) -> None:
+    """Refuse an instance whose program would be too large, before any of it is built."""
+    link = instance.link
+    layers, own_curves = link.channel.layers, not has_formulas(link)
+    limit = SIZE_LIMIT[link.strategy] // (10 if own_curves else 1)
+    if instance.frames * layers > limit:
+        raise UnsupportedError(
+            f"The cvxpy method takes at most {limit:,} frames × layers for {link.strategy.upper()}"
+            f"{' with a curve of your own' if own_curves else ''}, and this instance has "
+            f'{instance.frames:,} × {layers:,}. Use method="fast", which takes most ready-made '
+            "rules, or longer frames or fewer channel states."
         )
-        own: cp.Expression = nats
-        if layers.superposed and used.size > 1:
-            below = cp.multiply(unit[:, :-1] / unit[:, 1:], nats[:, :-1])
-            own = cp.hstack([nats[:, :1], nats[:, 1:] - below])
-        needed = snr @ share[:, None] if layers.superposed else snr
-        self.constraints += [own >= 0, needed <= energy]
-
-        sent = cp.multiply(unit * (centre.on_time * link.bandwidth / LN2), own)
-        if used.size < layers.noise.size:
-            sent = sent @ sparse.eye_array(layers.noise.size, format="csr")[used]
-        return sent, radiated
-
-    def _send_by_own_code(self, energy: cp.Expression) -> cp.Expression:
-        """Return LTM's bits sent under a user's G: at most t·W·G(E/(t·s))."""
-        link, centre, noise = self.instance.link, self.centre, self.instance.link._layers.noise
-        code, unit = link.rate_function, self._power_unit / noise
-        rate_unit = code.efficiency(unit)
-        (most,) = self._under_own(
-            code,
-            [(code.efficiency, code.best_snr)],
-            [energy],
-            [(unit, rate_unit)],
-            [centre.layer_power / noise],
-        )
-        sent = self._hold(most)
-        self.constraints += [sent >= 0, energy >= 0]
-        return cp.multiply(rate_unit * (centre.on_time * link.bandwidth), sent)
-
-    def _feed(self, radiated: cp.Expression) -> tuple[cp.Expression, cp.Expression]:
-        """Balance each transmit phase's power. Return the energy that it stores and draws, J."""
-        instance, centre, time = self.instance, self.centre, self._time
-        link, losses = instance.link, instance.link.battery.losses
-        load = self._power_unit + link.circuit_power
-        charge_unit = np.broadcast_to(instance.idle_charge[:, None], self._shape)
-        draw_unit = np.maximum(np.minimum(load, losses._peak_discharge), least_draw(instance))
-        output_unit = draw_unit if losses._curves else losses.delivered(draw_unit)
-        charge = cp.Variable(self._shape, name="charge")
-        draw = cp.Variable(self._shape, name="discharge")
-
-        if losses._curves is None:
-            filled, emptied = self._under_own(
-                losses,
-                [(losses.stored, losses.best_charge), (losses.delivered, losses.best_discharge)],
-                [charge, draw],
-                [(charge_unit, charge_unit), (draw_unit, output_unit)],
-                [centre.charge, centre.discharge],
-                [losses._peak_charge, losses._peak_discharge],
-            )
-        else:
-            filled = cones.under_curve(losses._curves[0], charge, time, charge_unit)
-            emptied = cones.under_curve(losses._curves[1], draw, time, draw_unit)
-        stored, delivered = self._at_most(self._hold(filled)), self._hold(emptied)
-
-        surplus = instance.harvest[:, None] - link.circuit_power
-        size = np.maximum(load, surplus)
-        supply = (
-            cp.multiply(surplus / size, time)
-            - cp.multiply(charge_unit / size, charge)
-            + cp.multiply(output_unit / size, delivered)
-        )
-        self.constraints += [
-            charge >= 0,
-            charge <= time,
-            draw >= 0,
-            cp.multiply(1 / (centre.on_time * size), radiated) <= supply,
-        ]
-        if self._exact and math.isfinite(losses._peak_discharge):
-            self.constraints.append(cp.multiply(draw_unit / losses._peak_discharge, draw) <= time)
-        return (
-            cp.multiply(centre.on_time * charge_unit, stored),
-            cp.multiply(centre.on_time * draw_unit, draw),
-        )
-
-    def _under_own(
-        self,
-        model: object,
-        curves: list[tuple[cones.Function, cones.Function]],
-        amounts: list[cp.Expression],
-        units: list[tuple[Array, Array]],
-        centres: list[Array],
-        peaks: Sequence[float] = (math.inf,),
-    ) -> list[cones.Bounded]:
-        """Bound a user's (curve, best response) pairs by their perspective, or else by chords."""
-        if not self.centre.local and (
-            exact := under_perspective(
-                model, [curve for curve, _ in curves], self._time, amounts, units
-            )
-        ):
-            return exact
-        return [
-            cones.under_chords(*curve, x, self._time, units=unit, centre=centre, peak=peak)
-            for curve, x, unit, centre, peak in zip(
-                curves, amounts, units, centres, peaks, strict=True
-            )
-        ]
-
-    def _store_idle(self, idle: cp.Expression) -> cp.Expression:
-        """Return the energy that the idle phase stores, J, shape (K, 1)."""
-        length = self.instance.frame_length
-        return cp.multiply(length * self.instance.idle_flow[:, None], self._at_most(idle / length))
-
-    def _at_most(self, most: cp.Expression) -> cp.Expression:
-        """Return how much is stored of `most`: all, or any part if the level is exact."""
-        if not self._exact:
-            return most
-        part = cp.Variable(most.shape, name="stored")
-        self.constraints += [part >= 0, part <= most]
-        return part
-
-    def _carry(self, change: cp.Expression, free_start: bool) -> cp.Expression:
-        """Chain the level through the phases, or the frames. Return it, start included, J."""
-        instance, centre, battery = self.instance, self.centre, self.instance.link.battery
-        steps = cp.sum(change, axis=1) if instance.interleaved else cp.vec(change, order="C")
-        spent = centre.on_time * (centre.power + instance.link.circuit_power)
-        saved = min(battery.capacity, instance.frame_length * float(instance.idle_flow.mean()))
-        self._step_unit = np.maximum(spent, saved)
-        unit = min(battery.capacity, max(float(self._step_unit.mean()), battery.initial))
-        self._level_unit = unit
-        if unit == 0:
-            level: cp.Expression = cp.Constant(np.zeros(steps.size + 1))
-        else:
-            held = cp.Variable(steps.size + free_start, name="level")
-            level = unit * held if free_start else cp.hstack([[battery.initial], unit * held])
-            self.constraints.append(held >= 0)
-            reach = battery.initial + instance.frame_length * instance.idle_flow.sum()
-            if battery.capacity < (math.inf if free_start else reach):
-                self.constraints.append(held * (unit / battery.capacity) <= 1)
-        size = np.repeat(self._step_unit, steps.size // instance.frames)
-        excess = cp.multiply(1 / size, level[1:] - level[:-1] - steps)
-        self._steps = excess == 0 if self._exact else excess <= 0
-        self.constraints.append(self._steps)
-        return level

@@ -1,53 +1,38 @@
 """Rewrite a user's cvxpy expression, in any units, so that the solver sees numbers near 1.
 
-The size of an expression is what it comes to when every variable has its typical size and no
-terms cancel. Each nonlinear atom f(x) is replaced by an equal expression in f(x/size), so that
-the variables which cvxpy adds for it are near 1 too.
+The size of an expression is its value at the operating point's level, plus how far it moves when
+every variable moves by its unit. Each nonlinear atom f(x) is replaced by an equal expression in
+f(x/size), so that the variables which cvxpy adds for it are near 1 too.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.geo_mean import GeoMean
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
-from scipy import sparse
 
+from lcopt.convex.expressions import (
+    PRODUCTS,
+    apply,
+    as_constant,
+    dense,
+    fold_tree,
+    is_linear,
+    kind,
+    rebuilt,
+)
 from lcopt.system.checks import Array
 
 #: Atoms of one argument with f(s·x) = s·f(x).
-_HOMOGENEOUS = (
-    cp.max,
-    cp.min,
-    cp.cummax,
-    cp.cumsum,
-    cp.norm1,
-    cp.norm_inf,
-    cp.sum_largest,
-    cp.dotsort,
-    Pnorm,
-    GeoMean,
-)
+_HOMOGENEOUS = ("max", "min", "cummax", "norm1", "norminf", "sumlargest", "dotsort", "pnorm")
 
 
-def substitute(node: Any, replacements: Mapping[int, cp.Expression]) -> Any:
-    """Copy an expression or a constraint, with the nodes replaced whose `id()` is a key."""
-    done: dict[int, Any] = dict(replacements)
+class _Extent(NamedTuple):
+    """An expression's value where no variable has moved, and how far they can move it."""
 
-    def visit(part: Any) -> Any:
-        if id(part) not in done:
-            args = [visit(arg) for arg in part.args]
-            same = all(new is old for new, old in zip(args, part.args, strict=True))
-            done[id(part)] = part if same else part.copy(args)
-        return done[id(part)]
-
-    return visit(node)
+    offset: Any
+    spread: Any
 
 
 def positive(size: Any) -> Array:
@@ -61,104 +46,134 @@ class Scaler:
     """Sizes and rewrites expressions.
 
     Args:
-        sizes: The typical size of each variable, by its `id`. The default is 1.
+        units: The unit of each variable's entries, by its `id`. The default is 1.
+        offsets: Where the variables are expected, by `id`. The default is 0.
+        live: Whether a rewritten expression follows its parameters, or takes their values.
 
     Attributes:
         constraints: What the rewritten expressions need besides.
     """
 
-    def __init__(self, sizes: Mapping[int, Any]) -> None:
-        self._given = sizes
-        # Each entry holds its node, so that no other can take that node's id().
-        self._sizes: dict[int, tuple[cp.Expression, Any]] = {}
+    def __init__(
+        self, units: Mapping[int, Any], offsets: Mapping[int, Any] | None = None, live: bool = False
+    ) -> None:
+        self._units, self._offsets, self.live = units, offsets or {}, live
+        self._extents: dict[int, Any] = {}
+        self._rewritten: dict[int, Any] = {}
         self.constraints: list[cp.Constraint] = []
+
+    def spread(self, node: cp.Expression) -> Array:
+        """Return how far each entry of `node` can move."""
+        return np.broadcast_to(self._extent(node).spread, node.shape)
 
     def size(self, node: cp.Expression) -> Array:
         """Return the size of each entry of `node`."""
-        size = self._size(node)
-        return np.broadcast_to(size.toarray() if sparse.issparse(size) else size, node.shape)
-
-    def _size(self, node: cp.Expression) -> Any:
-        if id(node) not in self._sizes:
-            with np.errstate(all="ignore"):
-                self._sizes[id(node)] = node, self._measure(node)
-        return self._sizes[id(node)][1]
-
-    def _measure(self, node: Any) -> Any:
-        if isinstance(node, cp.Variable):
-            return np.broadcast_to(np.asarray(self._given.get(node.id, 1.0)), node.shape)
-        if not node.variables():
-            value = node.value
-            return np.ones(node.shape) if value is None else abs(value)
-        if issubclass(type(node), AffAtom | DivExpression):
-            size = abs(node.numeric([self._size(arg) for arg in node.args]))
-            return size if sparse.issparse(size) else np.reshape(size, node.shape)
-        args = [self.size(arg) for arg in node.args]
-        if isinstance(node, cp.minimum):
-            return reduce(np.fmin, [np.where(arg > 0, arg, np.nan) for arg in args])
-        if isinstance(node, cp.min | GeoMean):
-            return node.numeric([positive(args[0])])
-        if isinstance(node, cp.maximum | cp.kl_div):
-            return reduce(np.maximum, args)
-        if isinstance(node, cp.rel_entr | cp.entr):
-            ratio = positive(args[0]) / positive(args[-1] if len(args) > 1 else 1.0)
-            return args[0] * np.maximum(abs(np.log(ratio)), 1.0)
-        if type(node) is cp.log:
-            return np.maximum(abs(np.log(positive(args[0]))), 1.0)
-        if isinstance(node, (*_HOMOGENEOUS, Power, cp.abs, cp.huber, cp.log1p, cp.quad_over_lin)):
-            return abs(node.numeric(args))
-        if isinstance(node, QuadForm):
-            return args[0].ravel() @ args[1] @ args[0].ravel()
-        return np.maximum(max(arg.max() for arg in args), np.ones(node.shape))
+        return self.spread(node) + abs(dense(self._extent(node).offset))
 
     def rewrite(self, node: Any) -> cp.Expression:
         """Return an expression equal to `node` whose nonlinear atoms take numbers near 1."""
-        if not node.args or not node.variables():
-            return node
-        args = [self.rewrite(arg) for arg in node.args]
-        if isinstance(node, AffAtom) and not isinstance(node, cp.cumsum):
-            return node.copy(args)
+        return fold_tree(node, self._rewrite, self._rewritten)
+
+    def _extent(self, node: cp.Expression) -> _Extent:
+        with np.errstate(all="ignore"):
+            return fold_tree(node, self._measure, self._extents)
+
+    def _measure(self, node: Any, args: list[_Extent]) -> _Extent:
+        if isinstance(node, cp.Variable):
+            given = self._offsets.get(node.id, 0.0), self._units.get(node.id, 1.0)
+            return _Extent(*(np.broadcast_to(x, node.shape) for x in given))
+        if not args:
+            value = node.value
+            value = np.ones(node.shape) if value is None else value
+            return _Extent(value, np.broadcast_to(0.0, node.shape))
+        if not is_linear(node):
+            return _Extent(np.zeros(node.shape), self._size_of_atom(node))
+        spreads = [
+            abs(extent.offset) if kind(node) in PRODUCTS and not arg.variables() else extent.spread
+            for arg, extent in zip(node.args, args, strict=True)
+        ]
+        return _Extent(apply(node, [arg.offset for arg in args]), abs(apply(node, spreads)))
+
+    def _size_of_atom(self, node: Any) -> Array:
+        name, args = kind(node), [self.size(arg) for arg in node.args]
+        if name == "minimum":
+            least = reduce(np.fmin, [np.where(arg > 0, arg, np.nan) for arg in args])
+            return np.nan_to_num(least)
+        if name in ("min", "geomean"):
+            return apply(node, [positive(args[0])])
+        if name in ("maximum", "kldiv"):
+            return reduce(np.maximum, args)
+        if name in ("relentr", "entr"):
+            ratio = positive(args[0]) / positive(args[-1] if len(args) > 1 else 1.0)
+            return args[0] * np.maximum(abs(np.log(ratio)), 1.0)
+        if name == "log":
+            return np.maximum(abs(np.log(positive(args[0]))), 1.0)
+        if name in ("power", "quadoverlin"):
+            return apply(node, [positive(arg) for arg in args])
+        if name in (*_HOMOGENEOUS, "abs", "huber", "log1p"):
+            return abs(apply(node, args))
+        if name == "quadform":
+            return args[0].ravel() @ args[1] @ args[0].ravel()
+        return np.maximum(max(arg.max() for arg in args), np.ones(node.shape))
+
+    def _rewrite(self, node: Any, args: list[cp.Expression]) -> cp.Expression:
+        if not args:
+            return node if node.variables() else as_constant(node, self.live)
+        name = kind(node)
+        if name == "cumsum" and node.axis is not None and node.shape[node.axis] > 1:
+            return self._running_sum(node, args[0])
+        if is_linear(node):
+            return rebuilt(node, args)
         first = positive(self.size(node.args[0]))
         top = float(first.max())
         scaled = cp.multiply(1 / first, args[0])
 
-        if isinstance(node, GeoMean) and node.axis is None and len(node.w) == args[0].size:
-            factors = node.args[0]
-            if factors.is_affine() and not factors.parameters() and not self.size(factors).all():
-                # A factor is always 0. No finite dual would prove that the product is too.
-                return cp.Constant(np.zeros(node.shape))
+        if name == "geomean" and node.axis is None and len(node.w) == args[0].size:
             return self._geometric_mean(node, scaled, first)
-        if isinstance(node, _HOMOGENEOUS):
-            top = float(first.min()) if isinstance(node, cp.min) else top
+        if name in (*_HOMOGENEOUS, "geomean"):
+            top = float(first.min()) if name == "min" else top
             return top * node.copy([args[0] / top, *args[1:]])
-        if isinstance(node, cp.maximum | cp.minimum | cp.abs | cp.kl_div):
+        if name in ("maximum", "minimum", "abs", "kldiv"):
             size = positive(self.size(node))
             return cp.multiply(size, node.copy([cp.multiply(1 / size, arg) for arg in args]))
-        if isinstance(node, Power):
+        if name == "power":
             return cp.multiply(first ** float(node.p.value), node.copy([scaled]))
-        # These are rebuilt, not copied, so a subclass (as log1p is of log) must not match.
-        if type(node) is cp.log:
+        if name == "log":
             return cp.log(scaled) + np.log(first)
-        if type(node) is cp.log1p:
+        if name == "log1p" and top < 1e-7:  # Its tangent lies above it, and keeps the digits.
+            return args[0]
+        if name == "log1p":
             return cp.log(cp.multiply(1 / (1 + first), 1 + args[0])) + np.log1p(first)
-        if type(node) is cp.entr:
+        if name == "entr":
             return cp.multiply(first, cp.entr(scaled) - cp.multiply(np.log(first), scaled))
-        if type(node) is cp.rel_entr:
+        if name == "relentr":
             second = positive(self.size(node.args[1]))
             core = cp.rel_entr(scaled, cp.multiply(1 / second, args[1]))
             return cp.multiply(first, core + cp.multiply(np.log(first / second), scaled))
-        if type(node) is cp.huber:
-            return top**2 * cp.huber(args[0] / top, node.M / top)
-        if isinstance(node, cp.quad_over_lin):
+        if name == "huber":
+            return top**2 * cp.huber(args[0] / top, as_constant(node.M / top, self.live))
+        if name == "quadoverlin":
             above = float(np.linalg.norm(first.ravel()))
             below = float(positive(self.size(node.args[1])).max())
             return above**2 / below * node.copy([args[0] / above, args[1] / below])
-        if isinstance(node, QuadForm):
+        if name == "quadform":
             length = float(np.linalg.norm(first.ravel()))
             return length**2 * node.copy([args[0] / length, args[1]])
         return node.copy(args)
 
-    def _geometric_mean(self, node: GeoMean, x: cp.Expression, size: Array) -> cp.Expression:
+    def _running_sum(self, node: Any, x: cp.Expression) -> cp.Expression:
+        """Return a cumulative sum as a variable with a unit for each entry."""
+        size = positive(self.size(node))
+        total = cp.multiply(size, cp.Variable(node.shape))
+        for part in (slice(None, 1), slice(1, None)):
+            index = tuple(
+                part if a == node.axis % node.ndim else slice(None) for a in range(x.ndim)
+            )
+            step = cp.diff(total, axis=node.axis % node.ndim) if part.start else total[index]
+            self.constraints.append(cp.multiply(1 / size[index], step - x[index]) == 0)
+        return total
+
+    def _geometric_mean(self, node: Any, x: cp.Expression, size: Array) -> cp.Expression:
         """Bound Π (size·x)^w through Σ w·g·log(g/x) ≤ 0, which any solver takes at any length."""
         mean = cp.Variable(nonneg=True)
         weights = np.asarray(node.p, dtype=float) / np.sum(node.p, dtype=float)
@@ -168,43 +183,49 @@ class Scaler:
         return unit * cp.reshape(mean, node.shape, order="F")
 
 
-def infer_sizes(
-    known: Mapping[int, Any], unknown: Iterable[cp.Variable], contexts: list[cp.Expression]
-) -> dict[int, Any]:
-    """Add to `known` a size for each of a user's own variables, by `id`.
+def infer_units(
+    known: Mapping[int, Any],
+    unknown: Iterable[cp.Variable],
+    contexts: list[cp.Expression],
+    choose: Callable[[list[float]], float] = max,
+) -> dict[int, float]:
+    """Return one unit for each of a user's own variables, by `id`.
 
-    A variable is as large as it must be to weigh as much as the rest of the expressions in which
-    it stands. Expressions that tie it to something of known size are believed first.
+    In each expression where it stands, a variable has a size at which it weighs as much as the
+    rest; `choose` picks one. Expressions that tie it to something `known` are believed first.
     """
-    waiting = list(unknown)
-    sizes = {**known, **{variable.id: 0.0 for variable in waiting}}
-    settled = set(known)
+    waiting = [variable.id for variable in unknown]
+    found: dict[int, float] = {}
     members = [{variable.id for variable in context.variables()} for context in contexts]
     for must_be_tied in (True, False, True):
         while True:
             before = len(waiting)
-            for variable in list(waiting):
+            for key in list(waiting):
+                units = {**known, **dict.fromkeys(waiting, 0.0), **found}
+                settled = {*known, *found} - {key}
                 guesses = [
-                    _balance(sizes, variable.id, context)
+                    _balance(units, key, context)
                     for context, ids in zip(contexts, members, strict=True)
-                    if variable.id in ids and (ids & settled or not must_be_tied)
+                    if key in ids and (ids & settled or not must_be_tied)
                 ]
-                if found := sorted(guess for guess in guesses if guess):
-                    sizes[variable.id] = found[len(found) // 2]
-                    settled.add(variable.id)
-                    waiting = [other for other in waiting if other is not variable]
+                if usable := [guess for guess in guesses if guess]:
+                    found[key] = choose(usable)
+                    waiting.remove(key)
             if len(waiting) == before:
                 break
-    return sizes | {variable.id: 1.0 for variable in waiting}
+    return found | dict.fromkeys(waiting, 1.0)
 
 
-def _balance(sizes: Mapping[int, Any], key: int, context: cp.Expression) -> float | None:
+def _balance(units: Mapping[int, Any], key: int, context: cp.Expression) -> float | None:
     """Return the power of 2 at which variable `key` doubles the size of `context`, if one does."""
 
-    def total(size: float) -> float:
-        return float(Scaler({**sizes, key: size}).size(context).sum())
+    def total(unit: float) -> float:
+        return float(Scaler({**units, key: unit}).size(context).sum())
 
-    rest, low, high = total(0.0), -128, 128
+    rest, low, high = total(0.0), -256, 256
+    if context.is_affine():
+        slope = (total(2.0**high) - rest) / 2.0**high
+        return rest / slope if rest > 0 and slope > 0 else None
     if not 0 < 2 * rest < total(2.0**high) or total(2.0**low) >= 2 * rest:
         return None
     while high - low > 1:

@@ -9,7 +9,9 @@ from typing import Literal
 
 import numpy as np
 
-from lcopt.check.fields import Fields
+from lcopt.check.fields import Fields, opening_steps
+from lcopt.convex.cones import ratio
+from lcopt.convex.scale import phase_power
 from lcopt.kernels.rounding import round_schedule
 from lcopt.system import search
 from lcopt.system.checks import Array
@@ -17,50 +19,58 @@ from lcopt.system.instance import Instance
 from lcopt.system.rate import LN2
 from lcopt.system.schedule import Schedule
 
+Storing = Literal["needed", "planned", "all"]
 
-def without_noise(instance: Instance, fields: Fields[Array], noise: float = 1e-6) -> Fields[Array]:
-    """Drop the phases that an interior-point solver leaves just above nothing.
+#: To keep the planned level, a phase gives up at most this share of its draw.
+_MOST_CUT = 1e-9
 
-    A phase is noise if it has less than the share `noise` of a mean frame's time and energy. Its
-    time goes to the other transmit phases of its frame, as does that of an idle phase of noise.
+
+def without_noise(
+    instance: Instance, fields: Fields[Array], units: Fields[Array], noise: float
+) -> Fields[Array]:
+    """Set to 0 what an interior-point solver leaves under the share `noise` of its unit.
+
+    The time of a phase that is dropped goes to the other transmit phases of its frame if the frame
+    was full, as does that of an idle phase of noise.
     """
-    length = instance.frame_length
-    on = np.maximum(fields.duration[:, 1:], 0.0)
-    kept = np.zeros(on.shape, dtype=bool)
-    for amount in (on, fields.radiated[:, 1:]):
-        kept |= amount > noise * abs(amount).sum() / instance.frames
-    kept &= on > 1e-4 * noise * length  # The mean may be noise too.
-    total = on.sum(axis=1, keepdims=True)
-    total[total > length * (1 - noise / 1000)] = length
-    left = (on * kept).sum(axis=1, keepdims=True)
-    stretch = kept * np.divide(total, left, out=np.ones(total.shape), where=left > 0)
+    length = instance.length[:, None]
+    kept = Fields(*(x > noise * unit for x, unit in zip(fields, units, strict=True)))
+    alive = kept.duration | (kept.radiated & (fields.duration > 0))
+    alive[:, 0] = kept.drawn[:, 0] = True
+    on = (fields.duration * alive)[:, 1:]
+    left = on.sum(axis=1, keepdims=True)
+    full = fields.duration[:, :1] < noise / 1000 * length
+    stretch = np.where(full | (left > length), ratio(length, left), 1.0) * alive[:, 1:]
     on, factor = on * stretch, np.column_stack([np.ones(instance.frames), stretch])
-    return fields._replace(
-        duration=np.column_stack([np.maximum(length - on.sum(axis=1), 0.0), on]),
-        radiated=fields.radiated * factor,
-        stored=fields.stored * factor,
-        drawn=fields.drawn * factor,
-        sent_bits=fields.sent_bits * stretch,
+    return Fields(
+        duration=np.column_stack([np.maximum(instance.length - on.sum(axis=1), 0.0), on]),
+        radiated=fields.radiated * kept.radiated * factor,
+        stored=fields.stored * kept.stored * factor,
+        drawn=fields.drawn * kept.drawn * factor,
+        level=fields.level * (fields.level > noise / 1000 * units.level),
+        sent_bits=fields.sent_bits * kept.sent_bits * stretch,
     )
 
 
-def realisations(instance: Instance, fields: Fields[Array], *, tidy: bool) -> Iterator[Schedule]:
+def schedules_near(instance: Instance, fields: Fields[Array], *, tidy: bool) -> Iterator[Schedule]:
     """Yield feasible schedules near `fields`, from the least wasteful to the most faithful.
 
     Without `tidy`, leave out those that radiate or store more than the fields say.
     """
-    on = np.maximum(fields.duration[:, 1:], 0.0)
-    on *= instance.frame_length / np.maximum(on.sum(axis=1, keepdims=True), instance.frame_length)
+    on = fields.duration[:, 1:]
     by_bits, by_energy = layer_powers(instance, fields)
     if tidy:
         yield round_schedule(instance, on, (fields.stored - fields.drawn)[:, 1:])
-        yield _follow(instance, fields, on, by_bits, store="all")
-    for layer_power in (by_bits, by_energy, _all_supplied(instance, fields, on, by_energy)):
-        yield _follow(instance, fields, on, layer_power)
-        yield _follow(instance, fields, on, layer_power, both_ways=True)
-    # A rule on `stored` may hold the charging up where the load has no use for it.
+        yield _follow(instance, fields, on, by_bits, "all")
+    yield _follow(instance, fields, on, by_bits, "needed")
+    yield _follow(instance, fields, on, by_energy, "needed")
+    yield _follow(instance, fields, on, by_bits, "planned", both_ways=True)
+    shorter, powers = _at_full_power(instance, fields)
+    yield _follow(instance, fields, shorter, powers, "needed")
+    yield _follow(instance, fields, on, by_energy, "planned", both_ways=True)
+    yield _follow(instance, fields, on, _all_supplied(instance, fields, by_energy), "needed")
     for layer_power in (by_bits, by_energy):
-        yield _follow(instance, fields, on, layer_power, store="planned", both_ways=True)
+        yield _follow(instance, fields, on, layer_power, "needed", both_ways=True)
 
 
 def layer_powers(instance: Instance, fields: Fields[Array]) -> tuple[Array, Array]:
@@ -68,44 +78,62 @@ def layer_powers(instance: Instance, fields: Fields[Array]) -> tuple[Array, Arra
 
     Neither passes the radiated energy.
     """
-    link, layers, on = instance.link, instance.link._layers, fields.duration[:, 1:]
-    power = _ratio(fields.radiated[:, 1:], on)
-    efficiency = _ratio(fields.sent_bits, on * link.bandwidth)
+    layers, on = instance.link._layers, fields.duration[:, 1:]
+    power = ratio(fields.radiated[:, 1:], on)
+    needed = _power_for(instance, fields.sent_bits, on)
+    if not layers.superposed:
+        return np.minimum(needed, power), power
+    total = needed.sum(axis=1, keepdims=True)
+    stretched = needed * ratio(power, total)
+    best = layers.split(power, instance.gain)
+    return np.minimum(needed, stretched), np.where(total > 0, stretched, best)
+
+
+def _power_for(instance: Instance, bits: Array, on: Array) -> Array:
+    """Return the layers' powers that send `bits` in the times `on`, W, shape (K, N)."""
+    link, layers = instance.link, instance.link._layers
+    efficiency = ratio(bits, on * link.bandwidth)
     if (gap := link.rate_function._gap) is None:
         curve, nothing = link.rate_function.efficiency, np.zeros(efficiency.shape)
         snr = search.bracket(lambda x: curve(x) >= efficiency, nothing, search.LARGEST)[0]
     else:
         snr = gap * np.expm1(np.minimum(efficiency * LN2, 100.0))
-    if not layers.superposed:
-        return np.minimum(snr * layers.noise, power), power
-
-    needed, total = np.zeros(snr.shape), np.zeros(instance.frames)
-    for layer in reversed(range(layers.noise.size)):
-        needed[:, layer] = np.minimum(snr[:, layer] * (layers.noise[layer] + total), search.LARGEST)
-        total += needed[:, layer]
-    stretched = needed * _ratio(power, total[:, None])
-    return np.minimum(needed, stretched), np.where(
-        total[:, None] > 0, stretched, layers.split(power)
-    )
+    arriving = snr * layers.noise
+    if layers.superposed:
+        above = np.zeros(instance.frames)
+        for layer in reversed(range(layers.noise.size)):
+            arriving[:, layer] = np.minimum(snr[:, layer] * (layers.noise[layer] + above), 1e100)
+            above += arriving[:, layer]
+    return ratio(arriving, instance.gain[:, None])
 
 
-def _all_supplied(instance: Instance, fields: Fields[Array], on: Array, shape: Array) -> Array:
+def _at_full_power(instance: Instance, fields: Fields[Array]) -> tuple[Array, Array]:
+    """Return the times in which the phases' own powers send their bits, s, and the layers' powers.
+
+    A program may send fewer bits than its power would. A real phase then ends sooner.
+    """
+    on, bits = fields.duration[:, 1:], fields.sent_bits
+    power = ratio(fields.radiated[:, 1:], on)
+
+    def enough(time: Array) -> Array:
+        return phase_power(instance, _power_for(instance, bits, time)) <= power
+
+    time = search.bracket(enough, np.minimum(on, 1e-100), on)[1] * (phase_power(instance, bits) > 0)
+    needed = _power_for(instance, bits, time)
+    return time, needed * ratio(power, phase_power(instance, needed))
+
+
+def _all_supplied(instance: Instance, fields: Fields[Array], shape: Array) -> Array:
     """Return layer powers in the proportions of `shape` that use all that the net flow leaves."""
-    link, losses = instance.link, instance.link.battery.losses
+    link, losses, on = instance.link, instance.link.battery.losses, fields.duration[:, 1:]
     change = (fields.stored - fields.drawn)[:, 1:]
-    charge = losses._charge_for(_ratio(change, on))
-    discharge = np.minimum(_ratio(-change, on), losses._peak_discharge)
-    supply = instance.harvest[:, None] - link.circuit_power - charge + losses.delivered(discharge)
-    supply = np.maximum(supply, 0.0)
-    if not link._layers.superposed:
-        return supply
-    total = shape.sum(axis=1, keepdims=True)
-    return np.where(total > 0, shape * _ratio(supply, total), link._layers.split(supply))
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    shape = np.broadcast_shapes(top.shape, bottom.shape)
-    return np.divide(np.maximum(top, 0.0), bottom, out=np.zeros(shape), where=bottom > 1e-200)
+    charge = losses._charge_for(ratio(change, on))
+    discharge = np.minimum(ratio(-change, on), losses._peak_discharge)
+    supply = instance.surplus[:, None] - charge + losses.delivered(discharge)
+    supply = link.amplifier_efficiency * np.maximum(supply, 0.0)
+    total = phase_power(instance, shape)
+    best = link._layers.split(supply, instance.gain)
+    return np.where(total > 0, shape * ratio(supply, total), best)
 
 
 def _follow(
@@ -113,8 +141,8 @@ def _follow(
     fields: Fields[Array],
     on: Array,
     layer_power: Array,
+    store: Storing,
     *,
-    store: Literal["needed", "planned", "all"] = "needed",
     both_ways: bool = False,
 ) -> Schedule:
     """Radiate `layer_power` for the times `on`, and charge as `store` says.
@@ -123,59 +151,87 @@ def _follow(
     level then runs higher, or "all" that the battery can take. With `both_ways`, a phase keeps
     its charging even where it must then draw as well.
     """
-    link, losses, length = instance.link, instance.link.battery.losses, instance.frame_length
-    harvest, surplus = instance.harvest[:, None], instance.harvest[:, None] - link.circuit_power
-    power = layer_power.sum(axis=1, keepdims=True) if link._layers.superposed else layer_power
+    link, losses = instance.link, instance.link.battery.losses
+    surplus, planned = instance.surplus[:, None], fields.duration[:, 1:]
+    power = phase_power(instance, layer_power) / link.amplifier_efficiency
     charge = np.clip(surplus - power, 0.0, losses._peak_charge)
+    lacking = np.maximum(power - surplus, 0.0)
     if both_ways:
-        charge = np.minimum(losses._charge_for(_ratio(fields.stored[:, 1:], on)), harvest)
-    discharge = losses._discharge_for(np.maximum(power + charge - surplus, 0.0))
+        wanted = losses._charge_for(ratio(fields.stored[:, 1:], on))
+        wanted = np.minimum(wanted, instance.harvest[:, None])
+        cycles = (fields.drawn[:, 1:] > 0) & (wanted > charge)
+        charge = np.where(cycles, wanted, charge)
+        lacking = np.where(cycles, np.maximum(power + charge - surplus, 0.0), lacking)
+    needed = losses._discharge_for(lacking)
+    allowed = np.minimum(needed, ratio(fields.drawn[:, 1:], planned))
 
-    idle = np.maximum(length - on.sum(axis=1), 0.0)
-    most = np.column_stack([idle * instance.idle_flow, on * losses.stored(charge)])
+    idle = np.maximum(instance.length - on.sum(axis=1), 0.0)
+    most = np.column_stack([idle * np.maximum(instance.idle_flow, 0.0), on * losses.stored(charge)])
     if store != "all":
         most = np.clip(fields.stored, 0.0, most)
-    need = np.column_stack([np.zeros(instance.frames), on * discharge])
-    stored, drawn = _walk(instance, fields.level, most, need, fill=store != "needed")
+    need = np.column_stack([idle * instance.idle_discharge, on * allowed])
+    stored, drawn = _walk(instance, fields.level, most, need, store)
 
-    # A phase that may draw less than it needs radiates less; if that is not enough, it is shorter.
-    charge = np.minimum(losses._charge_for(_ratio(stored[:, 1:], on)), charge)
-    least = losses._discharge_for(np.maximum(charge - surplus, 0.0))
-    discharge = np.minimum(_ratio(drawn[:, 1:], on), discharge)
-    on = np.where(discharge < least, on * _ratio(discharge, least), on)
-    on = np.where(surplus - charge + losses._most_delivered < 0, 0.0, on)
-    discharge = np.maximum(discharge, least)
-    supply = surplus - charge + losses.delivered(discharge)
-    layer_power = layer_power * np.minimum(_ratio(supply, power), 1.0) * (on > 0)
+    # A phase that gets less than it needs radiates less, or is shorter, whichever loses less.
+    less_charge = np.minimum(losses._charge_for(ratio(stored[:, 1:], on)), charge)
+    lacking = np.maximum(lacking - (charge - less_charge), 0.0)
+    needed, given = losses._discharge_for(lacking), ratio(drawn[:, 1:], on)
+    beyond_the_peak = np.maximum(lacking - losses._most_delivered, 0.0)
+    short = np.where(given < needed, lacking - losses.delivered(given), beyond_the_peak)
+    weaker = ratio(short, power) <= ratio(needed - given, needed)
+    weaker &= (power > 0) & (given < needed)
+    kept = 1 - ratio(np.where(weaker, short, beyond_the_peak), power)
+    on = np.where(weaker | (given >= needed), on, on * ratio(given, needed))
+    on = np.where((kept < 0) | (beyond_the_peak > power), 0.0, on)
+    discharge = np.where(weaker, given, needed)
 
-    idle = np.maximum(length - on.sum(axis=1), 0.0)
-    idle_charge = np.minimum(losses._charge_for(_ratio(stored[:, 0], idle)), instance.idle_charge)
+    idle = np.maximum(instance.length - on.sum(axis=1), 0.0)
+    idle_charge = np.minimum(losses._charge_for(ratio(stored[:, 0], idle)), instance.idle_charge)
     return Schedule(
         np.column_stack([idle, on]),
-        np.column_stack([idle_charge, charge * (on > 0)]),
-        np.column_stack([np.zeros(instance.frames), discharge * (on > 0)]),
-        layer_power,
+        np.column_stack([idle_charge, less_charge * (on > 0)]),
+        np.column_stack([instance.idle_discharge, discharge * (on > 0)]),
+        layer_power * np.maximum(kept, 0.0) * (on > 0),
     )
 
 
 def _walk(
-    instance: Instance, target: Array, most: Array, need: Array, fill: bool
+    instance: Instance, target: Array, most: Array, need: Array, store: Storing
 ) -> tuple[Array, Array]:
-    """Return what each phase stores of `most` and draws of `need` to keep to `target`, J."""
-    battery = instance.link.battery
-    offers, needs = (
-        (x.sum(axis=1) if instance.interleaved else x.ravel()).tolist() for x in (most, need)
+    """Return what each phase stores of `most` and draws of `need` to keep to `target`, J.
+
+    The idle phase's draw is never cut.
+    """
+    battery, spare = instance.link.battery, need.copy()
+    spare[:, 0] = 0.0
+    offers, needs, spares = (
+        (x.sum(axis=1) if instance.interleaved else x.ravel()).tolist() for x in (most, need, spare)
     )
-    floors = np.clip(target[1:], 0.0, battery.capacity).tolist()
-    # The level falls no faster than the load draws it, so a low target is prepared for.
-    for step in reversed(range(len(floors) - 1)):
-        floors[step] = min(floors[step], floors[step + 1] + needs[step + 1])
+    retention, arriving = opening_steps(instance)
+    kept, packets = np.maximum(retention, 1e-100).tolist(), arriving.tolist()
+    floors = np.clip(target[1:] * (store != "planned"), 0.0, battery.capacity).tolist()
+    survive = [0.0] * len(floors)
+    for step in reversed(range(1, len(floors))):
+        # The level falls no faster than the load draws it and rises no faster than it is offered,
+        # so a target that is too low or too high is prepared for.
+        wanted, later = needs[step] - packets[step], floors[step]
+        highest = (later + wanted) / kept[step]
+        lowest = (later + wanted - _MOST_CUT * spares[step] - offers[step]) / kept[step]
+        if kept[step] < 0.5:  # Strong leakage would magnify the noise at every step.
+            lowest, highest = min(lowest, floors[step - 1] * (1 + _MOST_CUT)), battery.capacity
+        floors[step - 1] = min(max(min(floors[step - 1], highest), lowest, 0.0), battery.capacity)
+        least = (survive[step] + wanted - spares[step] - offers[step]) / kept[step]
+        survive[step - 1] = min(max(least, 0.0), floors[step - 1])
 
     level, shares = battery.initial, []
-    for offer, wanted, floor in zip(offers, needs, floors, strict=True):
-        draw = min(max(level + offer - floor, 0.0), wanted)
-        store = min(max((battery.capacity if fill else floor) - level + draw, 0.0), offer)
-        level += store - draw
-        shares.append((store / offer if offer else 0.0, draw / wanted if wanted else 0.0))
-    stored, drawn = np.array(shares).T.reshape(2, instance.frames, -1)
-    return most * stored, need * drawn
+    steps = zip(kept, packets, offers, needs, spares, floors, survive, strict=True)
+    for share, packet, offer, wanted, optional, floor, least in steps:
+        level = min(share * level + packet, battery.capacity)
+        cut = min(max(floor - level - offer + wanted, 0.0), _MOST_CUT * optional)
+        cut = min(max(least - level - offer + wanted, cut), optional)
+        top = floor if store == "needed" else battery.capacity
+        taken = min(max(top - level + wanted - cut, 0.0), offer)
+        level += taken - (wanted - cut)
+        shares.append((taken / offer if offer else 0.0, cut / optional if optional else 0.0))
+    stored, cuts = np.array(shares).T.reshape(2, instance.frames, -1)
+    return most * stored, need - spare * cuts

@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
+from lcopt.convex.expressions import BACKEND_NOTICE, takes_exponential_cones
 from lcopt.errors import InputError
 from lcopt.results.options import Options
 from lcopt.system import checks
@@ -30,8 +32,8 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
 
-#: cvxpy says this of a rule that broadcasts, and then builds it another way.
-BACKEND_NOTICE = ".*support CPP backend"
+#: Past this many entries of parameters, compiling for any values would cost memory as their square.
+_MANY_PARAMETERS = 100
 
 _TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 
@@ -66,12 +68,7 @@ def chosen_solvers(instance: Instance, options: Options) -> tuple[str, ...]:
     name = options.solver.upper() if isinstance(options.solver, str) else options.solver
     if isinstance(name, str) and name in _SETTINGS:
         return (name,)
-    known = cp.reductions.solvers.defines.SOLVER_MAP_CONIC
-    able = [
-        solver
-        for solver in cp.installed_solvers()
-        if solver in known and cp.ExpCone in known[solver].SUPPORTED_CONSTRAINTS
-    ]
+    able = [solver for solver in cp.installed_solvers() if takes_exponential_cones(solver)]
     return (checks.choice("solver", name, able),)
 
 
@@ -82,12 +79,15 @@ def run(problem: cp.Problem, solver: str, options: Options) -> Outcome:
         settings[_TIME_LIMIT[solver]] = max(options.seconds_left, 1e-3)
     if solver == "CLARABEL":
         settings["accept_unknown"] = True
+    if sum(parameter.size for parameter in problem.parameters()) > _MANY_PARAMETERS:
+        settings["ignore_dpp"] = True
     settings.update(options.solver_options)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
             # The status goes into the record of attempts, and the proof judges the point.
             warnings.filterwarnings("ignore", message=r"\s*Solution may be inaccurate")
             warnings.filterwarnings("ignore", message=BACKEND_NOTICE)
+            warnings.filterwarnings("ignore", message=".*not DPP")
             problem.solve(solver=solver, warm_start=False, **settings)
     except cp.SolverError:
         return Outcome("failed")

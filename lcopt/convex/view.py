@@ -46,13 +46,18 @@ class View:
         return self._instance.frames
 
     @property
-    def frame_length(self) -> float:
-        """τ, s."""
-        return self._instance.frame_length
+    def frame_length(self) -> Any:
+        """τ, s: one number, or shape (K,) if the link has a length for each frame."""
+        return self.link.frame_length
+
+    @property
+    def packets(self) -> Array:
+        """The energy that arrives as each frame opens, as plain numbers, J, shape (K,)."""
+        return self._instance.packets
 
     @cached_property
     def level(self) -> cp.Expression:
-        """The battery level at frame boundaries, J, shape (K + 1,)."""
+        """The battery level before each frame opens and at the end, J, shape (K + 1,)."""
         return self._fields.level[:: 1 if self._instance.interleaved else self.link.phases]
 
     @cached_property
@@ -108,7 +113,10 @@ class View:
 
     @property
     def drawn(self) -> cp.Expression:
-        """The energy that leaves the cell in each phase, before losses, J, shape (K, phases)."""
+        """The energy that each phase draws from the cell, before losses, J, shape (K, phases).
+
+        The idle phase draws for the sleep load. What leaks away is not counted.
+        """
         return self._fields.drawn
 
     def __getattr__(self, name: str) -> Any:

@@ -298,9 +298,9 @@ def test_a_free_start_without_a_limit_is_unbounded():
         solve(link, free_start=True)
 
 
-def test_a_small_gain_from_an_unlimited_start_is_not_certified():
+def test_a_small_gain_from_an_unlimited_start_is_unbounded():
     link = paper_link(battery=lcopt.Battery(losses=lcopt.Resistive(5.0, 1.5)))
-    with pytest.warns(lcopt.UncertifiedWarning, match="unbounded"):
+    with pytest.raises(lcopt.InputError, match="is unbounded"):
         solve(link, free_start=True, objective=lambda v: cp.sum(v.frame_bits) + 1e-3 * v.level[0])
 
 
@@ -330,13 +330,13 @@ def test_energy_that_the_objective_does_not_need_is_radiated():
 
 
 @pytest.mark.parametrize(("bandwidth", "bits"), [(1e11, 1e3), (1e6, 0.01)])
-def test_a_demand_below_the_solvers_precision_is_not_missed_in_silence(bandwidth, bits):
+def test_a_demand_below_the_solvers_precision_is_met(bandwidth, bits):
     link = lcopt.Link(
         lcopt.Channel([1.0], [1.0]), bandwidth=bandwidth, noise_density=1e-3 / bandwidth
     )
     data = rules.data_arrivals(bits, deadline=0)
-    with pytest.warns(lcopt.UncertifiedWarning, match="Rule 'data' holds only"):
-        solve(link, objective=lambda v: -cp.sum(v.on_time), data=data)
+    solution = solve(link, objective=lambda v: -cp.sum(v.on_time), data=data)
+    assert played(solution).sent_bits == pytest.approx(bits, rel=2e-8)
 
 
 def test_staying_silent_leaves_no_specks_of_high_power():

@@ -15,25 +15,25 @@ from tests.instances import random_instance
 def solved(seed):
     link, harvest = random_instance(seed, 6, any_losses=seed % 2 == 0)
     instance, solution = Instance.of(link, harvest), lcopt.solve(link, harvest, "cvxpy")
-    fields = replayed_fields(solution.schedule, replay(instance, solution.schedule))
+    fields = replayed_fields(instance, solution.schedule, replay(instance, solution.schedule))
     prices = solution.prices[:, :1] if instance.interleaved else solution.prices
-    return instance, solution, fields, prices, (link.battery.initial,) * 2
+    return instance, solution, fields, prices
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_weights_on_expected_bits_give_the_plain_bound(seed):
-    instance, solution, fields, prices, start = solved(seed)
+    instance, solution, fields, prices = solved(seed)
     if not instance.silence:
         weights = Fields(*(np.zeros(field.shape) for field in fields))
         weights.sent_bits[:] = instance.link.channel.decode_probabilities
-        bound = weighted_bound(instance, weights, prices, start)[0]
+        bound = weighted_bound(instance, weights, prices)[0]
         assert bound == pytest.approx(upper_bound(instance, solution.prices), rel=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_any_weights_and_prices_give_a_valid_bound(seed):
     """Near the optimal weights and prices the bound is nearly tight, so an error would show."""
-    instance, solution, fields, prices, start = solved(seed)
+    instance, solution, fields, prices = solved(seed)
     rng = np.random.default_rng(seed)
     for spread in np.geomspace(1e-4, 10, 8):
         sizes = [solution.bits / (abs(field).sum() or 1.0) for field in fields]
@@ -46,4 +46,4 @@ def test_any_weights_and_prices_give_a_valid_bound(seed):
         weights.sent_bits[:] += instance.link.channel.decode_probabilities
         moved = prices * rng.normal(1.0, spread, prices.shape)
         value = sum((w * x).sum() for w, x in zip(weights, fields, strict=True))
-        assert weighted_bound(instance, weights, moved, start)[0] >= value - 1e-9 * abs(value)
+        assert weighted_bound(instance, weights, moved)[0] >= value - 1e-9 * abs(value)

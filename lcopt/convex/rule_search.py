@@ -1,0 +1,336 @@
+"""The search under a user's rules, objective or free start.
+
+Each solve gives a point and duals. Until the bound meets the point's objective, the program is
+scaled for that point and solved again. After that only a schedule is lacking, and the program is
+refined: each entry gets a unit of its own, so that every rule holds entry by entry.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from lcopt.check.certificate import TOLERANCE, is_zero_optimum, proven_gap
+from lcopt.check.fields import Fields, replayed_fields
+from lcopt.check.replay import replay
+from lcopt.check.weighted_bound import start_shares
+from lcopt.convex import layers
+from lcopt.convex.attempts import Step
+from lcopt.convex.conic import ConicRules, own_units
+from lcopt.convex.program import Point, Program
+from lcopt.convex.rule_bound import Proof, prove
+from lcopt.convex.rule_scale import first_scale, needed_frames, objective_share
+from lcopt.convex.rule_set import Judgement, RuleSet, Values
+from lcopt.convex.scale import NOISE, Mask, Scale, expected_powers, refined, rescaled
+from lcopt.convex.schedules import layer_powers, schedules_near, without_noise
+from lcopt.kernels.rounding import idle_schedule
+from lcopt.results.solution import Solution
+from lcopt.system.checks import Array
+from lcopt.system.instance import Instance
+from lcopt.system.schedule import Schedule, with_level
+
+#: The most refinements of one point, and the most rounds in which layers are called in.
+_MOST_REFINEMENTS, _MOST_CALLS = 4, 3
+
+
+class Candidate(NamedTuple):
+    """A schedule that is physically feasible, on the instance with its start, and how it fares."""
+
+    instance: Instance
+    schedule: Schedule
+    bits: float
+    fields: Fields[Array]
+    own: Values
+    judgement: Judgement
+
+    @property
+    def objective(self) -> float:
+        """The replayed objective."""
+        return self.judgement.objective
+
+
+class Built(NamedTuple):
+    """A program and the rules that are joined to it."""
+
+    program: Program
+    conic: ConicRules
+
+
+def join(
+    rules: RuleSet, scale: Scale, own: Values, expected: float | None = None, *, live: bool = False
+) -> Built:
+    """Return the physics at `scale`, joined to `rules`; the rest is as for `ConicRules`."""
+    units = scale.units._replace(sent_bits=scale.units.sent_bits * rules.sends)
+    scale = dataclasses.replace(scale, units=units)
+    program = Program(rules.instance, scale, exact_level=True, free_start=rules.free_start)
+    return Built(program, ConicRules(rules, program, own, expected, live=live))
+
+
+def candidate(
+    rules: RuleSet, instance: Instance, schedule: Schedule, own: Values
+) -> Candidate | None:
+    """Replay `schedule` and judge it by `rules`; None if it breaks the physics."""
+    played = replay(instance, schedule)
+    if played.violations:
+        return None
+    fields = replayed_fields(instance, schedule, played)
+    schedule = with_level(schedule, played.level)
+    return Candidate(instance, schedule, played.bits, fields, own, rules.judge(fields, own))
+
+
+class RuleSearch:
+    """The best schedule and the best bound so far, which may come from different attempts.
+
+    Args:
+        rules: The rules and the objective.
+        tolerance: The gap to reach.
+        first: The problem at the first guess, if it has been built.
+        without_rules: Gives the optimum without rules, or None, for the layers to start with.
+
+    Attributes:
+        proof: The least bound on the objective.
+        nearest: Of the schedules that break a rule, the one that breaks them least.
+        claimed: The objective at each of the solver's points, before rounding.
+    """
+
+    def __init__(
+        self,
+        rules: RuleSet,
+        tolerance: float,
+        first: Built | None = None,
+        without_rules: Callable[[], Solution | None] = lambda: None,
+    ) -> None:
+        self.rules, self.instance, self.tolerance = rules, rules.instance, tolerance
+        self.proof, self.claimed = Proof(), list[float]()
+        self.nearest: Candidate | None = None
+        self._kept: list[Candidate] = []
+        self._distance = math.inf
+        self._first, self._refinements, self._calls, self._failures = first, 0, 0, 0
+        self._guess = self._coarse = first_scale(rules)
+        self._own = self._coarse_own = own_units(rules, self._guess.units)
+        self._layers: Mask = np.ones(self.instance.link.channel.layers, dtype=bool)
+        if first is None and layers.worth_starting_small(self.instance):
+            self._layers = layers.first_layers(self.instance, self._guess, without_rules())
+        elif self.instance.link.strategy == "lsc" and not rules.reads(rules.fields.sent_bits):
+            self._layers = layers.useful_layers(self.instance)
+
+    @property
+    def upper(self) -> float:
+        """The bound; 0 bits for a link that can send none."""
+        silent = self.rules.goal is None and self.rules.fullest.silence
+        return min(self.proof.upper, 0.0 if silent else math.inf)
+
+    @property
+    def best(self) -> Candidate | None:
+        """Of the schedules that keep every rule, the one with the least gap or else most gain."""
+        return min(self._kept, key=lambda x: (self.gap_of(x.judgement), -x.objective), default=None)
+
+    @property
+    def gap(self) -> float:
+        """The gap proven so far; infinite until a schedule keeps the rules."""
+        return min((self.gap_of(each.judgement) for each in self._kept), default=math.inf)
+
+    @property
+    def done(self) -> bool:
+        """Whether the gap is within the tolerance. An optimum that may not be 0 is tried again."""
+        if (best := self.best) is None or self.gap > self.tolerance:
+            return False
+        objective, terms, _ = best.judgement
+        near_zero = is_zero_optimum(objective, self.upper, terms, self.tolerance)
+        return not near_zero or self.gap <= 1e-13 or len(self.claimed) >= 4
+
+    def gap_of(self, judgement: Judgement, upper: float | None = None) -> float:
+        """Return the gap between a judged objective and the bound, or `upper`."""
+        upper = self.upper if upper is None else upper
+        return proven_gap(judgement.objective, upper, judgement.terms, self.tolerance)
+
+    def build(self, scale: Scale | None) -> cp.Problem:
+        """Return the problem at `scale`."""
+        self._scale = scale or self._guess
+        if scale is None and self._first is not None:
+            self.built = self._first
+        else:
+            used = self._scale.only(self.instance, self._layers)
+            expected = self.claimed[-1] if self.claimed else None
+            self.built = join(self.rules, used, self._own, expected)
+        return self.built.conic.problem
+
+    def take(self, solved: bool) -> Step:
+        """Try the solved problem's duals and its point. Return the next scale."""
+        program, conic = self.built
+        point = program.point(conic.objective_unit) if solved else None
+        if point is None:
+            return self._without_a_point()
+        last, distance = program.scale, self._distance
+        plain = without_noise(self.instance, point.fields, last.units, NOISE)
+        claims = [
+            self.rules.judge(point.fields, conic.own_values()),
+            self.rules.judge(plain, conic.own_values(NOISE)),
+        ]
+        self.claimed.append(claims[0].objective)
+        proof = self.proof
+        if not (last.fine and self._meets(claims)):
+            proof = self.take_duals(point, claims)
+        if self._call_in(proof, claims):
+            return Step(self._scale, progress=True)
+        self.take_point(point.fields, claimed=claims[0], thorough=self._meets(claims, 1e3))
+        self._distance = min(distance, abs(self.upper - claims[0].objective))
+        if self.done:
+            return Step(self._scale)
+
+        wanted = last.layer_power if proof.physics is None else proof.physics.layer_power
+        used = layer_powers(self.instance, point.fields)[0]
+        power = expected_powers(self.instance, last, point.fields.duration, used, wanted)
+        bounded = self._meets(claims) or (len(self.claimed) >= 4 and not self._kept)
+        if not last.fine or not bounded:
+            self._rescale(point, power)
+        settled = last.fine or self._coarse.local
+        if bounded and settled and self._refinements < _MOST_REFINEMENTS:
+            self._refinements += 1
+            needed = needed_frames(self.rules, claims[1])
+            scale = refined(self.instance, last, point.fields, power, needed)
+            self._own = own_units(self.rules, scale.units, conic, finer=bool(needed.any()))
+            return Step(scale, progress=self._refinements == 1 or bool(needed.any()))
+        self._own, self._refinements = self._coarse_own, 0
+        return Step(self._coarse, not settled or self._distance < distance / 2)
+
+    def take_duals(self, point: Point, claims: list[Judgement] | None = None) -> Proof:
+        """Keep the last solve's bound if it is the least, and return it."""
+
+        def enough(proof: Proof) -> bool:
+            near = bool(claims) and self._meets(claims or [], 0.5, proof.upper)
+            return near or self._layers_for(proof, claims or []) is not self._layers
+
+        proof = prove(self.built.conic, self.built.program.scale, point, enough)
+        if proof.upper < self.proof.upper or math.isinf(self.proof.upper):
+            self.proof = proof
+        return proof
+
+    def take_point(
+        self,
+        fields: Fields[Array],
+        *,
+        claimed: Judgement | None = None,
+        tidy: bool = True,
+        thorough: bool = True,
+        extra: Values | None = None,
+    ) -> None:
+        """Keep the best of the schedules near `fields`; stop once one is as good as they are."""
+        for instance, schedule, own in self._schedules(fields, tidy, thorough):
+            if (
+                found := candidate(self.rules, instance, schedule, {**own, **(extra or {})})
+            ) is None:
+                continue
+            if found.judgement.breaches:
+                planned = found.fields.radiated.sum() <= fields.radiated.sum() * (1 + NOISE)
+                if planned and (self.nearest is None or _worst(found) < _worst(self.nearest)):
+                    self.nearest = found
+                continue
+            self.offer(found)
+            as_good = (
+                claimed and proven_gap(found.objective, claimed.objective) < self.tolerance / 99
+            )
+            if self.gap <= self.tolerance or (as_good and not thorough):
+                return
+
+    def offer(self, found: Candidate) -> None:
+        """Keep `found` if it keeps the rules and is among the best."""
+        if not found.judgement.breaches:
+            # The bound may yet fall below one that gained by the slack of a rule, so a few stay.
+            ranked = sorted([*self._kept, found], key=lambda each: -each.objective)
+            lower = [each for each in ranked[3:] if each.objective <= self.upper]
+            self._kept = ranked[:3] + lower[:1]
+
+    def _meets(
+        self, claims: list[Judgement], slack: float = 0.7, upper: float | None = None
+    ) -> bool:
+        """Whether the bound is as near to the objective at a point as the tolerance needs."""
+        upper = self.upper if upper is None else upper
+        near = slack * self.tolerance
+        return math.isfinite(upper) and any(
+            abs(upper - objective)
+            <= near * max(abs(upper), 1e-3 * terms * (abs(upper) < near * terms))
+            for objective, terms, _ in claims
+        )
+
+    def _layers_for(self, proof: Proof, claims: list[Judgement]) -> Mask:
+        """Return the layers that `proof` asks for, or `_layers` itself if it needs no more."""
+        if self._layers.ndim == 1 or self._scale.fine or proof.physics is None or not claims:
+            return self._layers
+        enough = self.tolerance / 5 * abs(claims[0].objective)
+        values = proof.physics.phase_values
+        return layers.called_in(self._layers, values, self.instance.length, enough)
+
+    def _call_in(self, proof: Proof, claims: list[Judgement]) -> bool:
+        """Add the layers that the prices ask for, and return whether there were any."""
+        if (wider := self._layers_for(proof, claims)) is self._layers:
+            return False
+        self._calls += 1
+        self._layers = wider if self._calls <= _MOST_CALLS else np.ones(wider.shape[1], dtype=bool)
+        return True
+
+    def _rescale(self, point: Point, power: Array) -> None:
+        """Make the scale of `point` the one at which the next bound is sought."""
+        rules, (program, conic), level = self.rules, self.built, point.fields.level
+        if rules.free_start:
+            self._guess = first_scale(rules, max(level[0] - level.min(), 0.0))
+        self._coarse = rescaled(
+            self.instance,
+            self._guess,
+            program.scale,
+            point.fields,
+            power,
+            margin=min(self.tolerance, TOLERANCE) / (50, 500, 10)[(len(self.claimed) - 1) // 2 % 3],
+            objective_share=objective_share(rules, self._guess, point.fields, conic),
+        )
+        self._coarse_own = own_units(rules, self._coarse.units, conic)
+
+    def _without_a_point(self) -> Step:
+        """Go back from a refinement, take in every layer, or allow for a higher free start."""
+        self._refinements, self._own = 0, self._coarse_own
+        if self._layers.ndim == 2 and not self._scale.fine:
+            self._layers = np.ones(self._layers.shape[1], dtype=bool)
+            return Step(self._coarse, progress=True)
+        self._failures += 1
+        if self.rules.free_start and not self.claimed and self._failures > 1:
+            self._guess = self._coarse = first_scale(
+                self.rules, 1e4 * self._guess.units.level.max()
+            )
+            self._own = self._coarse_own = own_units(self.rules, self._guess.units)
+        return Step(self._coarse)
+
+    def _schedules(
+        self, fields: Fields[Array], tidy: bool, thorough: bool
+    ) -> Iterator[tuple[Instance, Schedule, Values]]:
+        instance, units = self.instance, self.built.program.scale.units
+        for noise in (NOISE, 1e-9, 0.0) if thorough else (NOISE,):
+            version = without_noise(instance, fields, units, noise)
+            own, levels = self.built.conic.own_values(noise), [version.level]
+            if (
+                self.rules.free_start
+                and tidy
+                and noise == NOISE
+                and not instance.link.battery.leakage
+            ):
+                levels.insert(0, version.level - version.level.min())  # Prefer the lowest start.
+            for level in levels:
+                start = instance.starting_at(float(level[0])) if self.rules.free_start else instance
+                for schedule in schedules_near(start, version._replace(level=level), tidy=tidy):
+                    yield start, schedule, own
+
+
+def _worst(found: Candidate) -> float:
+    return max(float(breach.share.max()) for breach in found.judgement.breaches)
+
+
+def silent_candidate(rules: RuleSet) -> Candidate | None:
+    """Return the schedule that never transmits, from a start that carries it if that is free."""
+    instance = rules.fullest
+    if rules.bottomless:
+        drawn = float(instance.length @ instance.idle_discharge)
+        instance = instance.starting_at(2 * drawn / max(start_shares(instance)[-1], 1e-100))
+    own = {x.id: np.asarray(x.project(np.zeros(x.shape))) for x in rules.own_variables}
+    return candidate(rules, instance, idle_schedule(instance), own)

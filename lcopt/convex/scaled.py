@@ -1,0 +1,180 @@
+"""Affine arrays in SI units that know their own size, so that equations need no scaling by hand.
+
+A solver is accurate only on numbers near 1. So each variable is measured in a unit of its expected
+size, and each row of a constraint is divided by the size of its terms. An entry whose unit is 0
+has no variable, and a row with no variable is left out.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from lcopt.system.checks import Array
+
+
+class _Term(NamedTuple):
+    """Σ factor·variable[column], summed along the last axis of both arrays."""
+
+    variable: cp.Variable
+    column: NDArray[np.intp]
+    factor: Array
+
+
+class Scaled:
+    """An array of affine functions of the solver's variables. It broadcasts as numpy does.
+
+    Attributes:
+        offset: The value where every variable is 0.
+        spread: How far each entry moves when every variable moves by its unit.
+    """
+
+    __array_ufunc__ = None  # So that array * Scaled comes here.
+
+    def __init__(self, offset: Any, spread: Any = 0.0, terms: Sequence[_Term] = ()) -> None:
+        self.offset, self.spread = np.broadcast_arrays(np.asarray(offset, dtype=float), spread)
+        self._terms = [
+            _Term(x, *(np.broadcast_to(a, (*self.shape, a.shape[-1])) for a in (column, factor)))
+            for x, column, factor in terms
+        ]
+
+    @classmethod
+    def variable(cls, name: str, unit: Array, around: Any = 0.0) -> "Scaled":
+        """Return around + unit·x for a new variable x."""
+        present = unit > 0
+        if not present.any():
+            return cls(around, np.zeros(unit.shape))
+        column = np.maximum(np.cumsum(present).reshape(unit.shape) - 1, 0)
+        x = cp.Variable(int(present.sum()), name=name)
+        return cls(around, unit, [_Term(x, column[..., None], unit[..., None])])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The array's shape."""
+        return self.offset.shape
+
+    @property
+    def size(self) -> Array:
+        """The expected size of each entry."""
+        return self.spread + abs(self.offset)
+
+    @property
+    def value(self) -> Array:
+        """The entries at the last solve; NaN if it gave none."""
+        total = np.zeros(self.shape)
+        for x, column, factor in self._terms:
+            total += np.nan if x.value is None else (factor * x.value[column]).sum(axis=-1)
+        return total + self.offset
+
+    def sized(self, spread: Array) -> "Scaled":
+        """Return the same entries with another `spread`, where terms are known to cancel."""
+        return Scaled(self.offset, spread, self._terms)
+
+    def __add__(self, other: Any) -> "Scaled":
+        other = other if isinstance(other, Scaled) else Scaled(other)
+        terms = self._terms + other._terms
+        return Scaled(self.offset + other.offset, self.spread + other.spread, terms)
+
+    def __mul__(self, other: Any) -> "Scaled":
+        by = np.asarray(other, dtype=float)
+        terms = [term._replace(factor=term.factor * by[..., None]) for term in self._terms]
+        return Scaled(self.offset * by, self.spread * abs(by), terms)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __sub__(self, other: Any) -> "Scaled":
+        return self + other * -1.0
+
+    def __rsub__(self, other: Any) -> "Scaled":
+        return self * -1.0 + other
+
+    def __truediv__(self, other: Any) -> "Scaled":
+        """Divide, except by 0, which leaves an entry as it is."""
+        return self * (1 / np.where(other, other, 1.0))
+
+    def __getitem__(self, index: Any) -> "Scaled":
+        return self._rearranged(lambda array: array[index])
+
+    def reshape(self, *shape: int) -> "Scaled":
+        """Return the entries in another shape, row by row."""
+        return self._rearranged(lambda a: a.reshape(*shape, *a.shape[len(self.shape) :]))
+
+    def sum(self) -> "Scaled":
+        """Return the sums along the last axis, which is kept with a length of 1."""
+        shape = (*self.shape[:-1], 1, -1)
+        terms = [_Term(x, c.reshape(shape), f.reshape(shape)) for x, c, f in self._terms]
+        return Scaled(*(a.sum(axis=-1, keepdims=True) for a in (self.offset, self.spread)), terms)
+
+    def spread_over(self, columns: Any, width: int) -> "Scaled":
+        """Return a table of `width` columns, with these at `columns` and 0 elsewhere."""
+        source = np.full(width, -1)
+        source[columns] = np.arange(self.shape[1])
+        return self[:, source] * (source >= 0)
+
+    def flat(self) -> cp.Expression:
+        """Return the entries as a cvxpy vector, row by row."""
+        count, parts = math.prod(self.shape), []
+        for x in {term.variable.id: term.variable for term in self._terms}.values():
+            own = [term for term in self._terms if term.variable is x]
+            column = np.concatenate([term.column for term in own], axis=-1).ravel()
+            factor = np.concatenate([term.factor for term in own], axis=-1).ravel()
+            if (kept := np.flatnonzero(factor)).size:
+                places = kept // (factor.size // count), column[kept]
+                parts.append(sparse.csc_array((factor[kept], places), (count, x.size)) @ x)
+        if self.offset.any() or not parts:
+            parts.append(cp.Constant(self.offset.ravel()))
+        return sum(parts[1:], parts[0])
+
+    def expression(self) -> cp.Expression:
+        """Return the entries as a cvxpy expression of the same shape."""
+        return cp.reshape(self.flat(), self.shape, order="C") if self.shape[1:] else self.flat()
+
+    def _rearranged(self, move: Callable[[Any], Any]) -> "Scaled":
+        terms = [_Term(x, move(column), move(factor)) for x, column, factor in self._terms]
+        return Scaled(move(self.offset), move(self.spread), terms)
+
+
+def side_by_side(left: Scaled, right: Scaled) -> Scaled:
+    """Return the columns of `left`, and then those of `right`."""
+    split, width = left.shape[1], left.shape[1] + right.shape[1]
+    return left.spread_over(slice(split), width) + right.spread_over(slice(split, None), width)
+
+
+class Constraints:
+    """Collects a program's constraints.
+
+    Attributes:
+        all: The cvxpy constraints so far.
+    """
+
+    def __init__(self) -> None:
+        self.all: list[cp.Constraint] = []
+
+    def at_most(
+        self, left: Any, right: Any, *, where: Any = True, exactly: bool = False
+    ) -> Callable[[], Array]:
+        """Require left ≤ right, or left = right. Return a function that reads the duals."""
+        excess: Scaled = left - right
+        kept = (excess.spread > 0) & where
+        rows = excess[kept]
+        if kept.any():
+            side = (rows / rows.size).flat()
+            self.all.append(constraint := side == 0 if exactly else side <= 0)
+
+        def duals() -> Array:
+            values = np.zeros(kept.shape)
+            if kept.any() and constraint.dual_value is not None:
+                values[kept] = np.nan_to_num(constraint.dual_value) / rows.size
+            return values
+
+        return duals
+
+    def positive(self, name: str, unit: Array) -> Scaled:
+        """Return a new variable that is at least 0."""
+        variable = Scaled.variable(name, unit)
+        self.at_most(0.0, variable)
+        return variable
