@@ -10,6 +10,7 @@ import hashlib
 import os
 import platform
 import sys
+from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 
@@ -19,29 +20,39 @@ _compiled_here = False
 
 
 @functools.cache
-def folder() -> Path:
-    """Return the cache: under NUMBA_CACHE_DIR, else beside the code, else in the user's cache."""
+def folder() -> Path | None:
+    """Return the first usable cache: under NUMBA_CACHE_DIR, beside the code, or the user's own."""
     paths = (path for name in _COMPILED for path in (_PACKAGE / name).glob("*.py"))
     sources = sorted((str(p), p.stat().st_mtime, p.stat().st_size) for p in paths)
     stamp = repr((sources, version("numba"), sys.version, platform.machine()))
     name = f"kernels-{hashlib.sha256(stamp.encode()).hexdigest()[:16]}"
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return Path(chosen, name)
-    if os.access(_PACKAGE, os.W_OK):
-        return _PACKAGE / "__pycache__" / name
-    from platformdirs import user_cache_path
-
-    return user_cache_path("lcopt") / name
+    return next((place / name for place in _places() if _is_writable(place / name)), None)
 
 
 def is_warm() -> bool:
     """Whether the fast method can start without waiting for the compiler."""
-    return _compiled_here or (folder() / "ready").exists()
+    return _compiled_here or bool((place := folder()) and (place / "ready").exists())
 
 
 def mark_warm() -> None:
-    """Record that every kernel has been compiled."""
+    """Record that the kernels of a plain solve have been compiled."""
     global _compiled_here
     _compiled_here = True
-    with contextlib.suppress(OSError):  # Without the mark, later runs only choose more warily.
-        (folder() / "ready").touch()
+    if place := folder():
+        with contextlib.suppress(OSError):  # Without the mark, later runs only choose more warily.
+            (place / "ready").touch()
+
+
+def _places() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen).absolute()
+    yield _PACKAGE / "__pycache__"
+    from platformdirs import user_cache_path
+
+    yield user_cache_path("lcopt")
+
+
+def _is_writable(place: Path) -> bool:
+    """Whether `place` is a folder that can be written, or could be made one."""
+    nearest = next(path for path in (place, *place.parents) if os.path.lexists(path))
+    return nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)

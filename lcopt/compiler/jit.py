@@ -1,12 +1,14 @@
 """The one way in which kernels are compiled."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import register_jitable
 
 from lcopt.compiler import cache, plain
+from lcopt.compiler.cache_files import add_checksums
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -16,15 +18,25 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_
 
 
 def kernel(function: _Function) -> _Function:
-    """Compile a function that Python calls, and cache it on disk."""
-    config: Any = numba.config
-    usual, config.CACHE_DIR = config.CACHE_DIR, str(cache.folder())
-    try:
-        return cast(_Function, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
-    except RuntimeError:  # No folder can be written, so each process compiles for itself.
-        return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
-    finally:
-        config.CACHE_DIR = usual
+    """Compile a function that Python calls, and cache it on disk if that can be done."""
+    if folder := cache.folder():
+        config: Any = numba.config
+        usual, config.CACHE_DIR = config.CACHE_DIR, str(folder)
+        try:
+            compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+            # numba falls back to folders of its own, in which it would not notice stale code.
+            if compiled is function or Path(compiled.stats.cache_path).is_relative_to(folder):
+                return cast(_Function, compiled if compiled is function else add_checksums(compiled))
+        except RuntimeError:  # It found no folder at all.
+            pass
+        finally:
+            config.CACHE_DIR = usual
+    return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
+
+
+def called(function: _Function) -> _Function:
+    """Compile a long function that only kernels call, once for all its calls in a kernel."""
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inline(function: _Function) -> _Function:

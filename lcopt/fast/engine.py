@@ -1,24 +1,24 @@
-"""Run the compiled stages in turn: relax, repair, round, replay and bound."""
+"""Run the fast method's searches, and make a `Solution` of what the checker says."""
 
 import dataclasses
 import math
 import time
 
-import numpy as np
-
-from lcopt.check.bound import admissible
-from lcopt.fast import proof, relaxation
-from lcopt.fast.plan import Plan, empty_plan
-from lcopt.fast.radio import FLOOR, NOISE, WEIGHT, Radio, radio_of
-from lcopt.fast.repair import Repair
+from lcopt.check.certificate import proven_gap, zero_optimum_reason
+from lcopt.check.compiled import keeps_totals
+from lcopt.check.survival import check_alive
+from lcopt.errors import SolverError, UnsupportedError
+from lcopt.fast import conflict
+from lcopt.fast.budgets import best_plan, feasible_plan
+from lcopt.fast.duals import duals_of
+from lcopt.fast.fairness import fairest_plan
+from lcopt.fast.problem import Plan, kept_over_horizon
+from lcopt.fast.stages import NoScheduleError, Played, Stages
 from lcopt.fast.watch import Watch
 from lcopt.results.options import Options
-from lcopt.results.solution import Attempt, Solution, proven_gap
-from lcopt.system.checks import read_only
+from lcopt.results.solution import Attempt, Solution
 from lcopt.system.instance import Instance
-
-#: The responses to compute between two looks at the clock.
-_SLICE = 1_000_000
+from lcopt.system.limits import Limits, lower_rules
 
 _STOPPED = {
     "time limit": "The solve was cut short by its time limit.",
@@ -27,83 +27,120 @@ _STOPPED = {
 }
 
 
+class EndlessStartError(UnsupportedError):
+    """A free start with no capacity limit, where more energy would still be worth something."""
+
+
 def run(instance: Instance, options: Options) -> Solution:
-    """Solve an instance that can send something, and whose physics is a shipped one."""
-    read_only(instance.harvest)  # Unpickling loses the flag, and numba would compile again.
-    # Aiming well inside the tolerance costs little, since both stages converge superlinearly.
-    accuracy = min(max(options.tolerance / 1000, 1e-13), 1e-6)
-    first = _solve(instance, options, accuracy)
-    if first.certified or first.reason:
-        return first
-    # The repair shares out its allowance by an estimate of the bits, which can be too high.
-    second = _solve(instance, options, accuracy / 30)
-    best = first if first.gap < second.gap else second
-    attempts = first.attempts + second.attempts
-    return dataclasses.replace(best, attempts=attempts, reason=second.reason)
-
-
-def _solve(instance: Instance, options: Options, accuracy: float) -> Solution:
-    """Make one attempt, in which each stage may lose about `accuracy` of the bits."""
-    started = time.perf_counter()
-    radio, plan = radio_of(instance), empty_plan(instance.frames, instance.link.phases)
-
+    """Solve an instance whose physics is a shipped one, under rules that can be lowered."""
+    limits = lower_rules(instance, options.constraints, options.objective, options.free_start)
+    if options.free_start:
+        instance = instance.starting_at(0.0)
     with Watch(options, instance.frames) as watch:
-        if radio.capacity == 0 and not radio.interleaved:
-            _without_battery(instance, radio, plan)
-            iterations, repaired = 1, 0
-        else:
-            guess, iterations = _relax(instance, radio, plan, accuracy, watch)
-            repaired = 0
-            if not radio.interleaved:
-                repair = Repair(instance, radio, plan, guess, accuracy, watch)
-                repair.run()
-                iterations, repaired = iterations + repair.iterations, len(repair.misfits)
-        # The barrier leaves noise in a window's prices, and with no limit none may rise.
-        noisy = repaired and math.isinf(radio.capacity)
-        prices = read_only(admissible(instance, plan.prices) if noisy else plan.prices)
-        schedule, bits = proof.replay(instance, radio, proof.round_plan(instance, radio, plan))
-        upper = proof.upper_bound(radio, instance.harvest, prices)
+        cost_base = None
+        solution = _solve(instance, limits, options, watch)
+        if options.constraints and not watch.stopped:
+            cost_base = _without_rules(instance, options, watch)
+    if cost_base is None:
+        return solution
+    return dataclasses.replace(solution, rule_cost=max(cost_base - solution.objective, 0.0))
 
-    gap, seconds = proven_gap(bits, upper), time.perf_counter() - started
-    status = watch.stopped or f"finished; {repaired:,} frames repaired"
+
+def _without_rules(instance: Instance, options: Options, watch: Watch) -> float | None:
+    """Return the optimum with the same objective and start but no rules, if it is proven."""
+    limits = lower_rules(instance, {}, options.objective, options.free_start)
+    try:
+        free = _solve(instance, limits, dataclasses.replace(options, constraints={}), watch)
+    except EndlessStartError:
+        return math.inf if _is_unbounded(instance, limits) else None
+    except SolverError:
+        return None
+    return free.objective if free.certified else None
+
+
+def _is_unbounded(instance: Instance, limits: Limits) -> bool:
+    """Whether an endless supply of energy earns without end, with no rules."""
+    earns = instance.gain * limits.weight * instance.link.channel.mean_gain > 0
+    endless = math.isinf(instance.link.battery.losses._most_delivered) and not limits.wear
+    return endless and bool(earns.all() if limits.max_min else earns.any())
+
+
+def _solve(instance: Instance, limits: Limits, options: Options, watch: Watch) -> Solution:
+    # Aiming well inside the tolerance costs little, since the stages converge superlinearly.
+    accuracy = min(max(options.tolerance / 1000, 1e-13), 1e-6)
+    best = _attempt(Stages(instance, limits, accuracy, watch), options)
+    if not (best.certified or watch.stopped):
+        # The repair shares out its allowance by an estimate of the worth, which can be too high.
+        first, second = best, _attempt(Stages(instance, limits, accuracy / 30, watch), options)
+        best = first if first.gap < second.gap else second
+        best = dataclasses.replace(best, attempts=first.attempts + second.attempts, reason=second.reason)
+    if _has_endless_start(instance, limits) and not (best.certified or watch.stopped):
+        raise EndlessStartError(
+            "The start is free and the battery has no capacity limit, and the fast method finds no "
+            "level above which more energy is worthless. Give the battery a capacity, or add "
+            "rules.cyclic() or rules.peak_power()."
+        )
+    return best
+
+
+def _has_endless_start(instance: Instance, limits: Limits) -> bool:
+    return limits.free_start and not limits.cyclic and math.isinf(instance.link.battery.capacity)
+
+
+def _attempt(stages: Stages, options: Options) -> Solution:
+    """Make one attempt, in which each stage may lose about `stages.accuracy` of the objective."""
+    started, instance, limits, watch = time.perf_counter(), stages.instance, stages.limits, stages.watch
+    try:
+        plan, proof = fairest_plan(stages) if limits.max_min else best_plan(stages)
+        played = _checked(stages, plan) or _checked(stages, feasible_plan(stages))
+    except NoScheduleError as failure:
+        check_alive(instance, free_start=limits.free_start)
+        if failure.proven and options.constraints:
+            raise conflict.explain(stages, options.constraints, failure) from None
+        played = None
+    if played is None:
+        cause = _STOPPED.get(watch.stopped or "", "The rules may be just on the edge of holding.")
+        raise SolverError(f"The fast method found no schedule that keeps the rules. {cause}")
+
+    schedule, totals, objective = played
+    assert schedule.level is not None
+    terms = totals.weighted + limits.wear * totals.drawn if limits.wear else 0.0
+    upper = 0.0 if objective == 0 and abs(proof.bound) <= proof.rounding < math.inf else proof.bound
+    gap = proven_gap(objective, upper, terms, options.tolerance)
+    reason = zero_optimum_reason(objective, upper, terms, options.tolerance)
+    if watch.stopped and gap > options.tolerance:
+        reason = _STOPPED[watch.stopped]
+    if limits.free_start:
+        instance = instance.starting_at(float(schedule.level[0]))
+    duals = duals_of(stages, options.constraints, schedule, proof) if options.constraints else {}
+    status = watch.stopped or f"finished; {stages.repaired:,} frames repaired"
+    seconds = time.perf_counter() - started
     return Solution(
         link=instance.link,
         harvest=instance.source,
         schedule=schedule,
-        prices=prices,
-        bits=bits,
-        objective=bits,
+        prices=proof.prices,
+        bits=totals.bits,
+        objective=objective,
         upper_bound=upper,
         gap=gap,
         tolerance=options.tolerance,
         method="fast",
         attempts=(
-            Attempt(name="fast", status=status, gap=gap, seconds=seconds, iterations=iterations),
+            Attempt(name="fast", status=status, gap=gap, seconds=seconds, iterations=stages.iterations),
         ),
-        reason=_STOPPED[watch.stopped] if watch.stopped and gap > options.tolerance else None,
+        duals=duals,
+        reason=reason or (None if totals.bits else instance.silence),
     )
 
 
-def _relax(
-    instance: Instance, radio: Radio, plan: Plan, accuracy: float, watch: Watch
-) -> tuple[float, int]:
-    """Fill `plan` with the relaxation's answer. Return a typical price, and the passes made."""
-    search = relaxation.begin(instance, radio, plan, accuracy)
-    while (done := int(search.cursor[0])) < instance.frames:
-        budget = _SLICE if watch.proceed("pricing energy", done) else 0
-        relaxation.advance(radio, instance.harvest, search, plan, budget)
-    return search.guess, round(search.cursor[1] / (instance.frames * search.candidates.size))
-
-
-def _without_battery(instance: Instance, radio: Radio, plan: Plan) -> None:
-    """Fill `plan` for a battery that holds nothing: each frame radiates its own surplus.
-
-    Each transmit phase is priced at its marginal rate, at which it neither stores nor draws.
-    """
-    surplus = np.maximum(instance.harvest - radio.circuit_power, 0.0)
-    layers = radio.layers
-    if radio.superposed:
-        layers = layers[np.searchsorted(layers[:, FLOOR], surplus, side="right") - 1, None]
-    plan.prices[:, 1:] = layers[..., WEIGHT] / (layers[..., NOISE] + surplus[:, None])
-    best = instance.link._layers.phase_rate(surplus[:, None]).argmax(axis=1)
-    plan.duration[np.arange(instance.frames), 1 + best] = radio.frame_length
+def _checked(stages: Stages, plan: Plan) -> Played | None:
+    """Return a plan's replay, or None if it breaks the physics or a rule."""
+    played, store = stages.play(plan, close_cycle=True), stages.problem.store
+    if _has_endless_start(stages.instance, stages.limits):  # Start with no more than is needed.
+        needed = played.totals.drawn + max(float(store.floor.max()), store.final_floor)
+        plan.level[0] = min(2 * needed / kept_over_horizon(stages.instance), plan.level[0])
+        played = stages.play(plan)
+    assert played.schedule.level is not None
+    kept = keeps_totals(stages.limits, played.schedule.level, played.totals)
+    return played if kept and played.totals.broken < 0 else None

@@ -11,6 +11,7 @@ from lcopt.results.solution import Solution
 from lcopt.system.battery import Battery
 from lcopt.system.channel import Channel
 from lcopt.system.instance import Instance
+from lcopt.system.limits import can_lower, can_lower_objective
 from lcopt.system.link import Link
 
 
@@ -26,8 +27,14 @@ def refusal(instance: Instance) -> str | None:
     return None
 
 
+def rules_refused(options: Options) -> list[str]:
+    """Name the rules and the objective that the kernels cannot take."""
+    names = [f"the rule {name!r}" for name, it in options.constraints.items() if not can_lower(it)]
+    return names + ["this objective"] * (not can_lower_objective(options.objective))
+
+
 def solve(instance: Instance, options: Options) -> Solution:
-    """Solve an instance that can send something."""
+    """Solve an instance under options for which `rules_refused` names nothing."""
     if reason := refusal(instance):
         raise UnsupportedError(f"{reason} Use method='cvxpy'.")
     memory.check_fits(instance)

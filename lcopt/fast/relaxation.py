@@ -3,252 +3,301 @@
 That is the whole problem under interleaved timing, and a relaxation of the sequential one.
 
 At a price λ each frame has a best change of level G_k(λ), which never falls as λ rises. Walk the
-level through these changes, holding it inside [0, capacity]. A frame's optimal price is above λ
-if the walk next runs empty, and below λ if it next overflows. So one pass sorts all frames, and
-where the verdict changes, the optimal level is 0 or the capacity. This cuts the horizon into
-spans with known end levels and a narrower bracket on their prices, and each is split again.
+level through these changes, holding it between its floor and its ceiling. A frame's optimal price
+is above λ if the walk next runs empty, and below λ if it next overflows. So one pass sorts all
+frames, and where the side changes, the optimal level is the floor or the ceiling. This cuts the
+horizon into spans with known end levels and a narrower bracket on their prices, and each is split
+again.
 
 A span is finished when mixing its responses at the two ends of its bracket loses next to
 nothing. Such a mix is feasible however wide the bracket is, so the search can stop at any time.
+
+Under leakage a price grows by 1/ρ from each frame to the next. Over a long span that would leave
+the range of floats, so each frame keeps its own price, cut to a range outside which responses no
+longer change. A trial price is fixed at one frame of the span, and carried to the others.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lcopt.compiler.jit import inline, kernel
-from lcopt.fast.plan import Plan
-from lcopt.fast.radio import END, NOISE, WEIGHT, Radio, idle_flow, respond
-from lcopt.system.checks import Array
-from lcopt.system.dominance import undominated
-from lcopt.system.instance import Instance
+from lcopt.fast.choice import IDLE, Choice, carry_out, choose, choose_to_save
+from lcopt.fast.problem import Charges, Plan, Problem
+from lcopt.kernels.level import boundary, opening_level
+from lcopt.kernels.response import at
+from lcopt.system.lowering import records
 
-_LOW, _HIGH, _TRIAL = range(3)
-_CHANGE, _VALUE, _PHASE = range(3)
-_OVERFLOWS, _INSIDE, _RUNS_EMPTY = -1, 0, 1
-_BELOW, _ABOVE = _OVERFLOWS, _RUNS_EMPTY
+_BELOW, _INSIDE, _ABOVE = -1, 0, 1
+#: The least price above 0, as a share of the guess.
+_LEAST = 1e-30
 
 
 class Search(NamedTuple):
     """The state of the search. The open spans cover the frames from `cursor[0]` on.
 
     Attributes:
-        candidates: The transmit phases that can be a frame's best.
-        responses: By frame and by end of the bracket (low, high, trial): the best change of
-            level in J, τ·H in bits, and the phase. Shape (K, 3, 3).
-        verdict: By frame, what the walk did there. Shape (K,).
+        low: Each frame's `Choice` at the low end of its bracket. A price of −1 stands for waste.
+        high: The same at the high end.
+        trial: The same at the price that is being tried.
+        side: Whether the walk ran empty after each frame (above), overflowed (below) or neither.
         stop: For the first frame of each open span, the frame after its last. Shape (K,).
-        bracket: For the first frame of each open span: its low and high price, and the
-            number of splits that led to it. Shape (K, 3).
-        cursor: The first unfinished frame, and the responses computed so far.
-        guess: The price to try first, bit/J.
-        accuracy: The share of its bits that a span may lose.
+        splits: For the same frames, the splits that led to the span. Shape (K,).
+        cursor: The first unfinished frame, and the frames walked so far.
+        guess: The price to try first.
+        top: The greatest price to try.
+        saturates: Whether limits make it likely that energy is worthless.
+        accuracy: The share of its worth that a span may lose.
     """
 
-    candidates: NDArray[np.int64]
-    responses: Array
-    verdict: NDArray[np.int8]
+    low: Any
+    high: Any
+    trial: Any
+    side: NDArray[np.int8]
     stop: NDArray[np.int64]
-    bracket: Array
+    splits: NDArray[np.int32]
     cursor: NDArray[np.int64]
     guess: float
+    top: float
+    saturates: bool
     accuracy: float
 
 
-def begin(instance: Instance, radio: Radio, plan: Plan, accuracy: float) -> Search:
+class _Totals(NamedTuple):
+    """A span's sums at each end of its bracket. Energy counts as it would at the last frame."""
+
+    earned_low: float
+    spare_low: float
+    earned_high: float
+    spare_high: float
+    retention: float
+
+
+def begin(problem: Problem, plan: Plan, guess: float, top: float, accuracy: float) -> Search:
     """Return a search whose one span is the whole horizon."""
-    harvest, frames = instance.harvest, instance.frames
-    weight, noise = radio.layers[:, WEIGHT], radio.layers[:, NOISE]
-    candidates = [1] if radio.superposed else 1 + undominated(instance.link._layers)
-    power = harvest.mean() + radio.initial / (frames * radio.frame_length)
+    count, frames = problem.repeats.size, problem.frames
+    low, high, trial = records(Choice, 3 * count).reshape(3, count)
     search = Search(
-        candidates=np.array(candidates, dtype=np.int64),
-        responses=np.empty((frames, 3, 3)),
-        verdict=np.empty(frames, np.int8),
-        stop=np.empty(frames, np.int64),
-        bracket=np.empty((frames, 3)),
+        low=low,
+        high=high,
+        trial=trial,
+        side=np.empty(count, np.int8),
+        stop=np.empty(count, np.int64),
+        splits=np.empty(count, np.int32),
         cursor=np.zeros(2, np.int64),
-        guess=float(np.max(weight / (noise + max(power, radio.circuit_power)))),
+        guess=guess,
+        top=top,
+        saturates=bool(frames.most_power[0] < math.inf),
         accuracy=accuracy,
     )
-    plan.level[0], plan.level[-1] = radio.initial, 0.0
-    search.stop[0] = frames
-    # No phase radiates at the worth of the first watt. A low price of −1 stands for waste.
-    search.bracket[0] = -1.0, 2 * np.max(weight / noise), 0
-    _open(radio, harvest, search)
+    plan.level[0] = 0.0 if problem.trades else problem.store.initial
+    plan.level[-1] = problem.store.final_floor
+    search.stop[0], search.splits[0] = count, 0
     return search
 
 
 @kernel
-def _open(radio: Radio, harvest: Array, search: Search) -> None:
-    """Fill in the responses at the ends of the first bracket: waste all, and store all."""
-    for k in range(harvest.size):
-        stored = radio.frame_length * idle_flow(radio, harvest[k])
-        _record(search, k, _LOW, -math.inf, math.inf, 0)
-        _record(search, k, _HIGH, stored, search.bracket[0, _HIGH] * stored, 0)
-
-
-@kernel
-def advance(radio: Radio, harvest: Array, search: Search, plan: Plan, budget: int) -> None:
-    """Split spans until `budget` responses are computed.
+def advance(problem: Problem, charges: Charges, search: Search, plan: Plan, budget: int) -> None:
+    """Split spans until `budget` frames have been walked.
 
     With a budget of 0, finish every span as soon as its low price is above 0, which takes a few
     passes at most. Any sooner, it would have no sensible way to spend its energy.
     """
-    limit = search.cursor[1] + budget
-    while search.cursor[0] < harvest.size and (budget == 0 or search.cursor[1] < limit):
+    count, limit = len(search.low), search.cursor[1] + budget
+    if search.cursor[0] == search.cursor[1] == 0:
+        for k in range(count):
+            waste = search.low[k]
+            waste.price, waste.change, waste.earned, waste.phase = -1.0, -math.inf, math.inf, 1
+            choose_to_save(problem, charges, k, search.high[k])
+    while search.cursor[0] < count and (budget == 0 or search.cursor[1] < limit):
         first = search.cursor[0]
         stop = search.stop[first]
-        go_on = budget > 0 or search.bracket[first, _LOW] <= 0
-        price = _next_price(radio, search, plan, first, stop) if go_on else math.nan
-        if math.isnan(price):
-            _finish(radio, search, plan, first, stop)
+        totals = _totals(problem, search, plan, first, stop)
+        anchor, price = _next_price(search, totals, first, stop)
+        if math.isnan(price) or (budget == 0 and search.low[first].price > _LEAST * search.guess):
+            _finish(problem, charges, search, plan, totals, first, stop)
             search.cursor[0] = stop
         else:
-            _walk(radio, harvest, search, plan, first, stop, price)
-            _split(radio, search, plan, first, stop, price)
-            search.cursor[1] += (stop - first) * search.candidates.size
+            _spread(problem, search, first, stop, anchor, price)
+            _walk(problem, charges, search, plan, first, stop)
+            _split(problem, search, plan, first, stop)
+            search.cursor[1] += stop - first
 
 
 @inline
-def _record(search: Search, k: int, end: int, change: float, value: float, phase: float) -> None:
-    search.responses[k, end, _CHANGE] = change
-    search.responses[k, end, _VALUE] = value
-    search.responses[k, end, _PHASE] = phase
-
-
-@inline
-def _dual(search: Search, plan: Plan, first: int, stop: int, end: int) -> tuple[float, float]:
-    """Return a span's bound, bits, at one end of its bracket, and its slope: the spare J."""
-    spare = plan.level[first] - plan.level[stop]
-    bound = search.bracket[first, end] * spare
+def _totals(problem: Problem, search: Search, plan: Plan, first: int, stop: int) -> _Totals:
+    low = high = opening_level(problem.store, first, plan.level[first])
+    earned_low, earned_high, retention = 0.0, 0.0, 1.0
     for k in range(first, stop):
-        spare += search.responses[k, end, _CHANGE]
-        bound += search.responses[k, end, _VALUE]
-    return bound, spare
+        if k > first:
+            _, _, kept, packet = boundary(problem.store, k)
+            low, high = kept * low + packet, kept * high + packet
+            retention = max(retention * kept, _LEAST)
+        low, high = low + search.low[k].change, high + search.high[k].change
+        earned_low += search.low[k].earned
+        earned_high += search.high[k].earned
+    end = plan.level[stop]
+    return _Totals(earned_low, low - end, earned_high, high - end, retention)
 
 
 @inline
-def _next_price(radio: Radio, search: Search, plan: Plan, first: int, stop: int) -> float:
-    """Return the price at which to split a span, or NaN if it is finished."""
-    low, high = search.bracket[first, _LOW], search.bracket[first, _HIGH]
-    splits = int(search.bracket[first, 2])
-    if low < 0 and high == 0:
-        return math.nan
-    if low < 0 and radio.delivered[-1, END] < math.inf:
-        return 0.0  # A battery with a peak may have to waste energy, which is then free.
-    bound_low, spare_low = _dual(search, plan, first, stop, _LOW)
-    bound_high, spare_high = _dual(search, plan, first, stop, _HIGH)
-    low = max(low, 0.0)
-    width = high - low
-    loss = width * min(spare_high, -spare_low)
-    if loss <= search.accuracy * min(bound_high, bound_low) or width <= 1e-14 * high:
-        return math.nan
-    if high < 1e-100 * search.guess:
-        return math.nan
+def _next_price(search: Search, totals: _Totals, first: int, stop: int) -> tuple[int, float]:
+    """Return a frame and the price there at which to split a span, or NaN if it is finished."""
+    last, least = stop - 1, _LEAST * search.guess
+    low, high = max(search.low[last].price, 0.0), search.high[last].price
+    spare_low, spare_high, width = totals.spare_low, totals.spare_high, high - low
+    bound_low = totals.earned_low + low * spare_low if spare_low > -math.inf else math.inf
+    bound_high = totals.earned_high + high * spare_high
+    if high >= search.top:
+        done = bound_low - totals.earned_high <= search.accuracy * abs(totals.earned_high)
+    else:
+        loss, size = width * min(spare_high, -spare_low), min(abs(bound_high), abs(bound_low))
+        done = loss <= search.accuracy * size or width <= 1e-14 * high or high <= 4 * least
+    if done:
+        return last, math.nan
 
-    if high > 3 * low:  # Gallop away from the guess, then halve the logarithm.
-        guess, middle = search.guess, math.sqrt(low * high)
-        if low >= guess:
-            return min(middle, low * max(2.0, low / guess))
-        if high <= guess:
-            return max(middle, high * min(0.5, high / guess))
-        return guess
+    if totals.retention < 0.5:  # The price tried in the middle will cut the span near there.
+        middle = (first + last) // 2
+        below, above = search.low[middle].price, min(search.high[middle].price, search.top)
+        if above > 3 * below and above > 4 * least:
+            return middle, _gallop(search, below, above)
+    if min(high, search.top) > 3 * low:
+        return last, _gallop(search, search.low[last].price, min(high, search.top))
+    if high >= search.top:
+        return last, math.nan
 
     # The tangents at the two ends meet at a kink of the bound, where a frame changes its phase,
     # and midway if it is a parabola, whose least value the secant of its slope finds.
     tangent = (bound_low - bound_high + spare_high * width) / ((spare_high - spare_low) * width)
     secant = -spare_low * low / (spare_high * high - spare_low * low)
     smooth = abs(tangent - low / (low + high)) < 0.1
-    share = secant if smooth else tangent
+    share, splits = secant if smooth else tangent, search.splits[first]
     if not 0 < share < 1 or (splits >= 16 and splits % 3 == 0):
         share = 0.5
-    return low + width * min(max(share, 1e-3), 1 - 1e-3)
+    return last, low + width * min(max(share, 1e-3), 1 - 1e-3)
+
+
+@inline
+def _gallop(search: Search, low: float, high: float) -> float:
+    """Return a price in a wide bracket: move ever faster from the guess, then halve the logarithm."""
+    guess = search.guess
+    if low < 0 and (search.saturates or high <= guess / 8):
+        return 0.0
+    middle = math.sqrt(max(low, _LEAST * guess) * high)
+    if low >= guess:
+        return min(middle, low * max(2.0, low / guess))
+    if high <= guess:
+        return max(middle, high * min(0.5, high / guess))
+    return guess
+
+
+@inline
+def _spread(
+    problem: Problem, search: Search, first: int, stop: int, anchor: int, price: float
+) -> None:
+    """Carry the trial price from frame `anchor` to the rest of its span."""
+    least, retention = _LEAST * search.guess if price > 0 else 0.0, problem.store.retention
+    earlier = later = search.trial[anchor].price = price
+    for k in range(anchor, first, -1):
+        earlier = search.trial[k - 1].price = max(earlier * at(retention, k), least)
+    for k in range(anchor + 1, stop):
+        later = search.trial[k].price = min(later / at(retention, k), search.top)
 
 
 @inline
 def _walk(
-    radio: Radio, harvest: Array, search: Search, plan: Plan, first: int, stop: int, price: float
+    problem: Problem, charges: Charges, search: Search, plan: Plan, first: int, stop: int
 ) -> None:
-    """Record each frame's response to `price`, and where the level would leave its limits."""
-    level, change, value, phase = plan.level[first], 0.0, 0.0, 0
+    """Record each frame's response to its trial price, and where the level leaves its limits."""
+    level, trial = opening_level(problem.store, first, plan.level[first]), search.trial
     for k in range(first, stop):
-        if k == first or harvest[k] != harvest[k - 1]:
-            value, flow, _ = respond(radio, 0, harvest[k], price)
-            phase = 0
-            for candidate in search.candidates:
-                worth, its_flow, _ = respond(radio, candidate, harvest[k], price)
-                if worth > value:
-                    value, flow, phase = worth, its_flow, candidate
-            change, value = radio.frame_length * flow, radio.frame_length * value
-        _record(search, k, _TRIAL, change, value, phase)
-        level += change
-        if k == stop - 1:
-            search.verdict[k] = _ABOVE if level < plan.level[stop] else _BELOW
-        elif level < 0:
-            search.verdict[k], level = _RUNS_EMPTY, 0.0
-        elif level > radio.capacity:
-            search.verdict[k], level = _OVERFLOWS, radio.capacity
+        low, high, price = search.low[k], search.high[k], trial[k].price
+        like_last = k > first and problem.repeats[k] and price == trial[k - 1].price
+        if low.change == high.change:
+            trial[k] = low
+            trial[k].price = price
+        elif like_last and not (problem.trades and k in (1, len(trial) - 1)):
+            trial[k] = trial[k - 1]
         else:
-            search.verdict[k] = _INSIDE
+            choose(problem, charges, k, trial[k], np.int64(low.phase), np.int64(high.phase))
+        level += trial[k].change
+        if k == stop - 1:
+            search.side[k] = _ABOVE if level < plan.level[stop] else _BELOW
+        else:
+            floor, ceiling, retention, packet = boundary(problem.store, k + 1)
+            search.side[k] = _ABOVE if level < floor else _BELOW if level > ceiling else _INSIDE
+            level = retention * min(max(level, floor), ceiling) + packet
 
 
 @inline
-def _split(radio: Radio, search: Search, plan: Plan, first: int, stop: int, price: float) -> None:
-    """Cut a walked span into runs of frames whose prices are above `price`, and below it."""
-    low, high = search.bracket[first, _LOW], search.bracket[first, _HIGH]
-    splits = search.bracket[first, 2] + 1
-    side, trial = search.verdict[stop - 1], search.responses[:, _TRIAL]
+def _split(problem: Problem, search: Search, plan: Plan, first: int, stop: int) -> None:
+    """Cut a walked span into runs of frames whose prices are above the trial's, and below it."""
+    splits, side = search.splits[first] + 1, search.side[stop - 1]
     for k in range(stop - 1, first - 1, -1):
-        end = _LOW if side == _ABOVE else _HIGH
-        _record(search, k, end, trial[k, _CHANGE], trial[k, _VALUE], trial[k, _PHASE])
-        if k == first or search.verdict[k - 1] == -side:
-            search.stop[k] = stop
-            search.bracket[k, _LOW], search.bracket[k, _HIGH] = low, high
-            search.bracket[k, end], search.bracket[k, 2] = price, splits
+        if side == _ABOVE:
+            search.low[k] = search.trial[k]
+        else:
+            search.high[k] = search.trial[k]
+        if k == first or search.side[k - 1] == -side:
+            search.stop[k], search.splits[k] = stop, splits
             if k > first:
-                plan.level[k] = radio.capacity if side == _ABOVE else 0.0
+                limits = boundary(problem.store, k)
+                plan.level[k] = limits.ceiling if side == _ABOVE else limits.floor
             stop, side = k, -side
 
 
 @inline
-def _finish(radio: Radio, search: Search, plan: Plan, first: int, stop: int) -> None:
+def _finish(
+    problem: Problem,
+    charges: Charges,
+    search: Search,
+    plan: Plan,
+    totals: _Totals,
+    first: int,
+    stop: int,
+) -> None:
     """Mix each frame's two responses so that the level stays within limits and ends as it must."""
-    _, spare_low = _dual(search, plan, first, stop, _LOW)
-    _, spare_high = _dual(search, plan, first, stop, _HIGH)
-    price = search.bracket[first, _HIGH if spare_high <= -spare_low else _LOW]
-    even = spare_high / (spare_high - spare_low) if spare_high > spare_low else 0.0
+    spare_low, spare_high, store = totals.spare_low, totals.spare_high, problem.store
+    by_high = spare_high <= -spare_low and search.high[stop - 1].price < search.top
+    even = spare_high / (spare_high - spare_low) if spare_high > max(spare_low, 0.0) else 0.0
 
-    # The levels after each frame from which the end can be reached; the trial is free to hold them.
-    responses, reach = search.responses, search.responses[:, _TRIAL]
+    # The levels after each frame from which the end can be reached. The trial is free to hold them.
     least = most = plan.level[stop]
     for k in range(stop - 1, first - 1, -1):
-        reach[k, 0], reach[k, 1] = least, most
-        spend, save = responses[k, _LOW, _CHANGE], responses[k, _HIGH, _CHANGE]
+        search.trial[k].price, search.trial[k].change = least, most
+        spend, save = search.low[k].change, search.high[k].change
+        floor, ceiling, retention, packet = boundary(store, k)
+        opening = most - spend
         # Where there is a choice, leave a burst the room to charge first: that saves a repair.
-        bursts = responses[k, _HIGH, _PHASE] == 0 and -math.inf < spend < 0
-        least = max(least - save, 0.0)
-        most = max(min(most - spend, radio.capacity - bursts * save), least)
+        if search.high[k].kind == IDLE and -math.inf < spend < 0:
+            opening = min(opening, store.capacity - save)
+        least = max((least - save - packet) / retention, floor)
+        most = max(min((opening - packet) / retention, ceiling), least)
 
     level = plan.level[first]
     for k in range(first, stop):
-        spend, save = responses[k, _LOW, _CHANGE], responses[k, _HIGH, _CHANGE]
+        level = opening_level(store, k, level)
+        spend, save = search.low[k].change, search.high[k].change
         share = 0.0  # of the frame that takes the response to the low price
         if -math.inf < spend < save:
-            target = min(max(level + save + even * (spend - save), reach[k, 0]), reach[k, 1])
+            target = level + save + even * (spend - save)
+            target = min(max(target, search.trial[k].price), search.trial[k].change)
             share = min(max((level + save - target) / (save - spend), 0.0), 1.0)
-        for end, part in ((_LOW, share), (_HIGH, 1 - share)):
-            if part > 0:
-                phase = int(responses[k, end, _PHASE])
-                plan.duration[k, phase] += part * radio.frame_length
-                plan.change[k, phase] += part * responses[k, end, _CHANGE]
-                level += part * responses[k, end, _CHANGE]
-                earned = search.bracket[first, end] * responses[k, end, _CHANGE]
-                plan.bits[k] += part * (responses[k, end, _VALUE] - earned)
-        level = min(max(level, 0.0), radio.capacity)
+        for high in range(2):
+            choice, part = (search.high[k], 1 - share) if high else (search.low[k], share)
+            rate_price = carry_out(problem, charges, plan, k, choice, part)
+            level += part * choice.change if part > 0 else 0.0
+            if high == by_high:
+                for phase in range(plan.prices.shape[1]):
+                    plan.prices[k, phase] = max(choice.price, 0.0)
+                if rate_price > 0:
+                    plan.rate_prices[k] = rate_price
         if k + 1 < stop:
-            plan.level[k + 1] = level
-        for phase in range(plan.prices.shape[1]):
-            plan.prices[k, phase] = price
+            limits = boundary(store, k + 1)
+            level = plan.level[k + 1] = min(max(level, limits.floor), limits.ceiling)
+        elif problem.trades and stop == len(search.low):
+            sold = share * (search.low[k].price < charges.cyclic)
+            sold += (1 - share) * (search.high[k].price < charges.cyclic)
+            plan.level[stop] += sold * (store.capacity - store.final_floor)

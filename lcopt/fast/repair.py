@@ -17,14 +17,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcopt.compiler.jit import kernel
+from lcopt.compiler.jit import inline, kernel
 from lcopt.fast import interior, memory
-from lcopt.fast.interior import BITS, ITERATIONS, LEVEL, PRICE, Window
-from lcopt.fast.plan import Plan
-from lcopt.fast.radio import Radio
+from lcopt.fast.problem import Charges, Plan, Problem
 from lcopt.fast.watch import Watch
+from lcopt.fast.window import (
+    Window,
+    bytes_needed,
+    empty_window,
+    end_levels,
+    lay_out,
+    write_decisions,
+    write_prices,
+)
+from lcopt.kernels.level import opening_level
+from lcopt.kernels.response import at, flow_for, frame_at
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 
 #: The frames in the first margin, and in the longest run of misfits that is solved at once.
 _MARGIN, _RUN = 4, 256
@@ -44,13 +52,13 @@ class Repair:
     """The repair of one plan, in place.
 
     Attributes:
-        guess: A typical price, bit/J.
-        accuracy: The share of its bits that a window may lose.
+        guess: A typical price.
+        accuracy: The share of its worth that a window may lose.
         iterations: The most that any window has taken.
     """
 
-    instance: Instance
-    radio: Radio
+    problem: Problem
+    charges: Charges
     plan: Plan
     guess: float
     accuracy: float
@@ -58,12 +66,16 @@ class Repair:
     iterations: int = 0
 
     def __post_init__(self) -> None:
-        plan, frames = self.plan, self.instance.frames
-        loss = np.empty(frames)
-        _measure_misfit(self.radio, plan, self.guess, loss)
-        # Misfits may not keep their bits, so only the other frames count as sure.
-        self._sure_bits = max(plan.bits.sum(where=loss == 0), 1e-9 * plan.bits.sum())
-        negligible = self.accuracy * self._sure_bits / frames
+        plan, frames, store = self.plan, self.problem.frames, self.problem.store
+        self._count = len(plan.worth)
+        loss = np.empty(self._count)
+        _measure_misfit(self.problem, plan, self.guess, loss)
+        worth = plan.worth if self.charges.objective else plan.rate_prices * frames.least_bits
+        # Misfits may not keep their worth, so only the other frames count as sure.
+        self._sure_worth = max(worth.sum(where=loss == 0), 1e-9 * worth.sum())
+        negligible = self.accuracy * self._sure_worth / self._count
+        if frames.least_bits.any() or store.floor.any():  # Rounding could not mend these.
+            negligible = 0.0
         self.misfits: list[int] = np.flatnonzero(loss > negligible).tolist()
 
     def run(self) -> None:
@@ -72,14 +84,14 @@ class Repair:
         try:
             while (upcoming := bisect_left(self.misfits, done)) < len(self.misfits):
                 margin = max(margin // 4, _MARGIN)
-                while not (done := self._mend(upcoming, margin)):
+                while not (done := self._repair_run(upcoming, margin)):
                     margin *= 4
         except _StopError:
             return
 
-    def _mend(self, upcoming: int, margin: int) -> int:
+    def _repair_run(self, upcoming: int, margin: int) -> int:
         """Repair a run of misfits from `upcoming` on. Return where it ends, or 0 if it failed."""
-        misfits, plan, frames = self.misfits, self.plan, self.instance.frames
+        misfits, plan, count = self.misfits, self.plan, self._count
         first, last = max(misfits[upcoming] - margin, 0), upcoming
         longest = first + max(_RUN, 4 * margin)
         while last + 1 < len(misfits) and misfits[last + 1] <= misfits[last] + margin + 1:
@@ -88,75 +100,110 @@ class Repair:
                 break
         # A run that is too long ends at a misfit. The next window's margin covers that seam.
         continued = misfits[last] >= longest
-        stop = misfits[last] if continued else min(misfits[last] + margin + 1, frames)
-        seams = np.array([first > 0, stop < frames and not continued])
+        stop = misfits[last] if continued else min(misfits[last] + margin + 1, count)
+        seams = np.array([first > 0, stop < count and not continued])
+        fixed_start = not self.problem.trades
 
-        trading = kept = self._solve(first, stop, held=(first == 0, False))
-        ends, neighbours = plan.level[[first, stop]], [trading.price_before, trading.price_after]
-        traded = seams * abs(trading.level[[0, -1], LEVEL] - ends)
-        share = self._sure_bits * (last + 1 - upcoming) / len(misfits)
+        trading, highest = self._solve(first, stop, held=(first == 0 and fixed_start, False))
+        if trading is None:
+            return 0 if first else stop
+        kept, state, ends = trading, trading.state[0], plan.level[[first, stop]]
+        traded = seams * abs(end_levels(trading) - ends)
+        share = self._sure_worth * (last + 1 - upcoming) / len(misfits)
         share *= _WIDE_SEAMS if margin >= _WIDE else 1
-        allowed = _SEAMS * self.accuracy * max(trading.state[BITS], share)
-        stand_in = trading.capacity < self.radio.capacity
-        if seams[0] and stand_in and trading.level[0, LEVEL] > trading.capacity / 2:
+        allowed = _SEAMS * self.accuracy * max(state["worth"], share)
+        stand_in = highest < self.problem.store.capacity
+        if seams[0] and stand_in and end_levels(trading)[0] > highest / 2:
             return 0  # It would buy more than the stand-in for the capacity lets it.
-        worth = traded @ np.maximum(trading.phase[[0, -1], PRICE], neighbours)
-        # A price tells only what a slight trade is worth.
-        slight = traded.max() <= 1e-4 * np.abs(trading.phase[:, interior.CHANGE]).max()
+        neighbours = [state["price_before"], state["price_after"]]
+        worth = traded @ np.maximum(_end_prices(trading), neighbours)
+        # A price tells only what a slight trade is worth, and rounding must be able to mend it.
+        moved = np.abs(trading.phase["duration"] * trading.phase["flow"]).max()
+        slight = traded.max() <= (1e-11 if len(self.problem.thrift) else 1e-4) * moved
         if seams.any() and not (slight and worth <= allowed):
-            if seams[1] and ends[1] > self._most(first, stop) * (1 + 1e-12):
+            held, _ = self._solve(first, stop, held=(first > 0 or fixed_start, bool(seams[1])))
+            if held is None or not traded @ abs(_end_prices(held) - neighbours) <= allowed:
                 return 0
-            kept = self._solve(first, stop, held=(True, bool(seams[1])))
-            if not traded @ abs(kept.phase[[0, -1], PRICE] - neighbours) <= allowed:
-                return 0
-
-        phases = self.instance.link.phases
-        plan.prices[first:stop] = trading.phase[:, PRICE].reshape(-1, phases)
-        plan.duration[first:stop] = kept.phase[:, interior.DURATION].reshape(-1, phases)
-        plan.change[first:stop] = kept.phase[:, interior.CHANGE].reshape(-1, phases)
-        plan.level[first + 1 : stop] = kept.level[phases:-1:phases, LEVEL]
+            kept = held
+        write_prices(trading, plan, first)
+        write_decisions(kept, plan, first)
         return stop
 
-    def _most(self, first: int, stop: int) -> float:
-        """The highest level that the frames could reach if the battery had no limit, J."""
-        stored = self.instance.idle_flow[first:stop].sum() * self.radio.frame_length
-        return float(self.plan.level[first] + stored)
+    def _solve(self, first: int, stop: int, held: tuple[bool, bool]) -> tuple[Window | None, float]:
+        """Solve a window, with the level at its start and at its end held or traded.
 
-    def _solve(self, first: int, stop: int, held: tuple[bool, bool]) -> Window:
-        """Solve a window, with the level at its start and at its end held or traded."""
-        instance, plan = self.instance, self.plan
-        if not memory.fits(interior.bytes_needed(stop - first, instance.link.phases)):
+        Return it, or None if it is infeasible, and the highest level that it allowed, J.
+        """
+        problem, plan, cyclic = self.problem, self.plan, self.charges.cyclic
+        if not memory.fits(bytes_needed(stop - first, plan.prices.shape[1])):
             self.watch.stopped = "out of memory"
             raise _StopError
-        window = interior.open_window(
-            instance.harvest[first:stop],
-            instance.link.phases,
-            # A stand-in above twice the highest level keeps the prices from rising.
-            capacity=min(self.radio.capacity, 4 * self._most(first, stop)),
-            level_before=float(plan.level[first]) if held[0] else math.nan,
-            level_after=float(plan.level[stop]) if held[1] else math.nan,
-            price_before=float(plan.prices[first - 1, -1]) if first else 0.0,
-            price_after=float(plan.prices[stop, 0]) if stop < instance.frames else 0.0,
-            guess=float(plan.prices[first:stop, -1].mean()) or self.guess,
-            accuracy=self.accuracy,
-            least_bits=float(self._sure_bits * (stop - first) / instance.frames),
-        )
+        window = empty_window(problem, stop - first)
+        state, retention = window.state[0], at(problem.store.retention, stop)
+        state["price_before"] = plan.prices[first - 1, -1] if first else cyclic
+        state["price_after"] = retention * plan.prices[stop, 0] if stop < self._count else cyclic
+        state["guess"] = guess = self._typical_price(first, stop)
+        state["accuracy"], state["least_bound"] = self.accuracy, math.nan
+        state["least_worth"] = self._sure_worth * (stop - first) / self._count
+        start = float(problem.store.initial if first == 0 else plan.level[first])
+        ends = (start if held[0] else math.nan, float(plan.level[stop]) if held[1] else math.nan)
+        highest = lay_out(problem, self.charges, window, first, ends, start)
+        state["least_worth"] = state["least_worth"] or 1e-9 * guess * highest
         while self.watch.proceed("ordering phases", first):
-            if interior.advance(self.radio, window, 1 + _SLICE // len(window.phase)):
-                self.iterations = max(self.iterations, int(window.state[ITERATIONS]))
-                return window
+            if status := interior.advance(problem.radio, window, 1 + _SLICE // len(window.phase)):
+                self.iterations = max(self.iterations, int(state["iterations"]))
+                return (window if status == interior.SOLVED else None), highest
         raise _StopError
+
+    def _typical_price(self, first: int, stop: int) -> float:
+        price = float(self.plan.prices[first:stop, -1].mean())
+        return price if price > 1e-6 * self.guess else self.guess
+
+
+def _end_prices(window: Window) -> Array:
+    """Return what a window pays for a joule of its first level, and asks for one of its last."""
+    prices = window.phase["price"]
+    return np.array([window.level[0]["retention"] * prices[0], prices[-1]])
+
+
+@inline
+def run_in_order(problem: Problem, plan: Plan, k: int, level: float) -> tuple[float, float, float, float]:
+    """Run frame k's phases in order from the opening `level`.
+
+    Return what they add to the cell in all, the last level, the lowest, and the energy moved, J.
+    """
+    frame, idle = frame_at(problem.frames, k), at(problem.frames.length, k)
+    for m in range(1, plan.duration.shape[1]):
+        idle -= plan.duration[k, m]
+    total = max(idle, 0.0) * frame.idle_flow
+    lowest = level = min(level + total, problem.store.capacity)
+    moved = abs(total)
+    for m in range(1, plan.duration.shape[1]):
+        if plan.duration[k, m] > 0:
+            change = plan.duration[k, m] * flow_for(problem.radio, frame, plan.power[k, m])
+            level = min(level + change, problem.store.capacity)
+            total, lowest, moved = total + change, min(lowest, level), moved + abs(change)
+    return total, level, lowest, moved
 
 
 @kernel
-def _measure_misfit(radio: Radio, plan: Plan, guess: float, loss: Array) -> None:
-    """Price what each frame's phases, run in order, overdraw or spill, bits."""
-    for k in range(loss.size):
-        level = ordered = plan.level[k]
-        lowest, moved = 0.0, 0.0
-        for change in plan.change[k]:
-            level, moved = level + change, moved + abs(change)
-            ordered = min(ordered + change, radio.capacity)
-            lowest = min(lowest, ordered)
-        excess = max(min(level, radio.capacity) - ordered, min(level, 0.0) - lowest)
+def _measure_misfit(problem: Problem, plan: Plan, guess: float, loss: Array) -> None:
+    """Price what each frame's phases, run in order, overdraw or spill.
+
+    Where energy is worthless, a spill that later frames can bear only lowers the plan's level.
+    """
+    store, count = problem.store, len(loss)
+    need = plan.level[count]
+    for k in range(count - 1, -1, -1):  # `loss` first holds the least level after each frame.
+        loss[k], need = need, plan.level[k]
+        if k > 0 and plan.prices[k, 0] == plan.prices[k - 1, 0] == 0:
+            gained = run_in_order(problem, plan, k, 0.0)[0] + at(store.packets, k)
+            need = min(max((loss[k] - gained) / at(store.retention, k), at(store.floor, k - 1)), need)
+    for k in range(count):
+        start = opening_level(store, k, plan.level[k])
+        total, level, lowest, moved = run_in_order(problem, plan, k, start)
+        if loss[k] <= level < plan.level[k + 1]:
+            plan.level[k + 1] = level
+        spilled = min(start + total, plan.level[k + 1]) - level
+        excess = max(spilled, min(start + total, at(store.floor, k)) - lowest)
         loss[k] = excess * max(plan.prices[k, 0], guess) if excess > 1e-12 * moved else 0.0

@@ -3,16 +3,45 @@
 Arrays may be numpy's or memoryviews of them, which plain Python reads faster.
 """
 
+from typing import NamedTuple
+
 from lcopt.compiler.plain import plain
 from lcopt.kernels.response import at
 from lcopt.system.checks import Array
 from lcopt.system.lowering import Frames, Store
 
 
+class Boundary(NamedTuple):
+    """The levels before a frame that matter, J. Between them it opens at ρ·B + `packet`.
+
+    Attributes:
+        floor: The least that is allowed.
+        ceiling: The most that is of use: from there the frame's packet fills the battery.
+        retention: ρ.
+        packet: As much of the packet as can ever enter.
+    """
+
+    floor: float
+    ceiling: float
+    retention: float
+    packet: float
+
+
 @plain
 def opening_level(store: Store, k: int, level: float) -> float:
     """Return min(capacity, ρ·B + D): the level once frame k has opened, J."""
     return min(at(store.retention, k) * level + at(store.packets, k), store.capacity)
+
+
+@plain
+def boundary(store: Store, k: int) -> Boundary:
+    """Return the boundary before frame k."""
+    floor = at(store.floor, k - 1) if k > 0 else 0.0
+    retention, packet, ceiling = at(store.retention, k), at(store.packets, k), store.capacity
+    if packet > 0:
+        ceiling = min(max((ceiling - packet) / retention, floor), ceiling)
+        packet = min(packet, store.capacity - retention * floor)
+    return Boundary(floor, ceiling, retention, packet)
 
 
 @plain
@@ -35,7 +64,7 @@ def fill_needs(store: Store, thrifty: Array, needs: Array) -> None:
 
 
 @plain
-def trim(store: Store, frames: Frames, needs: Array, duration: Array, change: Array) -> None:
+def trim(store: Store, frames: Frames, needs: Array, duration: Array, change: Array, allowance: float = 0.0) -> None:
     """Cut an optimiser's transmit phases, in place, until the level keeps its floors.
 
     A phase first draws less. If the frame still ends under its need, which happens where it
@@ -47,8 +76,10 @@ def trim(store: Store, frames: Frames, needs: Array, duration: Array, change: Ar
         needs: From `fill_needs`.
         duration: s, shape (K, phases). Column 0 is overwritten by the time that is left.
         change: What each phase adds to the cell, J, of the same shape.
+        allowance: The most by which a frame that owes bits may end under a floor, J. It is not
+            made to pay for the rounding of the level.
     """
-    level, phases, highest = store.initial, duration.shape[1], 0.0
+    level, phases, moved = store.initial, duration.shape[1], 0.0
     for k in range(len(needs)):
         length, idling = at(frames.length, k), at(frames.idle_flow, k)
         busy, allowed = 0.0, length * at(frames.duty_cycle, k)
@@ -58,9 +89,12 @@ def trim(store: Store, frames: Frames, needs: Array, duration: Array, change: Ar
             _shorten(duration, change, k, allowed / busy)
             busy = allowed
         start = opening_level(store, k, level)
-        highest = max(highest, start)
-        # A frame that is owed bits is not made to pay for the rounding of the level.
-        slack = 1e-13 * highest if at(frames.least_bits, k) > 0 else 0.0
+        slack = 0.0
+        if allowance > 0:
+            moved += abs(start - level) + (length - busy) * abs(idling)
+            for m in range(1, phases):
+                moved += abs(change[k, m])
+            slack = min(allowance, 2e-9 * moved) if at(frames.least_bits, k) > 0 else 0.0
         floor, need = at(store.floor, k) - slack, needs[k] - slack
 
         duration[k, 0], change[k, 0] = length - busy, (length - busy) * idling

@@ -109,6 +109,12 @@ def power_left(radio: Radio, frame: Frame, flow: float) -> float:
 
 
 @plain
+def highest_power(radio: Radio, frame: Frame) -> float:
+    """Return the greatest X that the frame's limits and its battery allow, W."""
+    return min(frame.most_power, power_left(radio, frame, -frame.most_discharge))
+
+
+@plain
 def worth(prices: Prices, rate: float, power: float, flow: float) -> float:
     """Return what a second earns apart from its stored energy: ω·rate − π·X − c·d."""
     return prices.bits * rate - prices.power * power + prices.wear * min(flow, 0.0)
@@ -230,7 +236,9 @@ def _cubic_root(
 @plain
 def load_price(radio: Radio, frame: Frame, prices: Prices, response: Response) -> float:
     """Return ν, the worth of a watt at the load, with which the checker's bound on H is tight."""
-    power = response.operation.power
+    power, _, free, slope, _ = response.operation
+    if free and slope > 0:
+        return prices.energy * slope if power < frame.surplus else (prices.energy + prices.wear) / slope
     if 0 < power < frame.most_power or power == math.inf:
         gain = prices.bits * marginal_rate(radio, response.layer, power, frame.attenuation)
         return max(gain - prices.power, 0.0)

@@ -6,6 +6,7 @@ earns w·ln(1 + X/(s·a)), where the attenuation a = 1/(g·η) holds the path ga
 An array by frame has shape (K,), or (1,) if it is the same in every frame.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -147,8 +148,13 @@ def packed(radio: Radio) -> Radio:
 
 def records(kind: Any, rows: Any) -> Any:
     """Return a record array with the fields of a `NamedTuple`: of `rows`, or of so many zeros."""
-    dtype = np.dtype(list(kind.__annotations__.items()), align=True)
+    dtype = _dtype_of(kind)
     return np.zeros(rows, dtype) if isinstance(rows, int) else np.array(list(rows), dtype)
+
+
+@functools.cache  # numba recognises a record type by its identity.
+def _dtype_of(kind: Any) -> np.dtype[Any]:
+    return np.dtype(list(kind.__annotations__.items()), align=True)
 
 
 def lower_frames(instance: Instance, limits: Limits = NO_LIMITS) -> Frames:
@@ -168,13 +174,17 @@ def lower_frames(instance: Instance, limits: Limits = NO_LIMITS) -> Frames:
         powered = instance.surplus + losses.delivered(most_discharge) > 0
         sends = sends if powered.all() else sends & powered
     attenuation = np.divide(1.0, strength, out=np.full(sends.shape, np.inf), where=sends)
-    most_power = limits.peak_power / link.amplifier_efficiency
-    arrays = (instance.length, instance.surplus, idle_flow, attenuation, most_power)
     return Frames(
-        *map(compact, (*arrays, most_charge, most_discharge)),
-        limits.duty_cycle,
-        limits.least_bits,
-        limits.weight,
+        length=compact(instance.length),
+        surplus=compact(instance.surplus),
+        idle_flow=compact(idle_flow),
+        attenuation=compact(attenuation),
+        most_power=compact(limits.peak_power / link.amplifier_efficiency),
+        most_charge=compact(most_charge),
+        most_discharge=compact(most_discharge),
+        duty_cycle=limits.duty_cycle,
+        least_bits=limits.least_bits,
+        weight=limits.weight,
     )
 
 

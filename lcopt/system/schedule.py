@@ -69,3 +69,13 @@ def with_level(schedule: Schedule, level: Array) -> Schedule:
     result = object.__new__(Schedule)
     checks.settle(result, **{**vars(schedule), "level": checks.read_only(level)})
     return result
+
+
+def of_checked_arrays(
+    duration: Array, charge: Array, discharge: Array, layer_power: Array
+) -> Schedule:
+    """Return the schedule of read-only arrays that a replay is about to check."""
+    result = object.__new__(Schedule)
+    decisions = {"duration": duration, "charge": charge, "discharge": discharge}
+    checks.settle(result, **decisions, layer_power=layer_power, level=None)
+    return result

@@ -1,0 +1,92 @@
+"""From a plan's prices to those that the checker reads, which cover every phase of the link."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lcopt.compiler.jit import kernel
+from lcopt.fast.problem import Charges, Plan, Problem, has_no_storage
+from lcopt.kernels.response import Prices, at, frame_at, load_price, respond
+from lcopt.system.checks import Array, read_only
+from lcopt.system.instance import Instance
+from lcopt.system.limits import NO_LIMITS, Limits
+from lcopt.system.lowering import lower_frames
+
+
+def for_checker(
+    instance: Instance, limits: Limits, problem: Problem, charges: Charges, plan: Plan
+) -> tuple[Array, Array]:
+    """Return λ for the link's phases, (K, phases), and ν for the solvers' transmit phases."""
+    prices, no_storage = plan.prices, has_no_storage(instance)
+    if no_storage or not (limits.peak_power.all() and limits.duty_cycle.all()):
+        # The solvers were told that some frames cannot send. The checker needs their prices too.
+        unlimited = limits._replace(peak_power=NO_LIMITS.peak_power, duty_cycle=NO_LIMITS.duty_cycle)
+        attenuation = lower_frames(instance, unlimited).attenuation
+        frames = lower_frames(instance, limits)._replace(attenuation=attenuation)
+        problem = problem._replace(frames=frames, repeats=np.zeros(instance.frames, np.bool_))
+    if no_storage:
+        prices = _without_storage(problem, charges, plan)
+    loads = np.zeros((instance.frames, max(prices.shape[1] - 1, 1)))
+    _price_loads(problem, charges, prices, plan.rate_prices, loads)
+    if prices.shape[1] != instance.link.phases:
+        phase = np.minimum(load_columns(instance, problem) + 1, prices.shape[1] - 1)
+        prices = prices.take(np.append(0, phase), axis=1)
+    return read_only(prices.view()), loads
+
+
+def load_columns(instance: Instance, problem: Problem) -> NDArray[np.intp]:
+    """Return, for each transmit phase of the link, the solvers' layer whose prices it takes.
+
+    An LTM layer that the solvers leave out takes those of the one before it, which dominates it.
+    """
+    if problem.radio.superposed:
+        return np.zeros(1, np.intp)
+    used = problem.radio.layers["column"]  # type: ignore[call-overload]
+    return np.maximum(used.searchsorted(np.arange(instance.link.phases - 1), "right") - 1, 0)
+
+
+def _without_storage(problem: Problem, charges: Charges, plan: Plan) -> Array:
+    """Price each transmit phase at its marginal rate, at which it neither stores nor draws."""
+    frames, layers = problem.frames, np.asarray(problem.radio.layers)
+    power = np.maximum(frames.surplus, 0.0)[:, None]
+    marginal = layers["weight"] / (layers["noise"] * frames.attenuation[:, None] + power)
+    if problem.radio.superposed and layers.size:
+        marginal = marginal.max(axis=1, keepdims=True)
+    paid = (charges.objective * frames.weight + plan.rate_prices)[:, None]
+    needed = np.where(power < frames.most_power[:, None], paid * marginal - charges.power, 0.0)
+    idle = np.where(frames.idle_flow < 0, plan.prices[:, 0], 0.0)[:, None]
+    return np.hstack([idle, np.maximum(needed, idle)])
+
+
+@kernel
+def _price_loads(
+    problem: Problem, charges: Charges, prices: Array, rate_prices: Array, loads: Array
+) -> None:
+    for k in range(len(loads)):
+        frame = frame_at(problem.frames, k)
+        bits = charges.objective * at(problem.frames.weight, k) + rate_prices[k]
+        if frame.attenuation == np.inf or bits == 0:
+            continue
+        same = problem.repeats[k] and rate_prices[k] == rate_prices[k - 1]
+        for m in range(1, prices.shape[1]):
+            if same and prices[k, m] == prices[k - 1, m]:
+                loads[k, m - 1] = loads[k - 1, m - 1]
+            else:
+                paid = Prices(prices[k, m], bits, charges.power, charges.wear)
+                response = respond(problem.radio, frame, m, paid)
+                loads[k, m - 1] = load_price(problem.radio, frame, paid, response)
+
+
+@kernel
+def never_rising(problem: Problem, prices: Array, cyclic: float) -> float:
+    """Raise prices, in place, until none pays for holding energy. Return the price of the cycle.
+
+    A battery that never fills needs this: the slightest rise would count for its whole capacity.
+    """
+    for _ in range(1 + problem.trades):
+        least = cyclic
+        for k in range(len(prices) - 1, -1, -1):
+            for m in range(prices.shape[1] - 1, -1, -1):
+                least = prices[k, m] = max(prices[k, m], least)
+            least *= at(problem.store.retention, k)
+        cyclic = max(cyclic, least) if problem.trades else cyclic
+    return cyclic
