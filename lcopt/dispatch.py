@@ -1,6 +1,7 @@
 """Choose the methods for an instance, and try them until one gives a proof."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Mapping
@@ -16,6 +17,7 @@ from lcopt.kernels.rounding import idle_schedule
 from lcopt.results.options import Options
 from lcopt.results.solution import Attempt, Solution, certify
 from lcopt.system.instance import Instance
+from lcopt.system.limits import can_lower, can_lower_objective
 
 #: Each module has `solve(instance, options)`, which raises `UnsupportedError` to refuse.
 MODULES = {
@@ -24,8 +26,9 @@ MODULES = {
     "cvxpy": "lcopt.convex.method",
 }
 
-#: Up to this `_conic_work`, cvxpy is done sooner than the kernels are compiled.
-_WORTH_COMPILING = 40_000
+#: Up to this `_conic_work`, cvxpy takes a few seconds at most, so it is not worth the wait for the
+#: compiler. Above it, one wait spares every later run.
+_WORTH_COMPILING = 5_000
 #: Up to these frames, a closed form is done sooner than compiled kernels are loaded.
 _WORTH_LOADING = 5_000
 
@@ -33,7 +36,11 @@ _WORTH_LOADING = 5_000
 def solve(instance: Instance, method: str, options: Options) -> Solution:
     """Solve by `method`; for "auto", by the quickest method that gives a proof."""
     order, note = _choose(instance, method, options)
-    check_alive(instance, free_start=options.free_start)
+    if order[0] != "fast" or instance.silence:  # The fast method's own walk is quicker.
+        check_alive(instance, free_start=options.free_start)
+    if options.constraints and "cvxpy" in order:
+        without_rules = functools.partial(_without_rules, instance, options)
+        options = dataclasses.replace(options, without_rules=functools.cache(without_rules))
     if instance.silence and not options.custom:
         idle, prices = idle_schedule(instance), np.zeros((instance.frames, 1))
         best = certify(instance, idle, prices, method=order[0], tolerance=options.tolerance)
@@ -53,28 +60,44 @@ def solve(instance: Instance, method: str, options: Options) -> Solution:
 
 def _choose(instance: Instance, method: str, options: Options) -> tuple[list[str], str | None]:
     """Return the methods to try, and why the first is not the one that a user would expect."""
-    if needs_cvxpy := _only_for_cvxpy(options):
-        if method not in ("auto", "cvxpy"):
-            raise UnsupportedError(
-                f"The {method} method cannot honour {needs_cvxpy}; use method='cvxpy' or 'auto'."
-            )
-        return ["cvxpy"], None
-    if method in ("cvxpy", "closed-form"):
-        return [method], None
+    refused = _only_for_cvxpy(options, method)
+    if refused and method not in ("auto", "cvxpy"):
+        others = "'cvxpy'" if _only_for_cvxpy(options, "fast") else "'fast', 'cvxpy'"
+        raise UnsupportedError(
+            f"The {method} method cannot honour {refused}; use method={others} or 'auto'."
+        )
+    if refused or method in ("cvxpy", "closed-form"):
+        return ["cvxpy" if refused else method], None
 
     if refusal := _module("fast").refusal(instance):  # A user's own physics has no closed form.
         return ["cvxpy"], f"{refusal} cvxpy ran."
     if method == "fast":
         return ["fast"], None
-    exact = _module("closed-form").refusal(instance) is None
+    exact = not options.custom and _module("closed-form").refusal(instance) is None
     if exact and instance.frames <= _WORTH_LOADING:
         return ["closed-form", "cvxpy", "fast"], None
     if cache.is_warm():
         return ["fast", "cvxpy"], None
     if exact:
         return ["closed-form", "fast", "cvxpy"], None
-    small = _conic_work(instance) <= _WORTH_COMPILING
+    small = _conic_work(instance) * (3 if options.custom else 1) <= _WORTH_COMPILING
     return ["cvxpy", "fast"] if small else ["fast", "cvxpy"], None
+
+
+def _without_rules(instance: Instance, options: Options) -> Solution | None:
+    """Solve with the same objective and start but no rules, if that needs no conic solver."""
+    free = Options(
+        tolerance=options.tolerance,
+        deadline=options.deadline,
+        progress=False,
+        objective=options.objective,
+        free_start=options.free_start,
+    )
+    first = _choose(instance, "auto", free)[0][0]
+    try:
+        return None if first == "cvxpy" else solve(instance, first, free)
+    except (UnsupportedError, SolverError):
+        return None
 
 
 def _conic_work(instance: Instance) -> int:
@@ -84,16 +107,19 @@ def _conic_work(instance: Instance) -> int:
     return instance.frames * each
 
 
-def _only_for_cvxpy(options: Options) -> str:
-    """Name the options that no other method takes."""
+def _only_for_cvxpy(options: Options, method: str) -> str:
+    """Name the options that the closed-form method does not take, or for any other the fast one."""
     if not isinstance(options.constraints, Mapping):
         raise InputError(
             f"constraints is a {type(options.constraints).__name__}; give a dict that names each "
             "rule, such as {'reserve': lambda v: v.level[-1] >= 0.01}."
         )
-    asked = [f"the rule {name!r}" for name in options.constraints]
-    asked += ["another objective"] * (options.objective is not None)
-    asked += ["free_start"] * options.free_start
+    lowers = method != "closed-form"
+    rules = options.constraints.items()
+    asked = [f"the rule {name!r}" for name, rule in rules if not (lowers and can_lower(rule))]
+    if options.objective is not None and not (lowers and can_lower_objective(options.objective)):
+        asked.append("another objective" if not lowers else "this objective")
+    asked += ["free_start"] * (options.free_start and not lowers)
     asked += [f"solver={options.solver!r}"] * (options.solver is not None)
     asked += ["solver_options"] * bool(options.solver_options)
     return ", ".join(asked)

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 import lcopt
+from lcopt.check.replay import replay
+from lcopt.system.instance import Instance
 
 DATA = Path(__file__).parent / "data"
 SHARED = Path(__file__).parents[2] / "shared"
@@ -208,3 +210,55 @@ def random_node(seed, most_frames=30, **changes):
     if rng.random() < 0.25:
         harvest = lcopt.Packets(harvest * length)
     return dataclasses.replace(link, **{"battery": battery, **fields, **changes}), harvest
+
+
+def random_limits(seed, link, harvest):
+    """Keywords for `solve`: ready-made rules and objectives that bind on the node's free optimum.
+
+    About a third of them cannot be kept. It raises `InfeasibleError` if the node cannot live.
+    """
+    rng, rules = np.random.default_rng([seed, 3]), lcopt.rules
+    free = lcopt.solve(link, harvest, "fast")
+    schedule, battery = free.schedule, link.battery
+    frames, length = len(schedule.duration), schedule.duration.sum(axis=1)
+    played = replay(Instance.of(link, harvest), schedule)
+    power = played.radiated.sum() / max(schedule.duration[:, 1:].sum(), 1e-300) or 1e-3
+    level = max(played.phase_level.max(), 0.0) or 1e-3
+
+    def share(low=0.05, high=1.2):
+        return _log_uniform(rng, low, high)
+
+    def by_frame(value):
+        return value * rng.random(frames) * (rng.random(frames) > 0.1) if rng.random() < 0.3 else value
+
+    rate = free.bits / length.sum() * share(1e-4, 0.7) * (np.asarray(link.path_gain) > 0)
+    if rng.random() < 0.8:
+        rate = rate * Instance.of(link, harvest).can_send
+    reserve = share() * (level if rng.random() < 0.3 else battery.initial)
+    choices = {
+        "reserve": rules.reserve(by_frame(reserve)),
+        "final": rules.final_reserve(share() * level),
+        "cyclic": rules.cyclic(),
+        "peak": rules.peak_power(by_frame(share(0.02, 2) * power)),
+        "charge": rules.charge_limit(by_frame(share() * (played.stored.sum(1) / length).max())),
+        "discharge": rules.discharge_limit(by_frame(share() * schedule.discharge.max())),
+        "mean": rules.mean_power(share(0.01) * played.radiated.sum() / length.sum()),
+        "throughput": rules.battery_throughput(share() * played.drawn.sum()),
+        "duty": rules.duty_cycle(by_frame(share(0.005, 1))),
+        "rate": rules.min_rate(by_frame(rate)),
+    }
+    odds = np.array([2, 1, 1, 2, 1, 1, 1, 1, 2, 4])
+    names = rng.choice(list(choices), rng.integers(1, 5), replace=False, p=odds / odds.sum())
+    price = free.bits / (played.drawn.sum() + played.radiated.sum() or 1.0)
+    objectives = [
+        lcopt.objectives.weighted_bits(rng.random(frames) * (rng.random(frames) > 0.2)),
+        lcopt.objectives.bits_less_wear(share() * price),
+        lcopt.objectives.max_min_fairness(),
+        *[None] * 4,
+    ]
+    free_start = rng.random() < (0.6 if "cyclic" in names else 0.1 * (battery.capacity < math.inf))
+    return {
+        "constraints": {str(name): choices[name] for name in names},
+        "objective": objectives[rng.integers(7)],
+        "free_start": bool(free_start),
+    }

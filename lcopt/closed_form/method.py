@@ -57,6 +57,8 @@ def _obstacle(instance: Instance) -> str | None:
     if losses._curves is None or rate_function._gap is None:
         own = type(losses if losses._curves is None else rate_function).__name__
         return f"The closed-form method has no formulas for {own}; use method='cvxpy'."
+    if new := instance.beyond_the_paper:
+        return f"The closed-form method does not take {', '.join(new)}; use method='fast'."
     if instance.frames > 2 and not is_lossless(losses):
         return (
             f"The closed-form method takes at most 2 frames when the battery has losses, and "

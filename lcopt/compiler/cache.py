@@ -16,7 +16,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
 _COMPILED = ("check", "compiler", "fast", "kernels", "online", "system")
-_compiled_here = False
+_compiled_here: set[str] = set()
 
 
 @functools.cache
@@ -29,18 +29,18 @@ def folder() -> Path | None:
     return next((place / name for place in _places() if _is_writable(place / name)), None)
 
 
-def is_warm() -> bool:
-    """Whether the fast method can start without waiting for the compiler."""
-    return _compiled_here or bool((place := folder()) and (place / "ready").exists())
+def is_warm(kind: str = "ready") -> bool:
+    """Whether the kernels of a `kind` of solve have been compiled; by default, those of any."""
+    return kind in _compiled_here or bool((place := folder()) and (place / kind).exists())
 
 
-def mark_warm() -> None:
-    """Record that the kernels of a plain solve have been compiled."""
-    global _compiled_here
-    _compiled_here = True
-    if place := folder():
-        with contextlib.suppress(OSError):  # Without the mark, later runs only choose more warily.
-            (place / "ready").touch()
+def mark_warm(kind: str = "ready") -> None:
+    """Record that the kernels of a `kind` of solve have been compiled."""
+    for name in (kind, "ready"):
+        _compiled_here.add(name)
+        if place := folder():
+            with contextlib.suppress(OSError):  # Without the mark, later runs choose more warily.
+                (place / name).touch()
 
 
 def _places() -> Iterator[Path]:

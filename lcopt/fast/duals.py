@@ -42,8 +42,8 @@ def duals_of(
         tightest = limit == getattr(limits, field)
         if np.ndim(left[field]) == 2:
             tightest = tightest[:, None]
-        dual = left[field] * tightest
-        left[field] = left[field] - dual
+        dual = np.where(tightest, left[field], 0.0)
+        left[field] = np.where(tightest, 0.0, left[field])
         if field == "reserve" and limit[-1] == last_floor:
             dual[(-1,) * dual.ndim], last_dual = last_dual, 0.0
         duals[name] = read_only(dual) if np.ndim(dual) else float(dual)

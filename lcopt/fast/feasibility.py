@@ -119,7 +119,7 @@ def _walk_in_order(
         allowance[0] += slack
         state.least_bound = -allowance[0]
         lay_out(problem, Charges(0.0, 0.0, 0.0, 0.0), window, k, (start, math.nan), start)
-        status = interior.advance(problem.radio, window, 10_000)
+        status = interior.advance(problem.radio, window, np.int64(10_000))
         write_prices(window, plan, k)
         if status == interior.INFEASIBLE:
             return k, RUNS_EMPTY

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from lcopt.compiler.jit import called, inline
 from lcopt.kernels.curve import input_for, output_at
 from lcopt.kernels.rate import layer_of, marginal_rate, phase_count, power_for
@@ -93,7 +95,7 @@ def cheapest_mix(radio: Radio, frame: Frame, rate: float, prices: Prices) -> Mix
     cost = steady_cost
     for _ in range(100):
         paid = Prices(prices.energy, bit_price, prices.power, prices.wear)
-        point = best_point(radio, frame, paid, 1, phase_count(radio) - 1)
+        point = best_point(radio, frame, paid, np.int64(1), phase_count(radio) - 1)
         gain = bit_price * point.rate - cost_of(frame, prices, point)
         gap = min(cost, steady_cost) - (bit_price * rate - max(gain, 0.0))
         if not gap > 1e-14 * bit_price * max(point.rate, rate) + noise:

@@ -1,17 +1,19 @@
 """The fast method's front door. numba is imported only once a solve begins."""
 
 import dataclasses
+import gc
 import time
+from typing import Any
 
 from lcopt.compiler import cache
 from lcopt.errors import UnsupportedError
 from lcopt.fast import memory
 from lcopt.results.options import Options
 from lcopt.results.solution import Solution
+from lcopt.rules import min_rate
 from lcopt.system.battery import Battery
 from lcopt.system.channel import Channel
 from lcopt.system.instance import Instance
-from lcopt.system.limits import can_lower, can_lower_objective
 from lcopt.system.link import Link
 
 
@@ -27,19 +29,15 @@ def refusal(instance: Instance) -> str | None:
     return None
 
 
-def rules_refused(options: Options) -> list[str]:
-    """Name the rules and the objective that the kernels cannot take."""
-    names = [f"the rule {name!r}" for name, it in options.constraints.items() if not can_lower(it)]
-    return names + ["this objective"] * (not can_lower_objective(options.objective))
-
-
 def solve(instance: Instance, options: Options) -> Solution:
-    """Solve an instance under options for which `rules_refused` names nothing."""
+    """Solve an instance under rules and an objective that can be lowered."""
     if reason := refusal(instance):
         raise UnsupportedError(f"{reason} Use method='cvxpy'.")
     memory.check_fits(instance)
     started = time.monotonic()
-    warm_up()
+    warm_up(
+        sequential=not instance.interleaved, limited=options.custom or instance.has_load
+    )
     from lcopt.fast.engine import run
 
     # The compiler cannot be stopped, and must not use up the time that was meant for the search.
@@ -47,11 +45,21 @@ def solve(instance: Instance, options: Options) -> Solution:
     return run(instance, dataclasses.replace(options, deadline=deadline))
 
 
-def warm_up() -> None:
-    """Compile every kernel unless that has been done, by a solve that needs them all."""
-    if not cache.is_warm():
-        from lcopt.fast.engine import run
+def warm_up(*, sequential: bool = True, limited: bool = True) -> None:
+    """Compile the kernels of a kind of solve, unless that has been done, by making a tiny one."""
+    kind = "ready" + "-sequential" * sequential + "-limited" * limited
+    if cache.is_warm(kind):
+        return
+    from lcopt.fast.engine import run
 
-        link = Link(Channel([1.0], [1.0]), Battery(capacity=1e-4), circuit_power=0.01)
-        run(Instance.of(link, [0.005]), Options(progress=False))
-        cache.mark_warm()
+    timing: Any = "sequential" if sequential else "interleaved"
+    link = Link(Channel([1.0], [1.0]), Battery(capacity=1e-4), circuit_power=0.01, timing=timing)
+    rules = {"rate": min_rate(2000.0)} if limited else {}
+    collecting = gc.isenabled()
+    gc.disable()  # The compiler makes so many objects that collecting them takes a fifth of its time.
+    try:
+        run(Instance.of(link, [0.005]), Options(progress=False, constraints=rules))
+    finally:
+        if collecting:
+            gc.enable()
+    cache.mark_warm(kind)

@@ -12,6 +12,9 @@ from typing import NamedTuple
 
 #: What the stand-in column that makes the program feasible costs.
 _PENALTY = Fraction(2**3000)
+#: Taken from every excess, so that a plan that just keeps a row drives the stand-in out. It is too
+#: small for a float, and so are the weights that it allows.
+_HAIR = Fraction(1, 2**2200)
 
 
 class _Column(NamedTuple):
@@ -33,7 +36,7 @@ class Mixture:
 
     def add(self, key: int, value: float, excess: Sequence[float]) -> bool:
         """Add a plan, and return whether the best mixture has changed."""
-        self._columns[key] = _Column(Fraction(value), [*map(Fraction, excess), Fraction(1)])
+        self._columns[key] = _Column(Fraction(value), [*(Fraction(x) - _HAIR for x in excess), Fraction(1)])
         changed = False
         while (entering := self._entering()) is not None:
             self._pivot(entering)
@@ -47,13 +50,13 @@ class Mixture:
     @property
     def feasible(self) -> bool:
         """Whether the plans so far can be mixed to keep every row."""
-        return -1 not in self.weights
+        return -1 not in self._basis
 
     @property
     def weights(self) -> dict[int, float]:
         """θ, by key, where it is above 0."""
         pairs = zip(self._basis, self._inverse, strict=True)
-        return {key: float(row[-1]) for key, row in pairs if key >= -1 and row[-1] > 0}
+        return {key: float(row[-1]) for key, row in pairs if key >= 0 and float(row[-1])}
 
     @property
     def value(self) -> float:
@@ -67,7 +70,7 @@ class Mixture:
         The weight is 0 for as long as the stand-in column sets the prices.
         """
         prices = self._prices()[:-1]
-        if -1 in self._basis:
+        if not self.feasible:
             return 0.0, [float(price / _PENALTY) for price in prices]
         return 1.0, [float(price) for price in prices]
 

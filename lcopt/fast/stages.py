@@ -136,8 +136,9 @@ class Stages:
         """Round a plan in place, and replay it. `close_cycle` makes it end at a free start."""
         problem, limits, start = self.problem, self.limits, float(plan.level[0])
         least = max(problem.store.final_floor, start if close_cycle and problem.trades else 0.0)
-        problem = problem._replace(store=problem.store._replace(initial=start, final_floor=least))
-        schedule = round_plan(self.instance, problem, plan)
+        capacity = self.instance.link.battery.capacity
+        store = problem.store._replace(initial=start, capacity=capacity, final_floor=least)
+        schedule = round_plan(self.instance, problem._replace(store=store), plan)
         level, totals = compiled.replay(self.instance, self.node, limits, schedule, start)
         objective = totals.fewest if limits.max_min else totals.weighted - limits.wear * totals.drawn
         return Played(with_level(schedule, level), totals, objective)
