@@ -229,7 +229,9 @@ def random_limits(seed, link, harvest):
         return _log_uniform(rng, low, high)
 
     def by_frame(value):
-        return value * rng.random(frames) * (rng.random(frames) > 0.1) if rng.random() < 0.3 else value
+        return (
+            value * rng.random(frames) * (rng.random(frames) > 0.1) if rng.random() < 0.3 else value
+        )
 
     rate = free.bits / length.sum() * share(1e-4, 0.7) * (np.asarray(link.path_gain) > 0)
     if rng.random() < 0.8:

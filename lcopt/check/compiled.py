@@ -86,7 +86,7 @@ def node_of(instance: Instance, limits: Limits) -> Node:
     link, layers, losses = instance.link, instance.link._layers, instance.link.battery.losses
     assert losses._curves is not None
     weight = layers.decoded * (link.bandwidth / LN2)
-    noise = layers.noise * link.rate_function._gap
+    noise = layers.noise * (link.rate_function._gap or math.nan)
     index = layers.envelope.index if layers.superposed else np.zeros(0, int)
     active = np.zeros((index.size, 4))
     if index.size:
@@ -96,9 +96,13 @@ def node_of(instance: Instance, limits: Limits) -> Node:
         active[1:, 3] = np.cumsum(active[:-1, 0] * filled)
     most_charge, most_delivered = limits.charge_limit, np.array([losses._most_delivered])
     if (limited := np.isfinite(most_charge)).any():
-        most_charge = np.where(limited, losses._charge_for(np.where(limited, most_charge, 0)), np.inf)
+        most_charge = np.where(
+            limited, losses._charge_for(np.where(limited, most_charge, 0)), np.inf
+        )
     if np.isfinite(limits.discharge_limit).all():
-        most_delivered = losses.delivered(np.minimum(limits.discharge_limit, losses._peak_discharge))
+        most_delivered = losses.delivered(
+            np.minimum(limits.discharge_limit, losses._peak_discharge)
+        )
     by_frame = ("length", "harvest", "load", "gain", "retention", "packets", "idle_flow")
     return Node(
         stored=records(Piece, losses._curves[0].pieces),
@@ -132,7 +136,10 @@ def keeps_totals(limits: Limits, level: Array, totals: Totals) -> bool:
     excesses = (
         (totals.radiated - limits.radiated_budget, totals.radiated),
         (totals.drawn - limits.drawn_budget, totals.drawn),
-        (limits.final_reserve - level[-1] if limits.final_reserve else 0.0, limits.final_reserve + totals.moved),
+        (
+            limits.final_reserve - level[-1] if limits.final_reserve else 0.0,
+            limits.final_reserve + totals.moved,
+        ),
         (level[0] - level[-1] if limits.cyclic else 0.0, totals.moved),
     )
     return all(excess <= RULE_SLACK * terms for excess, terms in excesses)
@@ -192,7 +199,11 @@ def _curve(pieces: Any, x: float) -> float:
 
 @kernel
 def _replay(
-    node: Node, limits: Limits, decisions: tuple[Array, Array, Array, Array], slack: float, levels: Array
+    node: Node,
+    limits: Limits,
+    decisions: tuple[Array, Array, Array, Array],
+    slack: float,
+    levels: Array,
 ) -> tuple[float, float, float, float, float, float, int]:
     """Fill in `levels` after the first, and return the fields of `Totals`."""
     duration, charge, discharge, layer_power = decisions
@@ -225,7 +236,11 @@ def _replay(
                 kept &= power <= above * _at(limits.peak_power, k)
                 kept &= stored <= above * _at(limits.charge_limit, k)
                 kept &= taken <= above * _at(limits.discharge_limit, k)
-                elapsed, radiated, drawn = elapsed + time, radiated + time * power, drawn + time * taken
+                elapsed, radiated, drawn = (
+                    elapsed + time,
+                    radiated + time * power,
+                    drawn + time * taken,
+                )
                 level, moved = level + time * (stored - taken), moved + time * (abs(stored) + taken)
             if not node.interleaved:
                 level = min(level, node.capacity)
@@ -295,7 +310,10 @@ def _frame_terms(
     for k in range(len(prices)):
         harvest, gain = _at(node.harvest, k), _at(node.gain, k)
         surplus, peak = harvest - _at(node.load, k) - node.circuit_power, _at(limits.peak_power, k)
-        flow, most_drawn = min(_at(node.idle_flow, k), _at(limits.charge_limit, k)), _at(limits.discharge_limit, k)
+        flow, most_drawn = (
+            min(_at(node.idle_flow, k), _at(limits.charge_limit, k)),
+            _at(limits.discharge_limit, k),
+        )
         paid = multipliers.objective * _at(limits.weight, k) + _at(multipliers.rate, k)
         earns = decoded and gain * paid * peak > 0 and surplus + _at(node.most_delivered, k) > 0
         idle = best = prices[k, 0] * flow + wear * min(flow, 0.0)
@@ -332,7 +350,11 @@ def _dominates(node: Node, one: int, other: int) -> bool:
 
 @kernel
 def _level_terms(
-    node: Node, reserve: Array, prices: Array, cyclic: float, ends: tuple[float, float, float, float]
+    node: Node,
+    reserve: Array,
+    prices: Array,
+    cyclic: float,
+    ends: tuple[float, float, float, float],
 ) -> tuple[float, float]:
     """Return the most that the levels between the prices can earn, and the terms' sizes.
 

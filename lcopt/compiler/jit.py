@@ -26,7 +26,9 @@ def kernel(function: _Function) -> _Function:
             compiled = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
             # numba falls back to folders of its own, in which it would not notice stale code.
             if compiled is function or Path(compiled.stats.cache_path).is_relative_to(folder):
-                return cast(_Function, compiled if compiled is function else add_checksums(compiled))
+                return cast(
+                    _Function, compiled if compiled is function else add_checksums(compiled)
+                )
         except RuntimeError:  # It found no folder at all.
             pass
         finally:
@@ -36,7 +38,8 @@ def kernel(function: _Function) -> _Function:
 
 def called(function: _Function) -> _Function:
     """Compile a long function that only kernels call, once for all its calls in a kernel."""
-    return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    options = {"no_cpython_wrapper": True, **_OPTIONS}
+    return cast(_Function, numba.njit(**options)(function))
 
 
 def inline(function: _Function) -> _Function:

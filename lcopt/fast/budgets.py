@@ -62,7 +62,9 @@ def _rows(stages: Stages) -> list[str]:
     """Return the names of the `Multipliers` that are in play."""
     limits = stages.limits
     budgets = {"radiated": limits.radiated_budget, "drawn": limits.drawn_budget}
-    return [name for name, most in budgets.items() if most < math.inf] + ["cyclic"] * stages.problem.trades
+    return [name for name, most in budgets.items() if most < math.inf] + [
+        "cyclic"
+    ] * stages.problem.trades
 
 
 class _Search:
@@ -88,7 +90,9 @@ class _Search:
             assert self.last is not None
             slack = self.last.multipliers.cyclic * self.cycle_slack
             failure = NoScheduleError(None, self.last._replace(bound=self.last.bound + slack))
-            if not self.mixture.feasible and (failure.proven or not changed or self.stages.watch.stopped):
+            if not self.mixture.feasible and (
+                failure.proven or not changed or self.stages.watch.stopped
+            ):
                 break
         raise failure
 
@@ -96,13 +100,19 @@ class _Search:
         """Add plans until the best mixture meets the best bound."""
         for _ in range(_MOST_PLANS):
             assert self.best is not None
+            if self.mixture.value == 0 < self.best.bound:
+                # An optimum of 0 needs prices past a threshold, which the search only approaches.
+                self.try_prices(1.0, [2 * price for price in self.mixture.multipliers[1]])
             bound = self.best.bound
-            near = bound < math.inf and bound - self.mixture.value <= 10 * self.stages.accuracy * abs(bound)
+            near = (
+                bound < math.inf
+                and bound - self.mixture.value <= 10 * self.stages.accuracy * abs(bound)
+            )
             if near or self.stages.watch.stopped or not self.try_prices(*self.mixture.multipliers):
                 return
 
     def try_prices(self, objective: float, prices: list[float]) -> bool:
-        """Add the best plan at the given multipliers, and return whether the mixture has changed."""
+        """Add the best plan at these multipliers, and return whether the mixture has changed."""
         given: dict = dict(zip(self.rows, prices, strict=True))
         multipliers = Multipliers(objective=objective, **given)
         plan = self.stages.optimise(multipliers)

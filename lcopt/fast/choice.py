@@ -3,8 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from lcopt.compiler.jit import inline
 from lcopt.fast.frame import Mix, best_point, cheapest_mix, cost_of, mean_of
 from lcopt.fast.problem import Charges, Plan, Problem, add_time
@@ -31,15 +29,17 @@ class Choice(NamedTuple):
     change: float
     earned: float
     power: float
-    phase: np.int32
-    kind: np.int32
+    phase: int
+    kind: int
 
 
 @inline
 def choose(problem: Problem, charges: Charges, k: int, choice: Any, first: int, last: int) -> None:
     """Fill in frame k's response to `choice.price`, among the phases from `first` to `last`."""
     frames, frame = problem.frames, frame_at(problem.frames, k)
-    prices = Prices(choice.price, charges.objective * at(frames.weight, k), charges.power, charges.wear)
+    prices = Prices(
+        choice.price, charges.objective * at(frames.weight, k), charges.power, charges.wear
+    )
     length, bits = at(frames.length, k), 0.0
     choice.kind, choice.phase = IDLE, first
     flow, earning = frame.idle_flow, worth(prices, 0.0, 0.0, frame.idle_flow)

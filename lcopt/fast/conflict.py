@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,8 @@ from lcopt.fast.budgets import feasible_plan
 from lcopt.fast.stages import NoScheduleError, Stages
 from lcopt.results.infeasible import conflict_error
 from lcopt.system.limits import FLOORS, lower_rules
-from lcopt.system.ready_made import ReadyMade
 
-Rules = Mapping[str, ReadyMade]
+Rules = Mapping[str, Any]
 
 #: The share by which an amount may exceed the least that is enough.
 _PRECISION = 1e-7

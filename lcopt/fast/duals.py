@@ -13,12 +13,11 @@ from lcopt.fast.stages import Proof, Stages
 from lcopt.system.checks import Array, read_only
 from lcopt.system.curve import Piece
 from lcopt.system.limits import FIELD_OF, final_floor, limit_of
-from lcopt.system.ready_made import ReadyMade
 from lcopt.system.schedule import Schedule
 
 
 def duals_of(
-    stages: Stages, rules: Mapping[str, ReadyMade], schedule: Schedule, proof: Proof
+    stages: Stages, rules: Mapping[str, Any], schedule: Schedule, proof: Proof
 ) -> dict[str, Any]:
     """Return, by rule, the objective that is gained for each unit of relaxation."""
     instance, limits, multipliers = stages.instance, stages.limits, proof.multipliers
@@ -57,7 +56,9 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
         return np.broadcast_to(proof.multipliers.rate, instance.frames)
     if field == "duty_cycle":
         limited = limits.duty_cycle < 1
-        return np.where(limited, proof.air_time, 0.0) if limited.any() else np.zeros(instance.frames)
+        return (
+            np.where(limited, proof.air_time, 0.0) if limited.any() else np.zeros(instance.frames)
+        )
     if field == "reserve":
         return _fall_in_price(stages, proof.prices)
 
@@ -76,7 +77,11 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
         if radio.superposed:
             column = layers["floor"].searchsorted(gain * limit, "right") - 1
         marginal = gain * layers["weight"][column] / (layers["noise"][column] + gain * limit)
-        worth = picked(proof.bit_prices) * marginal - load / radio.efficiency - proof.multipliers.radiated
+        worth = (
+            picked(proof.bit_prices) * marginal
+            - load / radio.efficiency
+            - proof.multipliers.radiated
+        )
     elif field == "discharge_limit":
         wear = stages.charges(proof.multipliers).wear
         worth = load * _slope(radio.delivered, limit) - price - wear
@@ -93,7 +98,9 @@ def _fall_in_price(stages: Stages, prices: Array) -> Array:
     """Return what a joule loses by being held after each phase, or frame, but the very last."""
     instance, reserve = stages.instance, stages.limits.reserve
     floor = np.broadcast_to(reserve, instance.frames)
-    room = instance.retention[1:] * floor[:-1] + instance.packets[1:] < instance.link.battery.capacity
+    room = (
+        instance.retention[1:] * floor[:-1] + instance.packets[1:] < instance.link.battery.capacity
+    )
     between = np.zeros(instance.frames)
     between[:-1] = prices[:-1, -1] - room * instance.retention[1:] * prices[1:, 0]
     if instance.interleaved:

@@ -73,7 +73,9 @@ def _solve(instance: Instance, limits: Limits, options: Options, watch: Watch) -
         # The repair shares out its allowance by an estimate of the worth, which can be too high.
         first, second = best, _attempt(Stages(instance, limits, accuracy / 30, watch), options)
         best = first if first.gap < second.gap else second
-        best = dataclasses.replace(best, attempts=first.attempts + second.attempts, reason=second.reason)
+        best = dataclasses.replace(
+            best, attempts=first.attempts + second.attempts, reason=second.reason
+        )
     if _has_endless_start(instance, limits) and not (best.certified or watch.stopped):
         raise EndlessStartError(
             "The start is free and the battery has no capacity limit, and the fast method finds no "
@@ -89,7 +91,12 @@ def _has_endless_start(instance: Instance, limits: Limits) -> bool:
 
 def _attempt(stages: Stages, options: Options) -> Solution:
     """Make one attempt, in which each stage may lose about `stages.accuracy` of the objective."""
-    started, instance, limits, watch = time.perf_counter(), stages.instance, stages.limits, stages.watch
+    started, instance, limits, watch = (
+        time.perf_counter(),
+        stages.instance,
+        stages.limits,
+        stages.watch,
+    )
     try:
         plan, proof = fairest_plan(stages) if limits.max_min else best_plan(stages)
         played = _checked(stages, plan) or _checked(stages, feasible_plan(stages))
@@ -127,7 +134,9 @@ def _attempt(stages: Stages, options: Options) -> Solution:
         tolerance=options.tolerance,
         method="fast",
         attempts=(
-            Attempt(name="fast", status=status, gap=gap, seconds=seconds, iterations=stages.iterations),
+            Attempt(
+                name="fast", status=status, gap=gap, seconds=seconds, iterations=stages.iterations
+            ),
         ),
         duals=duals,
         reason=reason or (None if totals.bits else instance.silence),

@@ -31,16 +31,19 @@ def fairest_plan(stages: Stages) -> tuple[Plan, Proof]:
     limits, instance = stages.limits, stages.instance
     plan, met = feasible_plan(stages), float(limits.least_bits.min())
     nothing = np.zeros((instance.frames, instance.link.phases))
-    best = Proof(math.inf, 0.0, read_only(nothing), Multipliers(), nothing, nothing[:, 0], nothing[:, 0])
+    best = Proof(
+        math.inf, 0.0, read_only(nothing), Multipliers(), nothing, nothing[:, 0], nothing[:, 0]
+    )
     unmet, demand = math.inf, max(2 * met, instance.link.bandwidth * float(instance.length.min()))
     margin = min(30 * stages.accuracy, 1e-7)
     for attempt in range(1, _MOST_DEMANDS):
-        tried = stages.under(limits._replace(least_bits=compact(np.maximum(limits.least_bits, demand))))
+        tried = stages.under(
+            limits._replace(least_bits=compact(np.maximum(limits.least_bits, demand)))
+        )
         try:
             plan, met = feasible_plan(tried), demand
         except NoScheduleError as failure:
-            assert failure.proof is not None
-            proof = _bound_on_worst_frame(stages, failure.proof, demand)
+            proof = failure.proof and _bound_on_worst_frame(stages, failure.proof, demand)
             best = proof if proof and proof.bound < best.bound else best
             unmet = min(demand, best.bound)
         if met >= unmet * (1 - 2 * margin) or not stages.watch.proceed("sharing bits", 0):
@@ -62,7 +65,13 @@ def _bound_on_worst_frame(stages: Stages, proof: Proof, demand: float) -> Proof 
     if not (total := float((rate * raised).sum())) > 0:
         return None
     it = stages.bound(own, proof.prices, proof.multipliers, proof.load_prices)
-    rules = Multipliers(compact(rate * ~raised / total), radiated / total, drawn / total, cyclic / total, 0.0)
-    prices, loads, air_time = read_only(it.prices / total), it.load_prices / total, it.air_time / total
+    rules = Multipliers(
+        compact(rate * ~raised / total), radiated / total, drawn / total, cyclic / total, 0.0
+    )
+    prices, loads, air_time = (
+        read_only(it.prices / total),
+        it.load_prices / total,
+        it.air_time / total,
+    )
     bound = max(it.bound, 0.0) / total
     return Proof(bound, it.rounding / total, prices, rules, loads, air_time, compact(rate / total))

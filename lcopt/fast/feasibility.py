@@ -7,6 +7,8 @@ this to the checker: a joule is worth 1 at the frame that fails, and is traced b
 
 import math
 
+import numpy as np
+
 from lcopt.compiler.jit import inline, kernel
 from lcopt.fast import interior
 from lcopt.fast.frame import Mix, Point, cheapest_mix, mean_of
@@ -17,8 +19,6 @@ from lcopt.kernels.level import boundary, floor_after, opening_level
 from lcopt.kernels.rate import layer_of, phase_count, rate_at
 from lcopt.kernels.response import Prices, at, frame_at
 from lcopt.system.checks import Array
-
-import numpy as np
 
 #: How a walk ends: past its last frame, or at a frame that lacks energy, that cannot reach its
 #: rate with any energy, or whose phases do not fit when they are run in order.
@@ -91,7 +91,9 @@ def _stays_full(problem: Problem, plan: Plan, k: int, start: float) -> bool:
     frames, radio, frame = problem.frames, problem.radio, frame_at(problem.frames, k)
     power, best, rate = min(frame.surplus, frame.most_power), 0, 0.0
     for phase in range(1, phase_count(radio) if power > 0 else 0):
-        its = rate_at(radio, layer_of(radio, phase, power, frame.attenuation), power, frame.attenuation)
+        its = rate_at(
+            radio, layer_of(radio, phase, power, frame.attenuation), power, frame.attenuation
+        )
         if its > rate:
             best, rate = phase, its
     time, length = at(frames.least_bits, k) / rate, at(frames.length, k)
@@ -119,7 +121,7 @@ def _walk_in_order(
         allowance[0] += slack
         state.least_bound = -allowance[0]
         lay_out(problem, Charges(0.0, 0.0, 0.0, 0.0), window, k, (start, math.nan), start)
-        status = interior.advance(problem.radio, window, np.int64(10_000))
+        status = interior.advance(problem.radio, window, interior.MOST_ITERATIONS + stop)
         write_prices(window, plan, k)
         if status == interior.INFEASIBLE:
             return k, RUNS_EMPTY

@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from lcopt.compiler.jit import called, inline
 from lcopt.kernels.curve import input_for, output_at
 from lcopt.kernels.rate import layer_of, marginal_rate, phase_count, power_for
@@ -92,10 +90,10 @@ def cheapest_mix(radio: Radio, frame: Frame, rate: float, prices: Prices) -> Mix
     if bit_price * rate < steady_cost - noise:
         bit_price = prices.bits if prices.bits > 0 else steady_cost / rate
 
-    cost = steady_cost
+    cost, last = steady_cost, phase_count(radio) - 1
     for _ in range(100):
         paid = Prices(prices.energy, bit_price, prices.power, prices.wear)
-        point = best_point(radio, frame, paid, np.int64(1), phase_count(radio) - 1)
+        point = best_point(radio, frame, paid, min(1, last), last)
         gain = bit_price * point.rate - cost_of(frame, prices, point)
         gap = min(cost, steady_cost) - (bit_price * rate - max(gain, 0.0))
         if not gap > 1e-14 * bit_price * max(point.rate, rate) + noise:

@@ -26,7 +26,7 @@ from lcopt.system.lowering import Radio
 
 RUNNING, SOLVED, INFEASIBLE = range(3)
 
-_MOST_ITERATIONS = 3000
+MOST_ITERATIONS = 3000
 #: The iterations after which ε falls, centred or not.
 _PATIENCE = 300
 
@@ -57,7 +57,7 @@ def advance(radio: Radio, window: Window, steps: int) -> int:
         balanced = centred and state.curbed == 0
         if barrier <= final and (balanced or state.stalled > _PATIENCE):
             return SOLVED
-        if state.iterations >= _MOST_ITERATIONS or not math.isfinite(descent):
+        if state.iterations >= MOST_ITERATIONS or not math.isfinite(descent):
             return SOLVED
 
         enough = merit + 1e-14 * size
@@ -103,7 +103,12 @@ def _move(radio: Radio, window: Window, length: float, retreat: bool) -> None:
     for k in range(len(window.frame)):
         it = window.frame[k]
         frame = Frame(
-            it.surplus, it.idle_flow, it.attenuation, it.most_power, it.most_charge, it.most_discharge
+            it.surplus,
+            it.idle_flow,
+            it.attenuation,
+            it.most_power,
+            it.most_charge,
+            it.most_discharge,
         )
         extra = it.extra_start + length * it.extra_step
         paid_more, it.extra = extra - it.extra, extra
@@ -116,7 +121,9 @@ def _move(radio: Radio, window: Window, length: float, retreat: bool) -> None:
             if m == 0 or it.attenuation == math.inf:
                 phase.power = phase.rate = phase.compliance = 0.0
                 phase.flow = it.idle_flow
-                phase.value = -math.inf if m else worth(prices, 0.0, 0.0, it.idle_flow) + price * it.idle_flow
+                phase.value = (
+                    -math.inf if m else worth(prices, 0.0, 0.0, it.idle_flow) + price * it.idle_flow
+                )
                 continue
             _record(radio, frame, prices, respond(radio, frame, m, prices), phase)
             flow, rate = phase.flow - flow, phase.rate - rate
@@ -124,8 +131,13 @@ def _move(radio: Radio, window: Window, length: float, retreat: bool) -> None:
             if not retreat:
                 phase.secant *= 0.1
             elif bend > 0 and (abs(dearer) > 1e-13 * price or abs(paid_more) > 1e-13 * prices.bits):
-                known = phase.secant * (phase.secant_flow * dearer + phase.secant_rate * paid_more) ** 2
-                seen = phase.compliance * (phase.flow_slope * dearer + phase.rate_slope * paid_more) ** 2
+                known = (
+                    phase.secant * (phase.secant_flow * dearer + phase.secant_rate * paid_more) ** 2
+                )
+                seen = (
+                    phase.compliance
+                    * (phase.flow_slope * dearer + phase.rate_slope * paid_more) ** 2
+                )
                 if bend - seen > known:
                     phase.secant_flow, phase.secant_rate = flow, rate
                     phase.secant = (bend - seen) / (bend * bend)

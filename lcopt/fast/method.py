@@ -35,9 +35,7 @@ def solve(instance: Instance, options: Options) -> Solution:
         raise UnsupportedError(f"{reason} Use method='cvxpy'.")
     memory.check_fits(instance)
     started = time.monotonic()
-    warm_up(
-        sequential=not instance.interleaved, limited=options.custom or instance.has_load
-    )
+    warm_up(sequential=not instance.interleaved, limited=options.custom or instance.has_load)
     from lcopt.fast.engine import run
 
     # The compiler cannot be stopped, and must not use up the time that was meant for the search.
@@ -56,7 +54,7 @@ def warm_up(*, sequential: bool = True, limited: bool = True) -> None:
     link = Link(Channel([1.0], [1.0]), Battery(capacity=1e-4), circuit_power=0.01, timing=timing)
     rules = {"rate": min_rate(2000.0)} if limited else {}
     collecting = gc.isenabled()
-    gc.disable()  # The compiler makes so many objects that collecting them takes a fifth of its time.
+    gc.disable()  # The compiler makes so many objects that collecting them slows it.
     try:
         run(Instance.of(link, [0.005]), Options(progress=False, constraints=rules))
     finally:

@@ -32,11 +32,15 @@ class Mixture:
         self._columns = {-2 - i: _Column(zero, units[i]) for i in range(size - 1)}  # The slacks.
         self._columns[-1] = _Column(-_PENALTY, [*(-Fraction(x) for x in scales), one])
         self._basis = list(self._columns)
-        self._inverse = [[*row[:-1], Fraction(x)] for row, x in zip(units, [*scales, 1], strict=True)]
+        self._inverse = [
+            [*row[:-1], Fraction(x)] for row, x in zip(units, [*scales, 1], strict=True)
+        ]
 
     def add(self, key: int, value: float, excess: Sequence[float]) -> bool:
         """Add a plan, and return whether the best mixture has changed."""
-        self._columns[key] = _Column(Fraction(value), [*(Fraction(x) - _HAIR for x in excess), Fraction(1)])
+        self._columns[key] = _Column(
+            Fraction(value), [*(Fraction(x) - _HAIR for x in excess), Fraction(1)]
+        )
         changed = False
         while (entering := self._entering()) is not None:
             self._pivot(entering)
@@ -44,7 +48,7 @@ class Mixture:
         return changed
 
     def drop(self, key: int) -> bool:
-        """Forget a plan unless the best mixture rests on it, and return whether it was forgotten."""
+        """Forget a plan unless the best mixture rests on it. Return whether it was forgotten."""
         return key not in self._basis and bool(self._columns.pop(key))
 
     @property
@@ -79,7 +83,7 @@ class Mixture:
         return [_dot(values, column) for column in zip(*self._inverse, strict=True)]
 
     def _entering(self) -> int | None:
-        """Return the first column that improves the mixture, by Bland's rule, which cannot cycle."""
+        """Return the first column that improves the mixture: Bland's rule, which cannot cycle."""
         prices = self._prices()
         gaining = (key for key, it in self._columns.items() if it.value > _dot(prices, it.entries))
         return next(gaining, None)

@@ -19,7 +19,9 @@ def for_checker(
     prices, no_storage = plan.prices, has_no_storage(instance)
     if no_storage or not (limits.peak_power.all() and limits.duty_cycle.all()):
         # The solvers were told that some frames cannot send. The checker needs their prices too.
-        unlimited = limits._replace(peak_power=NO_LIMITS.peak_power, duty_cycle=NO_LIMITS.duty_cycle)
+        unlimited = limits._replace(
+            peak_power=NO_LIMITS.peak_power, duty_cycle=NO_LIMITS.duty_cycle
+        )
         attenuation = lower_frames(instance, unlimited).attenuation
         frames = lower_frames(instance, limits)._replace(attenuation=attenuation)
         problem = problem._replace(frames=frames, repeats=np.zeros(instance.frames, np.bool_))

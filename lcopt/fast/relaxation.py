@@ -181,7 +181,7 @@ def _next_price(search: Search, totals: _Totals, first: int, stop: int) -> tuple
 
 @inline
 def _gallop(search: Search, low: float, high: float) -> float:
-    """Return a price in a wide bracket: move ever faster from the guess, then halve the logarithm."""
+    """Return a price in a wide bracket: leave the guess ever faster, then halve the logarithm."""
     guess = search.guess
     if low < 0 and (search.saturates or high <= guess / 8):
         return 0.0
@@ -221,7 +221,7 @@ def _walk(
         elif like_last and not (problem.trades and k in (1, len(trial) - 1)):
             trial[k] = trial[k - 1]
         else:
-            choose(problem, charges, k, trial[k], np.int64(low.phase), np.int64(high.phase))
+            choose(problem, charges, k, trial[k], low.phase, high.phase)
         level += trial[k].change
         if k == stop - 1:
             search.side[k] = _ABOVE if level < plan.level[stop] else _BELOW

@@ -167,7 +167,9 @@ def _end_prices(window: Window) -> Array:
 
 
 @inline
-def run_in_order(problem: Problem, plan: Plan, k: int, level: float) -> tuple[float, float, float, float]:
+def run_in_order(
+    problem: Problem, plan: Plan, k: int, level: float
+) -> tuple[float, float, float, float]:
     """Run frame k's phases in order from the opening `level`.
 
     Return what they add to the cell in all, the last level, the lowest, and the energy moved, J.
@@ -198,7 +200,9 @@ def _measure_misfit(problem: Problem, plan: Plan, guess: float, loss: Array) -> 
         loss[k], need = need, plan.level[k]
         if k > 0 and plan.prices[k, 0] == plan.prices[k - 1, 0] == 0:
             gained = run_in_order(problem, plan, k, 0.0)[0] + at(store.packets, k)
-            need = min(max((loss[k] - gained) / at(store.retention, k), at(store.floor, k - 1)), need)
+            need = min(
+                max((loss[k] - gained) / at(store.retention, k), at(store.floor, k - 1)), need
+            )
     for k in range(count):
         start = opening_level(store, k, plan.level[k])
         total, level, lowest, moved = run_in_order(problem, plan, k, start)

@@ -5,18 +5,15 @@ import math
 import numpy as np
 
 from lcopt.compiler.jit import inline, kernel
-from lcopt.fast.problem import Charges, Plan, Problem
+from lcopt.fast.problem import Plan, Problem
 from lcopt.kernels.level import fill_needs, trim
 from lcopt.kernels.rate import layer_of, rate_at
 from lcopt.kernels.response import (
-    Prices,
     at,
     flow_for,
     frame_at,
     highest_power,
-    load_price,
     power_left,
-    respond,
 )
 from lcopt.system.checks import Array, read_only
 from lcopt.system.instance import Instance
@@ -50,7 +47,10 @@ def _trim(
             if not time > 0 or frame.attenuation == math.inf:
                 plan.duration[k, m] = 0.0
                 continue
-            power = plan.power[k, m] = max(min(plan.power[k, m], highest_power(radio, frame)), 0.0)
+            power = max(min(plan.power[k, m], highest_power(radio, frame)), 0.0)
+            if abs(power - frame.surplus) <= 1e-15 * power:  # The battery rests.
+                power = min(frame.surplus, frame.most_power)
+            plan.power[k, m] = power
             change[k, m] = time * flow_for(radio, frame, power)
             spent += time * frame.idle_flow - change[k, m]
             if owed > 0:

@@ -102,7 +102,9 @@ class Stages:
             NoScheduleError: Even that plan breaks a floor or a limit of one frame.
         """
         problem, store, plan = self.problem, self.problem.store, empty_plan(self.problem)
-        if not (len(problem.thrift) or self.instance.has_load or store.floor.any() or store.final_floor):
+        if not (
+            len(problem.thrift) or self.instance.has_load or store.floor.any() or store.final_floor
+        ):
             return plan
         stop = self._first_impossible_frame()
         frame, ending = feasibility.walk(problem, plan, stop)
@@ -120,7 +122,11 @@ class Stages:
         top = 1e10 * (charges.objective * highest + guess + charges.wear)
         search = relaxation.begin(problem, plan, guess, top, self.accuracy)
         while (done := int(search.cursor[0])) < count:
-            budget = _SLICE // plan.prices.shape[1] + 1 if self.watch.proceed("pricing energy", done) else 0
+            budget = (
+                _SLICE // plan.prices.shape[1] + 1
+                if self.watch.proceed("pricing energy", done)
+                else 0
+            )
             relaxation.advance(problem, charges, search, plan, budget)
         iterations = round(search.cursor[1] / count)
         del search
@@ -140,7 +146,9 @@ class Stages:
         store = problem.store._replace(initial=start, capacity=capacity, final_floor=least)
         schedule = round_plan(self.instance, problem._replace(store=store), plan)
         level, totals = compiled.replay(self.instance, self.node, limits, schedule, start)
-        objective = totals.fewest if limits.max_min else totals.weighted - limits.wear * totals.drawn
+        objective = (
+            totals.fewest if limits.max_min else totals.weighted - limits.wear * totals.drawn
+        )
         return Played(with_level(schedule, level), totals, objective)
 
     def prove(self, plan: Plan, multipliers: Multipliers) -> Proof:
@@ -152,7 +160,9 @@ class Stages:
             multipliers = multipliers._replace(cyclic=cyclic)
         if len(problem.thrift):
             multipliers = multipliers._replace(rate=compact(plan.rate_prices))
-        prices, loads = pricing.for_checker(instance, self.limits, problem, self.charges(multipliers), plan)
+        prices, loads = pricing.for_checker(
+            instance, self.limits, problem, self.charges(multipliers), plan
+        )
         return self.bound(self.limits, prices, multipliers, loads)
 
     def bound(self, limits: Limits, prices: Array, multipliers: Multipliers, loads: Array) -> Proof:
@@ -180,11 +190,12 @@ class Stages:
             return 0.0, 0.0
         weight, noise = layers["weight"], layers["noise"]  # type: ignore[call-overload]
         power = max(self.instance.mean_power, self.instance.link.circuit_power)
-        guess = frames.weight.mean() * (weight / (noise / strength.mean() + power)).max()
+        # Just at a first watt's worth, rounding would decide whether anything is sent.
+        guess = 1.001 * frames.weight.mean() * (weight / (noise / strength.mean() + power)).max()
         return float(guess), float(frames.weight.max() * strength.max() * (weight / noise).max())
 
     def _first_impossible_frame(self) -> int:
-        """Return the first frame with a floor above the capacity or a load beyond any draw, or K."""
+        """Return the first frame with a floor over the capacity or a load past any draw, or K."""
         instance, store, battery = self.instance, self.problem.store, self.instance.link.battery
         impossible = store.floor > battery.capacity
         if instance.has_load:

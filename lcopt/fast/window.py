@@ -124,7 +124,12 @@ def empty_window(problem: Problem, frames: int) -> Window:
 
 @kernel
 def lay_out(
-    problem: Problem, charges: Charges, window: Window, first: int, ends: tuple[float, float], start: float
+    problem: Problem,
+    charges: Charges,
+    window: Window,
+    first: int,
+    ends: tuple[float, float],
+    start: float,
 ) -> float:
     """Fill in the frames from `first` on, and return the highest level that is allowed in them.
 
@@ -138,7 +143,12 @@ def lay_out(
     """
     frames, store, state = problem.frames, problem.store, window.state[0]
     count, phases = len(window.frame), phase_count(problem.radio)
-    state.power_price, state.wear, state.iterations, state.stalled = charges.power, charges.wear, 0, 0
+    state.power_price, state.wear, state.iterations, state.stalled = (
+        charges.power,
+        charges.wear,
+        0,
+        0,
+    )
     # A stand-in above twice the highest level keeps the prices from rising.
     highest = start
     for k in range(first, first + count):

@@ -64,7 +64,14 @@ def fill_needs(store: Store, thrifty: Array, needs: Array) -> None:
 
 
 @plain
-def trim(store: Store, frames: Frames, needs: Array, duration: Array, change: Array, allowance: float = 0.0) -> None:
+def trim(
+    store: Store,
+    frames: Frames,
+    needs: Array,
+    duration: Array,
+    change: Array,
+    allowance: float = 0.0,
+) -> None:
     """Cut an optimiser's transmit phases, in place, until the level keeps its floors.
 
     A phase first draws less. If the frame still ends under its need, which happens where it

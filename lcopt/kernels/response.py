@@ -238,7 +238,11 @@ def load_price(radio: Radio, frame: Frame, prices: Prices, response: Response) -
     """Return ν, the worth of a watt at the load, with which the checker's bound on H is tight."""
     power, _, free, slope, curvature = response.operation
     if free and slope > 0 and curvature == 0:  # On a straight piece, no other value is tight.
-        return prices.energy * slope if power < frame.surplus else (prices.energy + prices.wear) / slope
+        return (
+            prices.energy * slope
+            if power < frame.surplus
+            else (prices.energy + prices.wear) / slope
+        )
     if 0 < power < frame.most_power or power == math.inf:
         gain = prices.bits * marginal_rate(radio, response.layer, power, frame.attenuation)
         return max(gain - prices.power, 0.0)

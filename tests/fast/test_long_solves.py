@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.fast import engine, memory, watch
+from lcopt.fast import memory, stages, watch
 from tests.instances import paper_link
 
 LINK = paper_link(battery=lcopt.Battery(0.002, losses=lcopt.Resistive(5.0, 1.5)))
@@ -23,7 +23,7 @@ def at_look(monkeypatch, stage, look, action):
             action(self)
         return proceed(self, name, done)
 
-    monkeypatch.setattr(engine, "_SLICE", 1000)
+    monkeypatch.setattr(stages, "_SLICE", 1000)
     monkeypatch.setattr(watch.Watch, "proceed", counted)
 
 
