@@ -87,6 +87,35 @@ def test_units_with_a_factor(read, refusal, name, watts):
     assert "Leave unit out" in refusal(text, unit="W")
 
 
+def test_a_time_with_a_factor(read):
+    assert read(lines("time (10 ms),P (W)", "0,1", "1,2")).step == 0.01
+    assert read(lines("time,P (W)", "0,1", "1,2"), time_unit="100 us").step == pytest.approx(1e-4)
+
+
+@pytest.mark.parametrize("flags", ["2W,10mA", "100W,1A"])
+def test_settings_are_no_readings(read, flags):
+    text = lines("t (s),Sense,Range,U (V),I (A)", f"0,{flags},1,2", f"1,{flags},3,4")
+    assert read(text).power.tolist() == [2, 12]
+
+
+@pytest.mark.parametrize("name", ["Time of max", "Hi Time", "Tmax time", "WindTime", "Peak"])
+def test_the_time_of_a_daily_event_is_no_clock(read, name):
+    rows = (f"2023-01-0{day},{hour}:00,1" for day, hour in enumerate((14, 11, 15, 12), 1))
+    assert read(lines(f"Date,{name},P (W)", *rows)).step == 86400
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        ["# Column 1: time (s)", "# Column 2: irradiation (J/m2)"],
+        ["# (1) t: elapsed, s", "# (2) GHI: global, J/m2", "t GHI"],
+        ["# 1 - Time in seconds", "# 2 - GHI in J/m2", "t GHI"],
+    ],
+)
+def test_numbered_legends(read, head):
+    assert read(lines(*head, "0 120", "60 60"), area=1, efficiency=1).power.tolist() == [2, 1]
+
+
 def test_a_level_with_a_factor(save):
     path = save(lines("RSSI (0.1 dBm)", "-900", "-1000"))
     gains = lcopt.read_channel(path, transmit_power=1e-3).layer_gains
@@ -120,6 +149,7 @@ REMEDIES = [
     (series("P", 1, 2), {}, "Set unit", {"unit": "mW"}, 3e-3),
     (series("Panel (10W)", 1.5, 2), {}, "or a rating", {"unit": "W"}, 3.5),
     (series("P (W) x10", 10, 20), {}, "number 1 stands for", {"unit": "0.1 W"}, 3),
+    (series("P (tenths of W)", 10, 20), {}, "stands for", {"unit": "0.1 W"}, 3),
     (series("POWER (MW)", 1, 2).upper(), {}, "'mW' for milli", {"unit": "mW"}, 3e-3),
     (series("P (mW)", 1, 2), {"unit": "W"}, "Leave unit out", {"unit": None}, 3e-3),
     (series("P (W)", 1, 2), {"area": 2}, "leave area out", {"area": None}, 3),

@@ -40,8 +40,8 @@ def _is_rating(table: Table, index: int, unit: Unit) -> bool:
         return False
     name, values = table.names[index], [numbers.rough(cell) for cell in table.sample[index]]
     counts = all(value % 1 == 0 for value in values) and max(map(abs, values)) > unit.factor
-    named = labels.speaks_of(name, unit.kind) or f"[{unit.text}]" in labels.tidy(name)
-    return not (counts and named and re.fullmatch("10*", f"{unit.factor:g}"))
+    shown = f"[{unit.text}]" in labels.tidy(name) or (counts and labels.speaks_of(name, unit.kind))
+    return not (shown and re.fullmatch("10*", f"{unit.factor:g}"))
 
 
 def settle_unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:

@@ -3,16 +3,17 @@
 import io
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import pandas as pd
 
 from lcopt.errors import InputError
-from lcopt.files.tables import labels, numbers, records
+from lcopt.files.tables import numbers, records
 from lcopt.files.tables.header import from_legend
 from lcopt.files.tables.layout import Layout, blank_row, find_layout, first_rows
-from lcopt.files.tables.table import BLOCK_ROWS, Table, as_block, join
+from lcopt.files.tables.table import BLOCK_ROWS, Table, as_block, join, without_suffixes
 from lcopt.files.tables.where import Condition, no_match
 
 
@@ -66,41 +67,22 @@ def _only_rows(data: bytes, layout: Layout, where: Sequence[Condition]) -> tuple
 
 def _table(data: bytes, layout: Layout, decimal: str | None, lines: Sequence[int] = ()) -> Table:
     body = _Body(data, layout, lines)
-    suffixes = [_suffix(column) for column in layout.sample]
-    sample = [
-        [cell.removesuffix(suffix).rstrip() for cell in column]
-        for column, suffix in zip(layout.sample, suffixes, strict=True)
-    ]
-
-    def fetch(indices: list[int]) -> dict[int, list[str]]:
-        columns = body.fetch(indices)
-        for at in (at for at in indices if suffixes[at]):
-            ending = re.compile(rf" ?{re.escape(suffixes[at])} *$", re.MULTILINE)
-            columns[at] = [ending.sub("", block) for block in columns[at]]
-        return columns
-
-    values = (cell for column in sample for cell in column if numbers.is_number(cell))
+    around = layout.below + layout.above
+    legend = from_legend(layout.names, around)
+    units = [unit or other for unit, other in zip(layout.units, legend, strict=True)]
+    table = Table(layout.names, units, layout.sample, body.fetch, body.place, [], decimal)
+    table = without_suffixes(table)
+    values = (cell for column in table.sample for cell in column if numbers.is_number(cell))
     hint = numbers.decimal_shown(values)
     if hint is None and layout.separator == "," and b'"' not in data:
         hint = "."
-    dotted = any(re.match(r"\d\d?\.\d\d?\.\d\d", column[0]) for column in sample if column)
+    dotted = any(re.match(r"\d\d?\.\d\d?\.\d\d", column[0]) for column in table.sample if column)
     if hint is None and layout.separator == ";" and dotted:
         hint = numbers.UNSURE
-    around = layout.below + layout.above
-    legend = from_legend(layout.names, around)
-    units = [
-        next(filter(None, each), "") for each in zip(suffixes, layout.units, legend, strict=True)
-    ]
     notes = [_describe(layout, decimal or hint, body.line)]
     if body.skipped:
         notes.append(f"Empty rows, comments and repeated headers skipped: {body.skipped:,}.")
-    return Table(layout.names, units, sample, fetch, body.place, notes, decimal, hint, around)
-
-
-def _suffix(cells: list[str]) -> str:
-    """Return the unit that a column repeats after its numbers, or ""."""
-    units = (labels.split_unit(cell)[1] for cell in cells if records.kind(cell) == "number")
-    return next(units, "")
+    return replace(table, notes=notes, hint=hint, around=around)
 
 
 def _describe(layout: Layout, decimal: str | None, line: Callable[[int], int]) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lcopt.errors import InputError
-from lcopt.files.tables.table import BLOCK_ROWS, Table, as_block, check_rows
+from lcopt.files.tables.table import BLOCK_ROWS, Table, as_block, check_rows, without_suffixes
 from lcopt.files.tables.where import Condition, no_match
 
 #: The most columns that a table may have, where no line of text bounds them.
@@ -62,7 +62,7 @@ def table_of(
     hint, paths = None if commas else ".", frame.attrs.get("paths", names)
     table = Table(names, units, sample, fetch, place, [], decimal, hint, paths=paths, zone=zone)
     if not where:
-        return table
+        return without_suffixes(table)
     kept = np.ones(len(frame), bool)
     for condition in where:
         cells = pd.Series(list(table.cells(table.find("where", condition.column)))).str.strip()
@@ -83,7 +83,7 @@ def _texts(column: pd.Series) -> list[str]:
         values = np.datetime_as_string(values.dt.tz_convert(None).to_numpy(), timezone="UTC")
     elif values.dtype.kind == "M":
         values = np.datetime_as_string(values.to_numpy())
-    elif values.dtype.kind == "S":
-        values = np.char.decode(values.to_numpy(), errors="replace")
+    elif values.dtype.kind == "c":  # Python writes "2j", which would be joules.
+        values = values.map(lambda number: f"{number.real:g}{number.imag:+g}i")
     cells = zip(values.tolist(), column.isna().tolist(), strict=True)
     return ["" if lacking else str(cell).strip() for cell, lacking in cells]

@@ -102,6 +102,9 @@ def choose_columns(
         wishes: The user's options.
     """
     usable = [at for at in range(len(table.names)) if at not in times]
+    numeric = [at for at in usable if table.kinds[at] == "number" and not is_bookkeeping(table, at)]
+    if (flags := {at for at in numeric if _is_flag(table, at)}) != set(numeric):
+        usable = [at for at in usable if at not in flags]
     if wishes.column is not None:
         index = _named(table, "column", wishes.column, times)
     elif wishes.current is not None and (wishes.voltage or wishes.load):
@@ -181,7 +184,6 @@ def _only(table: Table, found: list[int], option: str, what: str) -> int:
 
 
 def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
-    usable = [at for at in usable if not _is_flag(table, at)] or usable
     units = {at: stated_unit(table, at) for at in usable}
     voltages, currents, lights = (
         [at for at in usable if kind_of(table, at) == kind]
@@ -226,11 +228,9 @@ def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
 def _is_flag(table: Table, index: int) -> bool:
     """Whether a column holds a setting, such as "2W" for two wires, and no readings."""
     name = table.names[index].lower()
-    if not table.units[index] or _LIKELY.search(name) or labels.kind_in_name(name):
+    if index not in table.suffixed or _LIKELY.search(name) or labels.kind_in_name(name):
         return False
-    values = set(table.sample[index])
-    if len(values) > 2 or not all(re.fullmatch("[1-9][0-9]?", cell) for cell in values):
-        return False
-    others = (at for at, kind in enumerate(table.kinds) if kind == "number" and at != index)
-    varied = any(len(set(table.sample[at])) > 2 and not is_ramp(table, at, 3) for at in others)
-    return varied and len(set(table.cells(index))) <= 2
+    return all(
+        len(values := set(cells)) == 1 or values == {"2", "4"}
+        for cells in (table.sample[index], table.cells(index))
+    )

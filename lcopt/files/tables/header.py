@@ -158,8 +158,8 @@ def _misfits(names: list[str], body: list[list[str]], pattern: Pattern) -> int:
         elif names_things([name]) or any(map(labels.looks_like_unit, labels.stated(name))):
             count += usual != "number"
         elif not name and at == 0 and usual != "missing":  # "#" counts the rows.
-            whole = values and not any(value % 1 for value in values)
-            count += not whole or 2 * sum(step == 0 for step in steps) > len(steps) + 1
+            count += 2 * (not values or any(value % 1 or value < 0 for value in values))
+            count += 2 * sum(step == 0 for step in steps) > len(steps) + 1
     return count
 
 
@@ -248,11 +248,16 @@ def from_legend(names: list[str], lines: list[str]) -> list[str]:
         found = (start.match(entry) for entry in (*numbered.values(), *entries) if name)
         meanings = [each.string[each.end() :].strip(' :=\t,;."-') for each in found if each]
         meanings += [numbered[first + at]] if whole and len(names) > 1 else []
-        texts = (text for meaning in meanings for text in (*labels.stated(meaning), meaning))
-        units.append(next(filter(_is_unit, texts), ""))
+        units.append(next(filter(None, (_unit_in(name, meaning) for meaning in meanings)), ""))
     return units
 
 
-def _is_unit(text: str) -> bool:
-    unit = labels.parse_unit(text)  # "Panel: 10 W" gives a rating.
-    return bool(unit and not unit.may_be_rating) or labels.is_level(text)
+def _unit_in(name: str, meaning: str) -> str:
+    """Return the unit in what a legend says of a column, or ""."""
+    for text in (*labels.stated(meaning), meaning):
+        unit = labels.parse_unit(text)  # "Panel: 10 W" gives a rating.
+        timely = labels.seconds_in(text) and _TIME_WORD.search(name or meaning)
+        if (unit and not unit.may_be_rating) or labels.is_level(text) or timely:
+            return text
+    after = re.search(r" in (\S+?)\.?$", meaning)
+    return after[1] if after and labels.parse_unit(after[1]) else ""

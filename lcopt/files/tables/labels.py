@@ -42,7 +42,11 @@ _UNIT = re.compile(
 )
 _RATE = re.compile(r"(.+?)(?:(?: ?/ ?| per )([a-z]+)|[ .·]([a-z]+)\^?-1)", re.IGNORECASE)
 #: A factor, as in "P (W) x10" or "snr_x4", does not say whether to multiply or to divide by it.
-_FACTOR = re.compile(r"(?:(?<![^\W_])[x×]|(?<![*])\*) ?\d+(?:[.,e^-]+\d+)?|[)\]] ?/ ?\d+", re.I)
+_FACTOR = re.compile(
+    r"(?:(?<![^\W_])[x×]|(?<![*])\*) ?\d+(?:[.,e^-]+\d+)?|[)\]] ?/ ?\d+|(?<=[(\[])[\d.]+ ?[x×]"
+    r"|\b(?:ten|hundred|thousand)(?:th)?s\b",
+    re.IGNORECASE,
+)
 #: A factor before a unit does: each count is "10 nV", "1e-3 W", "10^-3 W" or "1/10 W".
 _SCALED = re.compile(
     r"(?:1/(?P<over>[1-9]\d{0,8})|10(?:\^|\*\*|(?=-))(?P<power>[-+]?\d\d?)"
@@ -229,6 +233,12 @@ def seconds_in(text: str) -> float | None:
     """Return the length of the unit of time that `text` spells, s, or None."""
     text = tidy(text).casefold()
     return next((size for spelt, size in _SECONDS.items() if re.fullmatch(spelt, text)), None)
+
+
+def tick_in(text: str) -> float | None:
+    """Return the length of a unit of time that may have a factor, such as "10 ms", s, or None."""
+    factor, plain = split_factor(tidy(text))
+    return (size := seconds_in(plain)) and factor * size
 
 
 def stated(name: str) -> list[str]:

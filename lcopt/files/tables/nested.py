@@ -42,7 +42,7 @@ def frame_of(
     top = _objects(values[0] if len(values) == 1 and isinstance(values[0], list) else values, "", 0)
     lists = _Lists(top)
     path = lists.choose(sheet, column, names)
-    rows, cells, skipped = [], 0, 0
+    rows, cells, skipped = list[Flat](), 0, 0
     for record in top:
         before = len(rows)
         for row in lists.rows(record, path, {}):

@@ -34,6 +34,7 @@ class Table:
         hint: The decimal mark that the file seems to use.
         around: The lines above and below the table.
         paths: Each column's full name, where the file nests its values.
+        suffixed: The columns whose unit stands after each number, and not in the header.
         zone: The zone in which a DataFrame shows its times.
     """
 
@@ -47,6 +48,7 @@ class Table:
     hint: str | None = None
     around: Sequence[str] = ()
     paths: Sequence[str] = ()
+    suffixed: frozenset[int] = frozenset()
     zone: tzinfo | None = None
     _loaded: dict[int, list[str]] = field(default_factory=dict)
 
@@ -156,6 +158,31 @@ class Table:
         marks, words = numbers.marks(missing)
         values = numbers.parse(self.cells(index), self.decimal, self.hint, words)
         return numbers.blank_marks(values, marks, decibels=decibels)
+
+
+def without_suffixes(table: Table) -> Table:
+    """Return a table whose cells, if they are like "12.5 mW", have handed their unit to it."""
+    suffixes = {at: unit for at, cells in enumerate(table.sample) if (unit := _suffix(cells))}
+
+    def fetch(indices: list[int]) -> dict[int, list[str]]:
+        columns = table.fetch(indices)
+        for at in suffixes.keys() & indices:
+            ending = re.compile(rf" ?{re.escape(suffixes[at])} *$", re.MULTILINE)
+            columns[at] = [ending.sub("", block) for block in columns[at]]
+        return columns
+
+    sample = [
+        [cell.removesuffix(suffixes.get(at, "")).rstrip() for cell in column]
+        for at, column in enumerate(table.sample)
+    ]
+    units = [suffixes.get(at, unit) for at, unit in enumerate(table.units)]
+    return replace(table, units=units, sample=sample, fetch=fetch, suffixed=frozenset(suffixes))
+
+
+def _suffix(cells: list[str]) -> str:
+    """Return the unit that a column repeats after its numbers, or ""."""
+    units = (labels.split_unit(cell)[1] for cell in cells if records.kind(cell) == "number")
+    return next(units, "")
 
 
 def _plain(name: str) -> str:

@@ -40,6 +40,9 @@ _EVENT = re.compile(
 _ONLY_TIME = re.compile(
     r"(?:(?:elapsed|relative|unix|epoch|utc|time|timestamp|ts?|zeit|[muμn]?s|secs?|seconds) ?)+"
 )
+_READING_TIME = re.compile(
+    r"(?:(?:local|reading|sampl\w+|measur\w+|log\w*|record\w*|obs\w*|start|end) )?\w+(?: of day)?"
+)
 _DATE = re.compile(r"date|datum|fecha|data|日期|日付|дата")
 #: The clock that a spreadsheet puts after a bare date.
 MIDNIGHT = re.compile(r"[ T]0?0:00(?::00(?:\.0+)?)? *$", re.MULTILINE)
@@ -153,15 +156,18 @@ def _is_counter(table: Table, index: int) -> bool:
     return bool(_COUNTER.fullmatch(_words(table, index))) and _trend(table, index, even=True)
 
 
-def is_ramp(table: Table, index: int, rows: int = 8) -> bool:
+def is_ramp(table: Table, index: int) -> bool:
     """Whether a column rises by equal steps for long, as a time does and readings do not."""
-    return len(table.sample[index]) >= rows and _trend(table, index, even=True)
+    return len(table.sample[index]) >= 8 and _trend(table, index, even=True)
 
 
 def unit_seconds(table: Table, index: int) -> float | None:
     """Return the unit of time that the header gives a column, s."""
     endings = [ending for _, ending in labels.endings(table.names[index])]
-    return next(filter(None, map(labels.seconds_in, table.stated(index) + endings)), None)
+    found = next(filter(None, map(labels.seconds_in, table.stated(index) + endings)), None)
+    # Under another name, as in "power (10 min)", such a unit is the length of an average.
+    ticks = table.stated(index) if _TIME.search(_words(table, index)) else []
+    return found or next(filter(None, map(labels.tick_in, ticks)), None)
 
 
 def _words(table: Table, index: int) -> str:
@@ -208,8 +214,9 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
     daily = bool(date) and len(set(table.sample[date[0]])) == len(table.sample[date[0]]) > 2
     if daily and clock:
         # With one row a day, a clock that is not called the time is something like the sunrise.
-        name = _words(table, clock[0])
-        clock = clock if not name or _TIME.search(name) else []
+        name, fixed = _words(table, clock[0]), len(set(table.sample[clock[0]])) == 1
+        plain = _READING_TIME.fullmatch(name) or fixed or dates.zone_in(name)
+        clock = clock if not name or (plain and _TIME.search(name)) else []
     if date and clock:
         return TimeColumns(date + clock)
     parts = _named_parts(table, [at for at in columns if at not in date])
@@ -230,14 +237,7 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
     elif (date or dated) and "hour" not in parts:
         parts = {part: at for part, at in parts.items() if part not in ("minute", "second")}
         for at in columns:
-            # With one row a day, a number such as the uptime is no time of day.
-            name = _words(table, at)
-            timely = _TIME.search(name) and not (daily and _trend(table, at, even=True))
-            timely = timely and (not daily or _ONLY_TIME.fullmatch(name))
-            timely = (timely and not re.search("uptime|runtime", name)) or dates.is_zone(
-                table.names[at]
-            )
-            if timely and table.kinds[at] == "number" and at not in (*date, *parts.values()):
+            if at not in (*date, *parts.values()) and _is_time_of_day(table, at, daily=daily):
                 if numbers.rough(table.sample[at][0]) > 1e8:
                     return TimeColumns(parts={"count": at})
                 parts["hour"] = at
@@ -245,6 +245,16 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
     elif "hour" not in parts:
         return None
     return TimeColumns(date + clock, parts)
+
+
+def _is_time_of_day(table: Table, index: int, *, daily: bool) -> bool:
+    """Whether a number beside a date, of which there is one a row if `daily`, tells the time."""
+    name = _words(table, index)
+    if table.kinds[index] != "number" or re.search("uptime|runtime", name):
+        return False
+    if daily and (_trend(table, index, even=True) or not _ONLY_TIME.fullmatch(name)):
+        return dates.is_zone(table.names[index])
+    return bool(_TIME.search(name)) or dates.is_zone(table.names[index])
 
 
 def _named_parts(table: Table, columns: list[int]) -> dict[str, int]:

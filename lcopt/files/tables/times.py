@@ -61,7 +61,7 @@ class TimeOptions:
         """Check the options `time_unit`, `date_order`, `timezone` and `step`."""
         size = None
         if unit is not None:
-            size = labels.seconds_in(str(unit)) or checks.choice(
+            size = labels.tick_in(str(unit)) or checks.choice(
                 "time_unit", str(unit).lower(), ("s", "ms", "us", "ns", "min", "h", "d", *_CODES)
             )
         place = zone if zone is None or isinstance(zone, tzinfo) else dates.zone_of(str(zone))
@@ -282,16 +282,16 @@ def _from_count(table: Table, index: int, options: TimeOptions) -> Times:
                     f"{label} looks like a Unix time at steps of {usual * size:g} s, but step is "
                     f"{options.step:g} s. Set time_unit to the column's unit."
                 )
-            table.notes.append(f"The time comes from {label}, a Unix time in {_UNIT_NAMES[size]}.")
+            table.notes.append(f"The time comes from {label}, a Unix time in {_unit_name(size)}.")
             start = dates.moment(round(values[0] * size * 1e6) * 1000, options.zone or UTC)
             return Times(np.round(elapsed * size, 6), start)
     if unit and options.unit is None and values.min() * unit > 100 * _EPOCH[1]:
         raise InputError(
-            f"{label} is said to be in {_UNIT_NAMES[unit]}, but it then counts thousands of years. "
+            f"{label} is said to be in {_unit_name(unit)}, but it then counts thousands of years. "
             "Set time_unit to its unit, such as 'ms' for a Unix time of 13 digits."
         )
     if unit:
-        table.notes.append(f"The time comes from {label}, in {_UNIT_NAMES[unit]}.")
+        table.notes.append(f"The time comes from {label}, in {_unit_name(unit)}.")
         return Times(elapsed * unit, origin=values[0] * unit)
     steps = np.abs(np.diff(values))
     even = not steps.size or (usual > 0 and np.mean(np.abs(steps - usual) <= 0.1 * usual) >= 0.5)
@@ -303,6 +303,10 @@ def _from_count(table: Table, index: int, options: TimeOptions) -> Times:
         )
     table.notes.append(f"A step of {usual:g} in {label} is taken as {options.step:g} s.")
     return Times(elapsed * (options.step / usual) if usual else elapsed)
+
+
+def _unit_name(size: float) -> str:
+    return _UNIT_NAMES.get(size, f"units of {size:g} s")
 
 
 def _tidy_ticks(seconds: Array) -> Integers:

@@ -17,6 +17,7 @@ from lcopt.files.tables.table import Table
 _SOURCE = (
     r"node|mote|dev(?:ice)?|gateway|gw|station|sensor|link|src|source|sender|receiver|transmitter"
     r"|dst|dest(?:ination)?|peer|anchor|beacon|tag|entity|site|plant|inverter|panel|tx|rx|from|to"
+    r"|location|room|host|name|label"
 )
 _KEY = r"id|eui|mac|addr(?:ess)?|b?ssid|serial|imei|topic"
 _LABEL = re.compile(
@@ -101,7 +102,7 @@ def pooled(table: Table, used: Collection[int]) -> str | None:
     for at in free:
         cells = table.cells(at)
         values = [cell for cell in map(str.strip, dict.fromkeys(cells)) if cell]
-        if 1 < len(set(values)) <= 2 * len(cells) / 3:
+        if 1 < len(set(values)) <= 0.8 * len(cells):
             found[at] = list(dict.fromkeys(values))
     if not found:
         return None
