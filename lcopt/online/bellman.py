@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -117,25 +118,58 @@ def optimum_from(
     return solver.optimum(now, power, opened(now, level, arrival if packets else 0.0), worth, rows)
 
 
-def backup(
-    solver: FrameSolver, now: Conditions, law: HarvestModel, slot: int, levels: Array, worth: Worth
-) -> tuple[Optimum, Array]:
-    """Solve a frame in `slot` for each distinct harvest and each of L levels before it opens.
+class Arrivals(NamedTuple):
+    """What may arrive in a slot.
 
-    Returns:
-        The optima, harvest by harvest, and the probability of each harvest from each outlook
-        of the frame before, shape (outlooks, harvests).
+    Attributes:
+        values: The n distinct harvests, W, or packets, J.
+        outlooks: The outlook after each, shape (n,).
+        chances: The probability of each from each outlook of the frame before, (outlooks, n).
+    """
+
+    values: Array
+    outlooks: Rows
+    chances: Array
+
+
+def arrivals_in(law: HarvestModel, slot: int, cautious: bool = False) -> Arrivals:
+    """Return what may arrive in a slot.
+
+    A fitted state is the mean of many measurements, which hides the dim ones that cause a
+    shortfall. So if `cautious`, the lowest state is split in two with the same mean, of which one
+    is the least harvest that was measured.
     """
     values, state = np.unique(law._powers[slot], return_inverse=True)
     chances = law._onward[slot - 1] @ (state[:, None] == np.arange(values.size))
-    arrival, rows = (np.repeat(x, levels.size) for x in (values, law._outlook(slot, values)))
-    level = np.tile(levels, values.size)
-    return optimum_from(solver, now, law._packets, arrival, level, worth, rows), chances
+    outlooks = law._outlook(slot, values)
+    if not cautious or law._least is None or not law._least[slot] < values[0]:
+        return Arrivals(values, outlooks, chances)
+    least, half = law._least[slot], chances[:, :1] / 2
+    return Arrivals(
+        np.append([least, 2 * values[0] - least], values[1:]),
+        np.append(outlooks[0], outlooks),
+        np.hstack([half, half, chances[:, 1:]]),
+    )
+
+
+def backup(
+    solver: FrameSolver,
+    now: Conditions,
+    packets: bool,
+    arrivals: Arrivals,
+    worth: Worth,
+    levels: Array,
+) -> Optimum:
+    """Solve a frame for each of `arrivals` in turn, at each of L levels before it opens."""
+    arrival, rows = (np.repeat(x, levels.size) for x in (arrivals.values, arrivals.outlooks))
+    level = np.tile(levels, arrivals.values.size)
+    return optimum_from(solver, now, packets, arrival, level, worth, rows)
 
 
 def expected_totals(
     solver: FrameSolver, now: Conditions, law: HarvestModel, slot: int, worth: Worth, levels: Array
 ) -> Array:
     """Return the expected value from a frame in `slot` onwards, shape (outlooks, L)."""
-    optimum, chances = backup(solver, now, law, slot, levels, worth)
-    return chances @ optimum.total.reshape(-1, levels.size)
+    arrivals = arrivals_in(law, slot)
+    optimum = backup(solver, now, law._packets, arrivals, worth, levels)
+    return arrivals.chances @ optimum.total.reshape(-1, levels.size)

@@ -119,4 +119,5 @@ def aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
     slot = slot_of(node.at(0), law, Moment(node, 0, time_of_day(instance.source), False))
     values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
     start = law.start + slot * node.at(0).length
-    return MarkovHarvest(values, moves, step=law.step, start=start)
+    least = None if law._least is None else np.roll(law._least, -slot)
+    return MarkovHarvest(values, moves, step=law.step, start=start)._measured(least)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -26,6 +26,9 @@ class HarvestModel(ABC):
 
     #: Whether the values are packets in J, and not powers in W.
     _packets = False
+
+    #: For a fitted model, the least harvest that was measured in each slot, shape (slots,).
+    _least: Array | None = None
 
     @property
     @abstractmethod
@@ -67,6 +70,10 @@ class HarvestModel(ABC):
     def mean(self) -> float:
         """The long-run mean harvest, W."""
         return float((self._shares * self._powers).sum() / self._slots)
+
+    def _measured(self, least: Any) -> Self:
+        checks.settle(self, _least=least)
+        return self
 
     def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Any:
         """Draw a harvest in W, shape (frames,), or (traces, frames) if `traces` is given.
@@ -138,12 +145,13 @@ class HarvestDistribution(HarvestModel):
             return RandomPackets(cls.fit(harvest.energy, states=states))
         power = as_trace(harvest, None).power
         values, state = cluster(power, checks.count("states", states))
-        return cls(values, np.bincount(state) / power.size)
+        return cls(values, np.bincount(state) / power.size)._measured(power.min(keepdims=True))
 
     def scaled(self, factor: float) -> "HarvestDistribution":
         """Return this model with every power multiplied by `factor`."""
         values = self.values * checks.number("factor", factor)
-        return HarvestDistribution(values, self.probabilities)
+        least = None if self._least is None else self._least * factor
+        return HarvestDistribution(values, self.probabilities)._measured(least)
 
     @property
     def _powers(self) -> Array:
@@ -271,13 +279,14 @@ class MarkovHarvest(HarvestModel):
             counts / counts.sum(axis=2, keepdims=True),
             step=trace.step if isinstance(harvest, Trace) else None,
             start=time_of_day(trace),
-        )
+        )._measured(np.array([trace.power[slot::slots].min() for slot in range(slots)]))
 
     def scaled(self, factor: float) -> "MarkovHarvest":
         """Return this model with every power multiplied by `factor`."""
         values = self.values * checks.number("factor", factor)
         moves = np.take_along_axis(self.transitions, _first_alike(values)[..., None], axis=1)
-        return MarkovHarvest(values, moves, step=self.step, start=self.start)
+        least = None if self._least is None else self._least * factor
+        return MarkovHarvest(values, moves, step=self.step, start=self.start)._measured(least)
 
     @property
     def _powers(self) -> Array:
@@ -335,6 +344,7 @@ class RandomPackets(HarvestModel):
     def __post_init__(self) -> None:
         if checked_law(self.law)._packets:
             raise InputError("law is a RandomPackets already; use it as it is.")
+        self._measured(self.law._least)
 
     def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Any:
         """Draw `Packets`, or a list of them if `traces` is given."""

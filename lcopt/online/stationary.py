@@ -14,6 +14,8 @@ import numpy as np
 
 from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.online.bellman import (
+    Arrivals,
+    arrivals_in,
     backup,
     highest_level,
     level_scale,
@@ -49,6 +51,8 @@ class Stationary(BatchPolicy):
     Args:
         link: The radio. Its battery may be unlimited, but nothing may change by frame.
         law: The harvest's statistics. A harvest that it does not list is still handled.
+            If a shortfall is possible and the law was fitted, the policy also allows for the
+            least harvest that the fit saw in each slot.
         levels: The levels at which the worth of energy is tabulated. Decisions are continuous.
         constraints: The rules to keep, as in `lcopt.simulate`.
         unserved_price: The bits that the policy gives up to avoid lacking one joule for its sleep
@@ -91,7 +95,10 @@ class Stationary(BatchPolicy):
         now, prices = node.at(0), shortfall_prices(node, unserved_price, missed_price)
         rise, top = most_rise(link, now, law), highest_level(link, now, law)
         knots = knots_between(min(now.reserve, top), top, level_scale(now, rise), levels)
-        values, gain = _iterate(FrameSolver(link, prices), now._replace(capacity=top), law, knots)
+        cycle = [arrivals_in(law, slot, node.can_fall_short) for slot in range(slots)]
+        values, gain = _iterate(
+            FrameSolver(link, prices), now._replace(capacity=top), law, cycle, knots
+        )
         self._adopt(node, law, prices, knots, values, gain / (slots * now.length))
 
     def _adopt(
@@ -133,13 +140,15 @@ class Stationary(BatchPolicy):
 
 
 def _iterate(
-    solver: FrameSolver, now: Conditions, law: HarvestModel, knots: Array
+    solver: FrameSolver, now: Conditions, law: HarvestModel, cycle: list[Arrivals], knots: Array
 ) -> tuple[Array, float]:
     """Return the worth after each slot, (slots, outlooks, L), and the bits of a cycle."""
     start = np.zeros((law._onward.shape[1], knots.size))
     outlooks = law._outlook(-1, law._powers[-1])
     for _ in range(_MOST_ROUNDS):
-        values, improved, bits, onward = _cycle(solver, now, law, knots, (1 - _DISCOUNT) * start)
+        values, improved, bits, onward = _cycle(
+            solver, now, law._packets, cycle, knots, (1 - _DISCOUNT) * start
+        )
         gained = (improved - start).ravel()
         onward *= _DISCOUNT - 1
         onward.flat[:: gained.size + 1] += 1
@@ -161,7 +170,12 @@ def _iterate(
 
 
 def _cycle(
-    solver: FrameSolver, now: Conditions, law: HarvestModel, knots: Array, last: Array
+    solver: FrameSolver,
+    now: Conditions,
+    packets: bool,
+    cycle: list[Arrivals],
+    knots: Array,
+    last: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """Recurse through a cycle from the worth after its last slot, shape (outlooks, L).
 
@@ -171,15 +185,15 @@ def _cycle(
     """
     from scipy import sparse
 
-    values, worth, onward = np.empty((law._slots, *last.shape)), last, np.eye(last.size)
+    values, worth, onward = np.empty((len(cycle), *last.shape)), last, np.eye(last.size)
     bits = np.zeros(last.shape)
-    for slot in reversed(range(law._slots)):
-        values[slot] = worth
-        optimum, chances = backup(solver, now, law, slot, knots, Worth.through(knots, worth))
+    for slot in reversed(range(len(cycle))):
+        values[slot], chances = worth, cycle[slot].chances
+        optimum = backup(solver, now, packets, cycle[slot], Worth.through(knots, worth), knots)
         worth = chances @ optimum.total.reshape(-1, knots.size)
 
         below, above, share = neighbours(knots, optimum.end)
-        row = knots.size * np.repeat(law._outlook(slot, np.unique(law._powers[slot])), knots.size)
+        row = knots.size * np.repeat(cycle[slot].outlooks, knots.size)
         places = np.tile(np.arange(share.size), 2), np.concatenate([row + below, row + above])
         weights = np.concatenate([1 - share, share])
         lands = sparse.csr_array((weights, places), shape=(share.size, last.size))
