@@ -28,7 +28,8 @@ _NAMES = {
     "files.scenario": ("Scenario", "read_scenario"),
     "offline": ("solve", "verify"),
     "online.expectation": ("expected_bits",),
-    "online.harvest_models": ("HarvestDistribution", "MarkovHarvest", "RandomPackets"),
+    "online.harvest_models": ("HarvestDistribution", "RandomPackets"),
+    "online.markov": ("MarkovHarvest",),
     "online.comparison": ("Comparison",),
     "online.monte_carlo": ("monte_carlo",),
     "online.observation": ("Decision", "Observation"),
@@ -138,7 +139,8 @@ if _TYPE_CHECKING:
     from lcopt.offline import solve, verify
     from lcopt.online.comparison import Comparison
     from lcopt.online.expectation import expected_bits
-    from lcopt.online.harvest_models import HarvestDistribution, MarkovHarvest, RandomPackets
+    from lcopt.online.harvest_models import HarvestDistribution, RandomPackets
+    from lcopt.online.markov import MarkovHarvest
     from lcopt.online.monte_carlo import monte_carlo
     from lcopt.online.observation import Decision, Observation
     from lcopt.online.run import Run

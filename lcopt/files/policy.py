@@ -17,9 +17,9 @@ from lcopt.online.bellman import unchanging
 from lcopt.online.harvest_models import (
     HarvestDistribution,
     HarvestModel,
-    MarkovHarvest,
     RandomPackets,
 )
+from lcopt.online.markov import MarkovHarvest
 from lcopt.online.shortfall import MISSED_PRICE, shortfall_prices
 from lcopt.online.stationary import Stationary
 from lcopt.system import checks

@@ -43,7 +43,8 @@ def fit_law(harvest: Trace | Packets, link: Link | None = None) -> "HarvestModel
     `link` gives the frame length of packets that have no times.
     """
     from lcopt.online.clock import DAY, frames_in
-    from lcopt.online.harvest_models import HarvestDistribution, MarkovHarvest, RandomPackets
+    from lcopt.online.harvest_models import HarvestDistribution, RandomPackets
+    from lcopt.online.markov import MarkovHarvest
 
     if isinstance(harvest, Packets):
         step = harvest._lengths if harvest.times is not None else link and link.frame_length
@@ -108,7 +109,8 @@ def aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
     """Return `law` with its cycle turned to begin at the time of day at which the trace does."""
     from lcopt.online.bellman import slot_of
     from lcopt.online.clock import time_of_day
-    from lcopt.online.harvest_models import MarkovHarvest, RandomPackets
+    from lcopt.online.harvest_models import RandomPackets
+    from lcopt.online.markov import MarkovHarvest
     from lcopt.online.policy import Moment
 
     if isinstance(law, RandomPackets):

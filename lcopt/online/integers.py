@@ -59,17 +59,19 @@ class Units(NamedTuple):
 def units_for(source: Source, slots: list[Rows]) -> Units:
     """Return units that suit the rows of a table."""
     rows, length = Rows(*map(np.concatenate, zip(*slots, strict=True))), source.node.at(0).length
-    # The smallest times and powers earn next to nothing, so a typical one sets the unit.
     times, powers = rows.on.sum(axis=1), radiated_power(source.node.link, rows.layer_power)
-    time, power = (
-        np.array([np.quantile(x[x > 0], 0.1), x.max()]) if x.any() else x for x in (times, powers)
-    )
     return Units(
         Unit.holding(rows.harvest),
-        Unit.holding(np.append(rows.level, source.top)),
-        Unit.holding(time, length),
-        Unit.holding(power),
+        Unit.holding(np.append(_without_smallest(rows.level), source.top)),
+        Unit.holding(_without_smallest(times), length),
+        Unit.holding(_without_smallest(powers)),
     )
+
+
+def _without_smallest(values: Array) -> Array:
+    """Return the positive values but for the smallest tenth, which earn next to nothing."""
+    positive = np.sort(values[values > 0])
+    return positive[positive.size // 10 :]
 
 
 def rounded_rows(source: Source, slot: int, units: Units) -> Rows:

@@ -83,6 +83,8 @@ class Source(NamedTuple):
             usable = now.load + now.duty_cycle * (now.circuit_power + now.most_power)
             most = min(usable if now.duty_cycle else 0.0, harvests.max())
             harvests = np.append(harvests, np.linspace(0, most, _ADDED_HARVESTS + 1))
+            if self.law._least is not None:
+                harvests = np.append(harvests, self.law._least[slot])
         harvests = np.unique(snap_harvest(harvests))
         scale = level_scale(now, rise) if limited else rise
         levels = np.unique(snap_level(starting_knots(self.top, scale, self.levels)))
