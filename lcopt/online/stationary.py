@@ -152,13 +152,15 @@ def _iterate(
         gained = (improved - start).ravel()
         onward *= _DISCOUNT - 1
         onward.flat[:: gained.size + 1] += 1
-        sums = np.linalg.solve(onward, np.column_stack([gained, bits.ravel()]))
+        sums = np.linalg.solve(onward, np.column_stack([gained - gained[0], bits.ravel()]))
         added, all_bits = sums.T.reshape(2, *start.shape)
         gain = _DISCOUNT * float(law._shares[-1] @ all_bits[outlooks, 0])
-        if np.ptp(gained) <= _TOLERANCE * gain + 1e-12 * abs(improved).max():
-            break
-        forever = start + added
+        allowed = _TOLERANCE * max(gain, -gained.mean()) + 1e-12 * abs(improved).max()
+        forever, before = start + added, start
         start = Worth.through(knots, forever - forever[0, 0]).values
+        # Where nothing may be sent just under a reserve, only the concave hull can settle.
+        if min(np.ptp(gained), np.ptp(start - before)) <= allowed:
+            break
     else:
         warnings.warn(
             f"Policy iteration had not settled after {_MOST_ROUNDS} rounds. The policy is "

@@ -82,32 +82,34 @@ def test_with_no_uncertainty_optimal_meets_the_offline_optimum_under_any_rules(s
         assert run.bits == pytest.approx(lcopt.solve(link, harvest, constraints=limits).bits, 2e-5)
 
 
-def exhaustive(link, powers, frames, least_rate, policy):
+def exhaustive(link, powers, frames, least_rate):
     """Try every on-time and end level on fine grids, at every node of the harvest's tree.
 
-    The battery is lossless. Returns the expected bits less the policy's prices of a shortfall.
+    The battery is lossless. A missed bit costs 2 bits, and a joule that is lacking 3e9.
     """
     load, kept, capacity = link.sleep_power, math.exp(-link.battery.leakage), link.battery.capacity
     levels, on = np.linspace(0, capacity, 401), np.linspace(0, 0.4, 201)[1:]
 
     def values(level, power):
         idle = min(power - load, 0.006)
-        start, silent = kept * level, min(kept * level + idle, capacity)
+        start = kept * level
         peak = start + (1 - on) * idle
         peak = np.minimum(peak, capacity) if link.timing == "sequential" else peak
         flow = (levels[:, None] - peak) / on
         taken = np.minimum(power - load - 0.01 - np.maximum(flow, -0.02), 0.004 / 0.5)
         fits = (taken > 0) & (flow <= 0.006)
         bits = np.where(fits, on * 1e6 * np.log2(1 + 0.5 * abs(taken) / 1e-3), 0).max(axis=1)
-        value = bits - policy.missed_price * np.maximum(least_rate - bits, 0)
-        if silent < 0:
-            return np.where(levels == 0, value + policy.unserved_price * silent, -np.inf)
-        return np.where(levels <= silent + 1e-15, value, -np.inf)
+        return np.where(bits > 0, bits - 2 * np.maximum(least_rate - bits, 0), -np.inf)
 
-    tables = [np.array([values(level, power) for level in levels]) for power in powers]
+    def silent(power, later):
+        end = np.minimum(kept * levels + min(power - load, 0.006), capacity)
+        return np.interp(end, levels, later) + 3e9 * np.minimum(end, 0) - 2 * least_rate
+
+    tables = {power: np.array([values(level, power) for level in levels]) for power in powers}
     later = np.zeros(levels.size)
     for _ in range(frames):
-        later = np.mean([(table + later).max(axis=1) for table in tables], axis=0)
+        best = [np.maximum((t + later).max(axis=1), silent(u, later)) for u, t in tables.items()]
+        later = np.mean(best, axis=0)
     return later[np.searchsorted(levels, link.battery.initial - 1e-15)]
 
 
@@ -137,9 +139,9 @@ def test_optimal_matches_an_exhaustive_search(timing, initial, least_rate):
         for harvest in itertools.product(law.values, repeat=3)
     ]
     earned = np.mean([r.bits - 2 * r.missed_bits - 3e9 * r.unserved_energy for r in runs])
-    searched = exhaustive(link, law.values, 3, least_rate, policy)
+    searched = exhaustive(link, law.values, 3, least_rate)
     assert searched <= earned * (1 + 1e-5)
-    assert earned == pytest.approx(searched, rel=5e-3)
+    assert earned == pytest.approx(searched, rel=2e-3)
     assert policy.expected_value * (1 - 1e-9) <= earned <= policy.upper_bound * (1 + 1e-9)
     assert policy.expected_bits == pytest.approx(np.mean([r.bits for r in runs]), rel=1e-9)
     assert any(r.unserved_energy for r in runs) == (initial < 0.002)
