@@ -74,6 +74,39 @@ def test_simulate_says_that_rules_are_left_out(capsys, tmp_path):
     assert "left out" in capsys.readouterr().err
 
 
+def test_simulate_keeps_the_rules_that_it_can_and_records_the_others(capsys, tmp_path):
+    with open("s.toml", "a") as file:
+        file.write("\n[rules.duty_cycle]\nfraction = 0.01\n[rules.cyclic]\n")
+    found = simulate(capsys, "--policy", "greedy", "--out", "t.csv", "--plot", "t.svg")
+    assert (found["rules"], found["left_out"]) == (["duty_cycle"], ["cyclic"])
+    assert set(pd.read_csv("t.csv").left_out) == {"cyclic"}
+    assert "left out: cyclic" in (tmp_path / "t.svg").read_text()
+    legal = lcopt.solve(paper_link(), HARVEST, constraints={"a": lcopt.rules.duty_cycle(0.01)})
+    assert found["policies"]["offline"]["bits"] == pytest.approx(legal.bits, rel=2e-6)
+    assert 0.5 < found["policies"]["greedy"]["share"] <= 1 + 1e-6
+
+
+def test_simulate_goes_on_where_no_schedule_is_feasible(capsys):
+    write_scenario("s.toml", paper_link(sleep_power=0.002), [0.0, 0.1])
+    assert main(["simulate", "s.toml", "--policy", "greedy"]) == 0
+    out = capsys.readouterr().out
+    assert "2 mJ unserved in 1 frame\noffline     infeasible\nNote" in out
+    assert "Statistics  independent frames with 2 values, mean 50 mW, fitted to" in out
+
+
+def test_simulate_takes_packets_and_fields_by_frame(capsys):
+    link = paper_link(path_gain=[1.0, 0.2, 3.0])
+    write_scenario("s.toml", link, lcopt.Packets([0.02, 0.01, 0.0], times=[0, 1, 3], end=3.5))
+    rows = simulate(capsys)["policies"]
+    assert list(rows) == ["optimal", "mean-value", "greedy", "offline"]
+    assert all(0.3 < row["share"] <= 1 + 1e-6 for row in rows.values())
+
+
+def test_a_seed_with_nothing_to_draw_is_pointed_out(capsys):
+    assert main(["simulate", "s.toml", "--policy", "greedy", "--seed", "3"]) == 0
+    assert "--seed has no effect" in capsys.readouterr().err
+
+
 def test_a_crash_in_a_users_policy_is_one_message(capsys, tmp_path):
     (tmp_path / "bad.py").write_text("def f(seen):\n    return seen.transmit(1 / seen.harvest)\n")
     assert main(["simulate", "s.toml", "--policy", "bad.py:f"]) == 2
