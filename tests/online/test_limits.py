@@ -224,10 +224,10 @@ def test_a_policy_with_rules_is_saved_whole(tmp_path):
 )
 def test_only_what_is_new_needs_the_new_format(link, limits, version, tmp_path):
     Stationary(link, LAW, levels=5, constraints=limits).save(tmp_path / "p")
-    assert read_container(tmp_path / "p").header["format"] == version
+    assert read_container(tmp_path / "p").version == version
 
 
-@pytest.mark.parametrize("harvest", [LAW.sample(30), lcopt.Packets(LAW.sample(900))])
+@pytest.mark.parametrize("harvest", [[0.1, *[0] * 6, 0.05], lcopt.Packets(LAW.sample(900))])
 def test_a_run_is_drawn_with_its_shortfalls(harvest):
     run = lcopt.simulate(REAL, Greedy(REAL, RULES), harvest, RULES)
     axes = Figure().subplots(3)
