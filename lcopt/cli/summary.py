@@ -115,7 +115,8 @@ def _instance_fields(instance: Instance) -> Iterator[tuple[str, str]]:
     capacity = "unlimited" if math.isinf(battery.capacity) else with_prefix(battery.capacity, "J")
     yield "Battery", f"{capacity}, starting at {with_prefix(battery.initial, 'J')}"
     if battery.leakage:
-        half_life = span(math.log(2) / battery.leakage)
+        number, _, unit = span(math.log(2) / battery.leakage).partition(" ")
+        half_life = f"{float(number):.3g} {unit}"
         yield "Leakage", f"{battery.leakage:.4g} per second, which halves the level in {half_life}"
     if instance.has_load:
         yield "Sleep load", _range(link.sleep_power, lambda watts: with_prefix(watts, "W"))

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
 
 from lcopt.check.replay import replay
 from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike
+from lcopt.files.units import prefix
 from lcopt.plots.style import COLORS, Canvas, scale_axis
 from lcopt.plots.timeseries import TimeAxis, draw_band, draw_line, label_axis
 from lcopt.results.solution import Solution
@@ -60,7 +60,7 @@ def plot_solutions(
         for name, panel in zip(names, column, strict=True):
             getattr(picture, f"draw_{name}")(panel)
         picture.time.label(column)
-        canvas.title(column[0], _title(picture.solution), "left")
+        canvas.title(column[0], _title(picture.solution, one_line=canvas.on_screen), "left")
     packets = "harvest" in names and isinstance(solutions[0].harvest, Packets)
     return canvas.finish(path, pictures[0].time.footnote(packets))
 
@@ -73,9 +73,8 @@ class _Picture:
         self.instance = instance = Instance(solution.link, solution.harvest)
         self.time = TimeAxis(instance.frames, solution.link.frame_length, solution.harvest.start)
         self.phased = not instance.interleaved and instance.frames <= _MOST_PHASED
-        if self.time.run == 1:
-            self.played = replay(instance, solution.schedule)
         if self.phased:
+            self.played = replay(instance, solution.schedule)
             duration = solution.schedule.duration
             self.phases = np.nonzero(duration > 1e-9 * instance.length[:, None])
             self.phase_edges = np.append(0.0, np.cumsum(duration[self.phases]))
@@ -107,14 +106,15 @@ class _Picture:
     def draw_level(self, panel: Any) -> None:
         level, capacity = self.solution.schedule.level, self.solution.link.battery.capacity
         assert level is not None
+        opening = np.minimum(self.instance.retention * level[:-1] + self.instance.packets, capacity)
         if self.phased:
             seconds, levels = self._level_by_phase()
             panel.plot(self.time.place(seconds), levels, color=COLORS[2], lw=1.1)
         elif self.time.run == 1:  # The level leaps as a frame opens, by its packet and its leak.
-            levels = np.append(np.column_stack([level[:-1], self.played.opening]), level[-1])
+            levels = np.append(np.column_stack([level[:-1], opening]), level[-1])
             panel.plot(np.repeat(self.time.x, 2)[:-1], levels, color=COLORS[2], lw=1.1)
         else:
-            self.time.draw(panel, level[1:], COLORS[2])
+            self.time.draw(panel, level[1:], COLORS[2], peaks=np.maximum(opening, level[1:]))
         if capacity <= 3 * panel.dataLim.y1:
             panel.axhline(capacity, color="0.3", ls=":", lw=1, label="capacity")
             self.canvas.panel_legend(panel)
@@ -204,17 +204,20 @@ def _limit_prices(panel: Any, least: float) -> None:
         panel.set_ylim(low - 0.02 * (top - low), top + 0.12 * (top - low))
 
 
-def _title(solution: Solution) -> str:
+def _title(solution: Solution, *, one_line: bool) -> str:
     """State the objective that the proof is about, which is a bit rate only by default."""
     if maximises_bits(solution):
-        value = EngFormatter("bit/s", 3)(solution.average_rate)
+        value = _bits(solution.average_rate) + "/s"
+    elif objective_unit(solution):
+        value = f"{objective_name(solution)} {_bits(solution.objective)}"
     else:
-        unit = objective_unit(solution)
-        number = EngFormatter(unit, 3)(solution.objective) if unit else f"{solution.objective:.6g}"
-        value = f"{objective_name(solution)} {number}"
-    proof = "certified" if solution.certified else "NOT certified"
-    rules = " under rules" if solution.duals or solution.constraints else ""
-    link = solution.link
-    return (
-        f"{link.strategy.upper()}, {link.timing}{rules}: {value}, {proof} (gap {solution.gap:.1e})"
-    )
+        value = f"objective {solution.objective:.6g}"
+    link, rules = solution.link, " under rules" if solution.constraints else ""
+    proof = f"{'certified' if solution.certified else 'NOT certified'} (gap {solution.gap:.1e})"
+    space = " " if one_line else "\n"
+    return f"{link.strategy.upper()}, {link.timing}{rules}:{space}{value}, {proof}"
+
+
+def _bits(value: float) -> str:
+    size, letter = prefix(max(abs(float(f"{value:.4g}")), 1.0))
+    return f"{value / size:#.4g} {letter}bit"

@@ -91,6 +91,11 @@ class Canvas:
         """Whether the picture is too narrow for panels side by side."""
         return self.inches is not None and self.inches < 5.0
 
+    @property
+    def on_screen(self) -> bool:
+        """Whether the picture is a figure of its own for a screen, with room to spare."""
+        return self.inches is None and self._axes is None
+
     def panels(
         self,
         rows: int,
@@ -147,7 +152,7 @@ class Canvas:
     def panel_legend(self, panel: Any) -> None:
         """Name one panel's parts beside it, or above it where there is no room beside."""
         look = {"frameon": False, "fontsize": 0.85 * self.font, "bbox_to_anchor": (1, 1)}
-        if self.inches is None and self._axes is None:
+        if self.on_screen:
             panel.legend(loc="upper left", reverse=True, **look)
             return
         tight = {"columnspacing": 0.8, "handletextpad": 0.4, "borderpad": 0, "borderaxespad": 0.1}

@@ -82,12 +82,15 @@ class TimeAxis:
         """Return amounts by frame, (K,) or (K, n), as the amount in each second of each run."""
         return np.asarray((np.add.reduceat(amounts, self.first).T / np.diff(self.seconds)).T)
 
-    def draw(self, panel: Any, values: Array, color: str, fill: bool = False) -> None:
-        """Draw the mean in time of `values` over each run, and their range if it has many."""
+    def draw(
+        self, panel: Any, values: Array, color: str, fill: bool = False, peaks: Array | None = None
+    ) -> None:
+        """Draw the mean in time of `values` over each run, and their range, up to any `peaks`."""
         mean = self.mean_rate(values * self._step) if self.run > 1 else values
         draw_line(panel, self.x, mean, color)
         if self.run > 1:
-            low, high = (f.reduceat(values, self.first) for f in (np.minimum, np.maximum))
+            low = np.minimum.reduceat(values, self.first)
+            high = np.maximum.reduceat(values if peaks is None else peaks, self.first)
             draw_band(panel, self.x, low, high, color=color, alpha=0.25, lw=0)
         elif fill:
             draw_band(panel, self.x, 0 * mean, mean, color=color, alpha=0.25, lw=0)

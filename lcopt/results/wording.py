@@ -20,7 +20,7 @@ _OBJECTIVES = {
 _RULE_UNITS = {
     **dict.fromkeys(("peak_power", "charge_limit", "discharge_limit"), "J"),
     **dict.fromkeys(("min_rate", "base_layer"), "bit"),
-    "duty_cycle": "s",
+    "duty_cycle": "(s on the air)",
 }
 
 

@@ -154,6 +154,14 @@ def test_packets_a_gain_and_a_leak_are_drawn_at_their_times():
     assert np.diff(seconds) @ watts[:-1] == pytest.approx(2.5)
 
 
+def test_a_long_level_keeps_the_peak_that_a_packet_makes():
+    energy = np.full(1000, 1e-3)
+    energy[-1] = 5.0
+    link = lcopt.Link(lcopt.Channel([1.0], [1.0]), timing="interleaved")
+    figure = lcopt.solve(link, lcopt.Packets(energy)).plot(panels="level")
+    assert figure.axes[0].dataLim.y1 == pytest.approx(5.0, rel=1e-3)
+
+
 def test_means_over_unequal_steps_keep_the_energy():
     rng = np.random.default_rng(0)
     trace = lcopt.Trace(rng.random(3000), rng.uniform(1e-3, 0.05, 3000))

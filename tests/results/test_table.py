@@ -1,3 +1,4 @@
+import contextlib
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -6,7 +7,9 @@ import pandas as pd
 import pytest
 
 import lcopt
+from lcopt.check.survival import check_alive
 from lcopt.files.spreadsheet import write_csv
+from lcopt.system.instance import Instance
 from tests.instances import paper_link, random_instance, random_node
 
 
@@ -79,12 +82,16 @@ def test_a_leak_a_load_and_an_overflowing_packet_by_hand():
         np.testing.assert_allclose(table[column], expected, atol=1e-5, err_msg=column)
 
 
-@pytest.mark.parametrize("seed", range(30))
+def living_nodes(count):
+    for seed in range(count):
+        with contextlib.suppress(lcopt.InfeasibleError):
+            check_alive(Instance.of(*random_node(seed, 8)))
+            yield seed
+
+
+@pytest.mark.parametrize("seed", list(living_nodes(30)))
 def test_both_balances_of_a_real_node_close(seed):
-    try:
-        t = lcopt.solve(*random_node(seed, 8)).to_frame()
-    except lcopt.InfeasibleError:
-        pytest.skip("the node cannot carry its load")
+    t = lcopt.solve(*random_node(seed, 8)).to_frame()
     arrived, gained = t.harvest * t.frame_length + t.packet, t.level_end - t.level_start
     scale = arrived.sum() + t.level_start[0]
     uses = t[[*USES.split(), "unused"]]
