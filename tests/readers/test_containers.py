@@ -136,6 +136,7 @@ def test_a_small_archive_past_the_limit_is_refused_within_1_gb(save):
 )
 def test_shapes_of_json(read, document):
     check(read(json.dumps(document)))
+    check(read("// exported 2024-06-02\n" + json.dumps(document)))
     check(read(json.dumps(document, indent=2).encode("utf-16")))
 
 
@@ -182,7 +183,9 @@ def test_arrays(read, refusal):
     two = written(savemat, {"power_W": POWER, "calibration": [1, 2]})
     assert "Set sheet" in refusal(two, step=10)
     check(read(two, step=10, column="power_W"))
-    assert "not a number" in refusal(written(np.save, np.array(POWER) * 1j), unit="W", step=1)
+    assert "not a number" in refusal(
+        written(np.save, np.array(POWER) * 1j), column=1, unit="W", step=1
+    )
 
 
 def test_dataframes():

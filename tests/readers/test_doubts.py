@@ -92,6 +92,12 @@ def test_a_time_with_a_factor(read):
     assert read(lines("time,P (W)", "0,1", "1,2"), time_unit="100 us").step == pytest.approx(1e-4)
 
 
+def test_columns_of_units(read):
+    for head, row in (("a,Unit,b,Unit", "2,mA,3,V"), ("Mode,Unit,a,Unit,b", "x,mA,2,V,3")):
+        text = lines(f"t (s),{head}", f"0,{row}", f"1,{row}")
+        assert read(text, column="b", current="a").energy == pytest.approx(12e-3)
+
+
 @pytest.mark.parametrize("flags", ["2W,10mA", "100W,1A"])
 def test_settings_are_no_readings(read, flags):
     text = lines("t (s),Sense,Range,U (V),I (A)", f"0,{flags},1,2", f"1,{flags},3,4")

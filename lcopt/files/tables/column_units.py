@@ -15,7 +15,9 @@ _FOREIGN = re.compile(r"%|°.|deg.*|m?ah|h?pa|m/s|[uμ]mol.*|[km]?[wj]h?/.+", re
 def stated_unit(table: Table, index: int) -> Unit | None:
     """Return the unit that a column's header gives, or else a column of units beside it."""
     beside = _beside(table, index) if table.kinds[index] == "number" else None
-    return _file_unit(table, index)[0] or (beside[1] if beside and beside[0] == index + 1 else None)
+    return _file_unit(table, index)[0] or (
+        beside[1] if beside and abs(beside[0] - index) == 1 else None
+    )
 
 
 def kind_of(table: Table, index: int) -> str | None:
@@ -99,8 +101,8 @@ def _no_unit(table: Table, index: int, option: str) -> str:
             f"{rated.text!r} may be its unit or a rating. Set {option} to '{rated}' if the number "
             "1 stands for that much, or else to the unit of the readings."
         )
-    if stated and any(map(_FOREIGN.fullmatch, stated)):
-        return f"{stated[0]!r} is not a unit of harvest. Choose another column, or convert these."
+    if foreign := next(filter(_FOREIGN.fullmatch, stated), None):
+        return f"{foreign!r} is not a unit of harvest. Choose another column, or convert these."
     what = f"{stated[0]!r} is not a unit of harvest" if stated else "it has no unit"
     mentioned = ", ".join(map(repr, labels.units_among(table.around)[:6]))
     hint = f"the text around the table mentions {mentioned}" if mentioned else "it is never guessed"
@@ -110,15 +112,20 @@ def _no_unit(table: Table, index: int, option: str) -> str:
 def _beside(table: Table, index: int) -> tuple[int, Unit] | None:
     """Return the column that gives this one's unit in each row, as in "12.5,mW", and that unit."""
     columns = [at for at, name in enumerate(table.names) if _UNIT_COLUMN.fullmatch(name)]
-    if table.names[index + 1 : index + 2] == [""] or index + 1 in columns:
+    plain = {at for at, kind in enumerate(table.kinds) if kind == "number"} - table.suffixed
+    before = all(at + 1 in plain for at in columns) and any(at - 1 not in plain for at in columns)
+    if len(columns) > 1 and before:  # Each unit stands before its number.
+        if (beside := index - 1) not in columns:
+            return None
+    elif table.names[index + 1 : index + 2] == [""] or index + 1 in columns:
         beside = index + 1
     elif len(columns) == 1 and (columns[0] == 0 or table.kinds[columns[0] - 1] != "number"):
         beside = columns[0]  # One that follows other numbers is theirs.
     else:
         return None
     unit = labels.parse_unit(table.sample[beside][0]) if table.kinds[beside] == "text" else None
-    if unit is None or (beside != index + 1 and unit.kind == "current"):  # "A" may name a device.
-        return None
+    if unit is None or (abs(beside - index) > 1 and unit.kind == "current"):
+        return None  # "A" may name a device.
     return beside, unit
 
 
@@ -129,7 +136,7 @@ def _unit_beside(table: Table, index: int) -> Unit | None:
     beside, unit = found
     cells = table.cells(beside)
     for row, cell in enumerate(cells):
-        if cell.strip() != table.sample[beside][0]:
+        if cell != unit.text and labels.tidy(cell) != unit.text:
             raise InputError(
                 f"{cells.quote(row)}, but it began as {unit.text!r}; give all rows one unit."
             )

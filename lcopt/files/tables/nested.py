@@ -21,8 +21,9 @@ MOST_DEPTH = 32
 #: Parsed, JSON takes many times its size in memory, so its limits are lower than a table's.
 MOST_BYTES, MOST_VALUES = 250_000_000, 10_000_000
 
-_START = re.compile(rb'\s*(?:\[\s*)*\{\s*["}]|\s*\[\s*\[')
+_START = re.compile(rb'\s*(?:\[\s*){0,9}\{\s*["}]|\s*\[\s*\[')
 _LIST = re.compile(rb'\s*\[\s*(?:[-\d"\]]|null|NaN)')
+_REMARKS = re.compile(rb"(?:(?://|#|```)[^\n]*\n){0,100}")
 _BLANK = re.compile(r"[\s,\x1e]*")
 #: An object, with its plain values under their dotted paths, and its lists of objects likewise.
 Flat = dict[str, Any]
@@ -100,6 +101,8 @@ def _check_values(count: int) -> None:
 
 def _parse(data: bytes) -> list[Any] | None:
     """Return the values that follow one another in the text. Numbers stay as they are written."""
+    if (above := _REMARKS.match(data)) and above.end() and _START.match(data, above.end()):
+        data = b"\n" * above[0].count(b"\n") + data[above.end() :].rstrip().removesuffix(b"```")
     sure = _START.match(data) is not None
     # A log's lines may start with a time in brackets.
     if not sure and not (_LIST.match(data) and data[-64:].rstrip().endswith(b"]")):
