@@ -74,6 +74,12 @@ def test_refusals(refusal, content, cause):
     assert cause in refusal(content, step=1, unit="W")
 
 
+def test_a_matlab_variable_that_does_not_fit_its_header(refusal):
+    content = bytearray(written(savemat, {"log": {"a": POWER, "b": POWER}}))
+    content[content.index(struct.pack("<III", 6, 8, 6)) + 9] = 8  # It claims to be complex.
+    assert "damaged" in refusal(bytes(content))
+
+
 def test_matlab_structs_nested_too_deep(refusal):
     value = {"power": POWER}
     for _ in range(40):
@@ -107,7 +113,7 @@ def test_a_zip_that_understates_its_size(refusal):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory is Linux's")
 def test_a_small_archive_past_the_limit_is_refused_within_1_gb(save):
-    member = zlib.compress(b"0\n" * 2**23, wbits=31)
+    member = zlib.compress((b"0," * 127 + b"0\n") * 2**16, wbits=31)
     path = save(member * (text.MOST_BYTES // 2**24 + 2))
     code = (
         "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (10**9, 10**9)); "

@@ -11,9 +11,12 @@ from typing import Any
 
 from lcopt.errors import InputError
 from lcopt.files import text
+from lcopt.files.tables import nested
+from lcopt.files.tables.records import LONGEST_LINE
+from lcopt.files.tables.table import MOST_ROWS
 from lcopt.system import checks
 
-GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
+GZIP, ZIP, NUMPY, MATLAB = b"\x1f\x8b", b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5"
 #: An archive may hold another, as a zip of gzipped logs does, but no more.
 _MOST_LAYERS = 2
 #: Past this size, the content is measured before it is kept.
@@ -70,26 +73,38 @@ def opened_zip(data: bytes) -> Iterator[zipfile.ZipFile]:
 
 def read_within_limit(open_stream: Callable[[], Any]) -> bytes:
     """Return all that a stream unpacks to. One past the limit is refused in little memory."""
-    blocks, size = [], 0
+    blocks, size, lines, head = [], 0, 0, b""
     with open_stream() as stream:
         while block := stream.read(_BLOCK):
-            check_size(size := size + len(block))
+            head = head or block[:4096]
+            size, lines = size + len(block), lines + (block.count(b"\n") or block.count(b"\r"))
+            check_size(size, nested.MOST_BYTES if nested.is_json(head) else None)
             blocks.append(block)
             if size > _KEPT_BYTES:
                 blocks.clear()
+                if not (head.startswith((GZIP, ZIP, NUMPY, MATLAB)) or nested.is_json(head)):
+                    _check_lines(lines, size)
     if size <= _KEPT_BYTES:
         return b"".join(blocks)
     with open_stream() as stream:
         return bytes(stream.read(size))
 
 
-def check_size(size: int) -> None:
-    """Refuse content of more bytes than a file may have."""
-    if size > text.MOST_BYTES:
-        raise InputError(
-            f"The file unpacks to more than the limit of {text.MOST_BYTES / 1e6:,g} MB; give a "
-            "part of it."
-        )
+def check_size(size: int, limit: int | None = None) -> None:
+    """Refuse content of more bytes than `limit`, or than any file may have."""
+    if size > (limit := min(limit or text.MOST_BYTES, text.MOST_BYTES)):
+        raise _too_much(f"{limit / 1e6:,g} MB")
+
+
+def _check_lines(lines: int, size: int) -> None:
+    if lines > MOST_ROWS + 1:
+        raise _too_much(f"{MOST_ROWS:,} rows")
+    if size > (lines + 1) * LONGEST_LINE:
+        raise _too_much("1 MB in a line")
+
+
+def _too_much(limit: str) -> InputError:
+    return InputError(f"The file unpacks to more than the limit of {limit}; give a part of it.")
 
 
 def _gunzip(data: bytes) -> bytes:

@@ -14,14 +14,16 @@ from numpy.typing import NDArray
 
 from lcopt.errors import InputError
 from lcopt.files.tables import archives
+from lcopt.files.tables.archives import MATLAB, NUMPY
 from lcopt.files.tables.frames import MOST_COLUMNS
 from lcopt.files.tables.nested import MOST_DEPTH, fits, short_names, too_deep
 from lcopt.files.tables.table import check_rows
 
-NUMPY, MATLAB = b"\x93NUMPY", b"MATLAB 5"
 #: The types of MATLAB's elements: one that holds others, a packed one, and plain data.
 _MATRIX, _PACKED, _PLAIN = 14, 15, {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_SPARSE = 5
+_CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
+#: How many plain elements start a matrix of each class. Those of real numbers and text have 4.
+_LEADING = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _SPARSE: 6, _FUNCTION: 3}
 
 
 def frame_of(data: bytes, sheet: Any, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
@@ -122,18 +124,24 @@ def _check_matrix(matrix: memoryview, order: str, depth: int) -> None:
     """Refuse the depths, sizes and types that scipy would trust, and crash on."""
     if depth > MOST_DEPTH:
         raise too_deep()
-    sparse = False
-    for at, (kind, body) in enumerate(_elements(matrix, order)):
-        if kind == _MATRIX:
-            _check_matrix(body, order, depth + 1)
-        elif kind not in _PLAIN:
-            raise ValueError("a variable is of no known type")
-        elif at == 0:
-            sparse = struct.unpack_from(f"{order}I", body)[0] & 0xFF == _SPARSE
-        elif at == 1 and kind == 5 and not sparse:
-            shape = np.frombuffer(body, f"{order}u4")[:32].tolist()
-            if math.prod(shape) > len(matrix):
-                raise ValueError("a variable is shorter than its header says")
+    if not (parts := list(_elements(matrix, order))):
+        return
+    flags = struct.unpack(f"{order}II", parts[0][1])[0]
+    sort, complex_ = flags & 0xFF, flags >> 11 & 1
+    leading = _LEADING.get(sort, 4) + (complex_ if _SPARSE <= sort < _FUNCTION else 0)
+    size = (
+        1 if sort == _OPAQUE else math.prod(np.frombuffer(parts[1][1], f"{order}u4")[:32].tolist())
+    )
+    inner = {_CELL: size, _FUNCTION: 1, _OPAQUE: 1}.get(sort, 0)
+    if sort in (_STRUCT, _OBJECT):
+        width, names = (body for _, body in parts[leading - 2 : leading])
+        inner = size * (len(names) // struct.unpack(f"{order}I", width)[0])
+    kinds = [kind for kind, _ in parts]
+    whole = len(kinds) == leading + inner and (size <= len(matrix) or sort == _SPARSE)
+    if not (whole and set(kinds[:leading]) <= _PLAIN and {_MATRIX} >= set(kinds[leading:])):
+        raise ValueError("a variable does not fit its header")
+    for _, body in parts[leading:]:
+        _check_matrix(body, order, depth + 1)
 
 
 def _columns(path: str, value: Any, notes: list[str]) -> Iterator[tuple[str, NDArray[Any]]]:

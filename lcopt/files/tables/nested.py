@@ -66,6 +66,11 @@ def frame_of(
     return frame
 
 
+def is_json(head: bytes) -> bool:
+    """Whether text starts as only JSON does."""
+    return _START.match(head) is not None
+
+
 def short_names(paths: Sequence[str]) -> list[str]:
     """Return the shortest ending of each dotted path that no other path has."""
 
@@ -103,7 +108,7 @@ def _parse(data: bytes) -> list[Any] | None:
     """Return the values that follow one another in the text. Numbers stay as they are written."""
     if (above := _REMARKS.match(data)) and above.end() and _START.match(data, above.end()):
         data = b"\n" * above[0].count(b"\n") + data[above.end() :].rstrip().removesuffix(b"```")
-    sure = _START.match(data) is not None
+    sure = is_json(data)
     # A log's lines may start with a time in brackets.
     if not sure and not (_LIST.match(data) and data[-64:].rstrip().endswith(b"]")):
         return None

@@ -22,7 +22,7 @@ SEPARATORS = {
 }
 TIMES = ("stamp", "date", "clock")
 
-_LONGEST_LINE = 1 << 20
+LONGEST_LINE = 1 << 20
 _MOST_BREAKS = 8
 _SPACED = re.compile(r" *-?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)? *")
 TOTAL = re.compile(
@@ -82,7 +82,7 @@ def records(data: bytes, begin: int = 0, line: int = 1) -> Iterator[Record]:
     """Yield the rows from the byte `begin` on, which is at the start of `line`."""
     while begin < len(data):
         end = further = _line_end(data, begin)
-        if end - begin > _LONGEST_LINE:
+        if end - begin > LONGEST_LINE:
             raise InputError("A line is over 1 MB long; give a table with one reading in each row.")
         if data.count(b'"', begin, end) % 2 and _opens_quote(data[begin:end]):
             for _ in range(_MOST_BREAKS):

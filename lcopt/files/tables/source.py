@@ -132,7 +132,7 @@ def _decode(source: Source) -> None:
         source.data, title = workbook.sheet_as_text(data, source.sheet)
         source.from_workbook, source.sheet = True, None
         source.notes.append(f"The sheet is {title!r}.")
-    elif zipped == "arrays" or data.startswith((arrays.NUMPY, arrays.MATLAB)):
+    elif zipped == "arrays" or data.startswith((archives.NUMPY, archives.MATLAB)):
         source.frame = arrays.frame_of(data, source.sheet, source.names, source.notes)
     else:
         words = [*source.names, *(value for each in source.where for value in each.values)]
