@@ -13,13 +13,17 @@ from typing import NamedTuple
 
 from lcopt.closed_form.hull import Hull, Mix
 from lcopt.closed_form.search import Split, Stints, best_split
-from lcopt.closed_form.tradeoff import Radio, Tradeoff, curve_at
+from lcopt.closed_form.tradeoff import Conditions, Tradeoff
+from lcopt.kernels.rate import layer_of, marginal_rate, phase_count
+from lcopt.kernels.response import Prices, load_price, respond
 
 #: A part of a frame or of a flow that is lost in rounding.
 _SLIVER = 1e-14
+#: Stands in for a price of 0, by which plain Python will not divide.
+_LEAST_PRICE = 1e-100
 
 
-class Plan(NamedTuple):
+class Use(NamedTuple):
     """The best use of a stretch of time.
 
     Attributes:
@@ -36,7 +40,7 @@ class Plan(NamedTuple):
     stints: Stints
 
 
-class Frame:
+class OneFrame:
     """One frame's problem, for any levels at its start and end.
 
     Attributes:
@@ -44,17 +48,17 @@ class Frame:
     """
 
     def __init__(
-        self, radio: Radio, harvest: float, length: float, capacity: float, interleaved: bool
+        self, conditions: Conditions, length: float, capacity: float, interleaved: bool
     ) -> None:
-        self._radio, self._harvest, self._length = radio, harvest, length
+        self._conditions, self.length, self.capacity = conditions, length, capacity
         self._interleaved = interleaved
         self._highest_peak = inf if interleaved else capacity
-        self._hull = Hull(Tradeoff(radio, harvest, saves=True, spends=True))
-        self.idle_flow = curve_at(radio.charging, harvest)[0]
+        self._hull = Hull(Tradeoff(conditions, saves=True, spends=True))
+        self.idle_flow = conditions.frame.idle_flow
 
-    def plan(self, start: float, end: float) -> Plan:
+    def best_use(self, start: float, end: float) -> Use:
         """Return the best way from the level `start` to at least `end`, J, which is in reach."""
-        free = self._plan(self._hull, start, end, self._length)
+        free = self._use(self._hull, start, end, self.length)
         if self._interleaved or len(free.stints) < 2:
             return free
         (_, spending), (saving_time, saving) = free.stints
@@ -65,25 +69,38 @@ class Frame:
     def phase_prices(self, idling: float, spending: float, saving: float) -> list[float]:
         """Spread a frame's three prices over its phases, used or not, bit/J.
 
-        A layer earns least at its resting price, the marginal rate at P = U − P_C. If a later
+        A layer earns least at its resting price, the marginal rate at X = U − L − P_C. If a later
         layer's resting price is higher, that layer is the better one at all lower powers, so
         the earlier one is harmless at that price too. The running maximum from the end thus
         falls from phase to phase, and lets no layer earn more than the frame's price of time.
         """
-        radio, surplus = self._radio, self._hull.tradeoff.surplus
-        if saving >= spending or surplus <= 0:
-            return [idling] + [spending] * (1 if radio.superposed else len(radio.weights))
+        radio, frame, _ = self._conditions
         prices, highest = [], saving
-        for weight, noise in zip(radio.weights[::-1], radio.noises[::-1], strict=True):
-            highest = max(highest, weight / (noise + surplus))
-            prices.append(min(highest, spending))
-        return [idling, prices[-1]] if radio.superposed else [idling, *prices[::-1]]
+        for phase in range(phase_count(radio) - 1, 0, -1):
+            if saving < spending and frame.surplus > 0:
+                layer = layer_of(radio, phase, frame.surplus, frame.attenuation)
+                highest = max(
+                    highest, marginal_rate(radio, layer, frame.surplus, frame.attenuation)
+                )
+            prices.append(min(highest, spending) if frame.surplus > 0 else spending)
+        return [idling, *prices[::-1]]
 
-    def _plan(self, hull: Hull, start: float, end: float, time: float) -> Plan:
-        """Plan `time` seconds, with no bound on the trough."""
+    def load_prices(self, prices: list[float]) -> list[float]:
+        """Return the ν of each phase at its price, bit/J. The idle phase needs none."""
+        radio, frame, _ = self._conditions
+        if not self._hull.tradeoff.powered:
+            return prices
+        loads = [0.0]
+        for phase, price in enumerate(prices[1:], start=1):
+            paid = Prices(max(price, _LEAST_PRICE), 1.0, 0.0, 0.0)
+            loads.append(load_price(radio, frame, paid, respond(radio, frame, phase, paid)))
+        return loads
+
+    def _use(self, hull: Hull, start: float, end: float, time: float) -> Use:
+        """Use `time` seconds, with no bound on the trough."""
         tradeoff, idle_flow, flow = hull.tradeoff, self.idle_flow, (end - start) / time
         if not tradeoff.powered:
-            return Plan(0.0, (0.0, 0.0, 0.0), 0.0, ())
+            return Use(0.0, (0.0, 0.0, 0.0), 0.0, ())
         if idle_flow * (1 - _SLIVER) <= tradeoff.most_flow:  # Idling stores no faster.
             return _held(hull.at(flow), time)
         burst = hull.burst(idle_flow)
@@ -98,18 +115,18 @@ class Frame:
         mix = hull.at((end - self._highest_peak) / once_full)
         idling = min(max(mix.time_price, 0.0) / idle_flow, mix.price)
         bits, _, time_price, stints = _held(mix, once_full)
-        return Plan(bits, (idling, mix.price, mix.price), time_price, stints)
+        return Use(bits, (idling, mix.price, mix.price), time_price, stints)
 
-    def _through_empty(self, start: float, end: float, fastest: Mix) -> Plan:
-        """Plan a frame that spends all it has, and then saves `end`, no faster than `fastest`."""
-        length = self._length
+    def _through_empty(self, start: float, end: float, fastest: Mix) -> Use:
+        """Use a frame that spends all it has, and then saves `end`, no faster than `fastest`."""
+        length = self.length
         if end == 0:
-            bits, (idling, spending, _), worth, stints = self._plan(self._spend, start, 0.0, length)
+            bits, (idling, spending, _), worth, stints = self._use(self._spend, start, 0.0, length)
             saving = min(self._save.at(0.0).price, spending)
-            return Plan(bits, (idling, spending, saving), worth, stints)
+            return Use(bits, (idling, spending, saving), worth, stints)
 
         def split(time: float, mix: Mix | None = None) -> Split:
-            first = self._plan(self._spend, start, 0.0, length - time)
+            first = self._use(self._spend, start, 0.0, length - time)
             second = _held(mix or self._save.at(end / time), time)
             prices = (*first.prices[:2], second.prices[2])
             bits, stints = first.bits + second.bits, (first.stints, second.stints)
@@ -119,20 +136,20 @@ class Frame:
         best = best_split(split, split(min(end / fastest.left.flow, longest), fastest), longest)
         idling, spending, saving = best.prices
         worth = max(best.gain, best.cost)
-        return Plan(best.bits, (idling, spending, saving), worth, best.stints[0] + best.stints[1])
+        return Use(best.bits, (idling, spending, saving), worth, best.stints[0] + best.stints[1])
 
     @cached_property
     def _spend(self) -> Hull:
-        return Hull(Tradeoff(self._radio, self._harvest, saves=False, spends=True))
+        return Hull(Tradeoff(self._conditions, saves=False, spends=True))
 
     @cached_property
     def _save(self) -> Hull:
-        return Hull(Tradeoff(self._radio, self._harvest, saves=True, spends=False))
+        return Hull(Tradeoff(self._conditions, saves=True, spends=False))
 
 
-def _held(mix: Mix, time: float) -> Plan:
-    """Return the plan that holds `mix` for `time` seconds."""
+def _held(mix: Mix, time: float) -> Use:
+    """Return the use that holds `mix` for `time` seconds."""
     left, right, share, price = mix
     first = time * share
     stints = ((time, left),) if share == 1 else ((first, left), (time - first, right))
-    return Plan(time * mix.rate, (price, price, price), mix.time_price, stints)
+    return Use(time * mix.rate, (price, price, price), mix.time_price, stints)

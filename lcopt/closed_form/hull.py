@@ -70,7 +70,7 @@ class Hull:
             if left.flow <= flow <= right.flow:
                 return _between(left, right, price, flow)
         point, price = tradeoff.at(flow)
-        if not tradeoff.radio.concave and price > 0:
+        if not tradeoff.concave and price > 0:
             rival = tradeoff.respond(price)
             if rival.phase != point.phase and self._beats(rival, point, price):
                 left, right, price = self._chord(min(point, rival), max(point, rival), point.flow)
@@ -85,8 +85,9 @@ class Hull:
         """
         if idle_flow not in self._bursts:
             tradeoff, radio = self.tradeoff, self.tradeoff.radio
+            noise = radio.layers[0 if radio.superposed else -1].noise * tradeoff.frame.attenuation
             # Near the best power of a lossless burst, at low SNR and at high.
-            guess = sqrt(2 * radio.layers[0][1] * radio.circuit_power) + radio.circuit_power / 4
+            guess = sqrt(2 * noise * tradeoff.circuit_power) + tradeoff.circuit_power / 4
             flow = tradeoff.flow_for(guess)
             point, _ = tradeoff.at(flow if flow < idle_flow else 0.0)
             price = point.rate / (idle_flow - point.flow)

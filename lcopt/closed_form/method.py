@@ -3,6 +3,8 @@
 import math
 import time
 
+import numpy as np
+
 from lcopt.closed_form import short_horizon, taut_string
 from lcopt.errors import UnsupportedError
 from lcopt.kernels.rounding import round_schedule
@@ -11,15 +13,17 @@ from lcopt.results.solution import Attempt, Solution, certify
 from lcopt.system import checks
 from lcopt.system.instance import Instance
 from lcopt.system.losses import is_lossless
+from lcopt.system.lowering import lower_radio, priced_phases
 
 _NAME = "closed-form"
+_OTHERS = "use method='fast' or method='cvxpy'."
 
 
 def refusal(instance: Instance) -> str | None:
     """Say why the method may not be exact on `instance`, or return None if it is known to be."""
     link = instance.link
     obstacle = _obstacle(instance)
-    if obstacle or instance.frames <= 2 or instance.interleaved:
+    if obstacle or instance.frames <= 2 or instance.interleaved or not instance.harvest.any():
         return obstacle
     if link.phases > 2:
         return _beyond_the_string(instance, "LTM's layers may spend energy before it arrives")
@@ -39,9 +43,20 @@ def solve(instance: Instance, options: Options) -> Solution:
     if obstacle := _obstacle(instance):
         raise UnsupportedError(obstacle)
     short = instance.frames <= 2
-    duration, change, prices = (short_horizon if short else taut_string).solve(instance)
-    schedule = round_schedule(instance, duration, change)
-    solution = certify(instance, schedule, prices, method=_NAME, tolerance=options.tolerance)
+    radio = lower_radio(instance.link)
+    duration, change, prices, loads = (short_horizon if short else taut_string).solve(
+        instance, radio
+    )
+    on, energy = np.zeros((2, instance.frames, instance.link.phases - 1))
+    used = [0] if radio.superposed else [layer.column for layer in radio.layers]
+    on[:, used], energy[:, used] = duration[:, 1:], change[:, 1:]
+    if short:
+        phase = priced_phases(radio, instance.link.phases)
+        prices, loads = prices[:, phase], loads[:, phase[1:]]
+    schedule = round_schedule(instance, on, energy)
+    solution = certify(
+        instance, schedule, prices, method=_NAME, tolerance=options.tolerance, load_prices=loads
+    )
     if not solution.certified and (doubt := refusal(instance)):
         raise UnsupportedError(doubt)
     status = "hull and scalar search" if short else "taut string"
@@ -57,12 +72,22 @@ def _obstacle(instance: Instance) -> str | None:
     if losses._curves is None or rate_function._gap is None:
         own = type(losses if losses._curves is None else rate_function).__name__
         return f"The closed-form method has no formulas for {own}; use method='cvxpy'."
-    if new := instance.beyond_the_paper:
-        return f"The closed-form method does not take {', '.join(new)}; use method='fast'."
-    if instance.frames > 2 and not is_lossless(losses):
+    if instance.has_load and instance.idle_surplus.min() < 0:
         return (
-            f"The closed-form method takes at most 2 frames when the battery has losses, and "
-            f"there are {instance.frames:,}; use method='fast' or method='cvxpy'."
+            "The closed-form method takes a sleep_power only where the harvest carries it, and in "
+            f"{instance.place_of(int(instance.idle_surplus.argmin()))} it does not; {_OTHERS}"
+        )
+    if instance.frames <= 2:
+        return None
+    hindrances = {
+        "the battery has losses": not is_lossless(losses),
+        "the battery has leakage": instance.link.battery.leakage > 0,
+        "path_gain changes": np.ptp(instance.link.path_gain) > 0,
+    }
+    for hindrance in filter(hindrances.get, hindrances):
+        return (
+            f"The closed-form method takes at most 2 frames when {hindrance}, and "
+            f"there are {instance.frames:,}; {_OTHERS}"
         )
     return None
 
@@ -70,5 +95,5 @@ def _obstacle(instance: Instance) -> str | None:
 def _beyond_the_string(instance: Instance, cause: str) -> str:
     return (
         f"The closed-form method cannot prove an optimum over {instance.frames:,} frames with "
-        f"sequential timing, since {cause}; use method='fast' or method='cvxpy'."
+        f"sequential timing, since {cause}; {_OTHERS}"
     )

@@ -1,58 +1,65 @@
 """One frame or two, with any shipped losses.
 
-The bits of two frames are concave in the level between them, and each frame's plan gives the
+The bits of two frames are concave in the level between them, and each frame's best use gives the
 slope. One scalar search finds the best level.
 """
 
 import numpy as np
 
-from lcopt.closed_form.frame import Frame
+from lcopt.closed_form.frame import OneFrame
 from lcopt.closed_form.search import Split, Stints, best_split, without_false_rises
-from lcopt.closed_form.tradeoff import Radio
+from lcopt.closed_form.tradeoff import Conditions
+from lcopt.kernels.level import Boundary, boundary, opening_level
+from lcopt.kernels.rate import phase_count
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
+from lcopt.system.lowering import Radio, lower_store
 
 
-def solve(instance: Instance) -> tuple[Array, Array, Array]:
-    """Return the transmit phases' durations, s, and changes of level, J, and the prices, bit/J.
+def solve(instance: Instance, radio: Radio) -> tuple[Array, Array, Array, Array]:
+    """Return each phase's duration, s, change of level, J, and λ and ν, bit/J.
 
-    The first two have shape (K, phases − 1), and the prices (K, phases).
+    All have shape (K, the solvers' phases).
     """
-    link, length = instance.link, instance.frame_length
-    radio, battery = Radio(link), link.battery
+    link, store = instance.link, lower_store(instance)
+    given = (instance.idle_surplus.tolist(), instance.gain.tolist(), instance.length.tolist())
     frames = [
-        Frame(radio, harvest, length, battery.capacity, instance.interleaved)
-        for harvest in instance.harvest.tolist()
+        OneFrame(Conditions.of(link, spare, gain, radio), length, store.capacity, store.interleaved)
+        for spare, gain, length in zip(*given, strict=True)
     ]
+    start = float(opening_level(store, 0, store.initial))
     stints: tuple[Stints, ...]
     if len(frames) == 1:
-        plan = frames[0].plan(battery.initial, 0.0)
-        stints, prices = (plan.stints,), list(plan.prices)
+        use = frames[0].best_use(start, 0.0)
+        stints, prices = (use.stints,), list(use.prices)
     else:
-        reach = battery.initial + length * frames[0].idle_flow
-        best = _best_carry(frames[0], frames[1], battery.initial, reach, battery.capacity)
+        between = Boundary(*map(float, boundary(store, 1)))
+        best = _best_carry(frames[0], frames[1], start, between)
         stints, prices = best.stints, without_false_rises(list(best.prices))
 
-    duration, change = np.zeros((2, len(frames), link.phases))
+    duration, change = np.zeros((2, len(frames), phase_count(radio)))
     for index, used in enumerate(stints):
         for time, (flow, _, phase) in used:
             duration[index, phase] += time
             change[index, phase] += time * flow
     spread = [frame.phase_prices(*prices[3 * k : 3 * k + 3]) for k, frame in enumerate(frames)]
-    return duration[:, 1:], change[:, 1:], np.array(spread)
+    loads = [frame.load_prices(own) for frame, own in zip(frames, spread, strict=True)]
+    return duration, change, np.array(spread), np.array(loads)
 
 
-def _best_carry(
-    first: Frame, second: Frame, initial: float, reach: float, capacity: float
-) -> Split:
-    """Find the best level between the frames. Idling all of the first would `reach` a level, J."""
+def _best_carry(first: OneFrame, second: OneFrame, start: float, between: Boundary) -> Split:
+    """Find the best level between the frames, of which the first opens at `start`, J."""
+    reach = start + first.length * first.idle_flow
 
     def split(carry: float) -> Split:
-        before, after = first.plan(initial, carry), second.plan(carry, 0.0)
-        gain, prices = after.prices[0], before.prices
-        if carry == reach and gain > prices[2]:  # No price can make the first frame save more.
-            prices = (gain, gain, gain)
+        before = first.best_use(start, carry)
+        after = second.best_use(
+            min(between.retention * carry + between.packet, second.capacity), 0.0
+        )
+        gain, prices = between.retention * after.prices[0], before.prices
+        if carry == reach < between.ceiling and gain > prices[2]:
+            prices = (gain, gain, gain)  # No price can make the first frame save more.
         bits, stints = before.bits + after.bits, (before.stints, after.stints)
         return Split(carry, bits, gain, prices[2], prices + after.prices, stints)
 
-    return best_split(split, split(0.0), min(reach, capacity))
+    return best_split(split, split(0.0), min(reach, between.ceiling))

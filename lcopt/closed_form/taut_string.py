@@ -10,59 +10,73 @@ sequential timing too wherever the level stays within its bounds inside the fram
 
 from collections import deque
 from math import inf
+from typing import Any
 
 import numpy as np
 
 from lcopt.closed_form.hull import Hull
 from lcopt.closed_form.search import without_false_rises
-from lcopt.closed_form.tradeoff import Radio, Tradeoff
+from lcopt.closed_form.tradeoff import Conditions, Tradeoff
+from lcopt.kernels.rate import phase_count
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
+from lcopt.system.lowering import Radio
 
-#: A frame boundary, and the energy consumed before it, J.
-_Corner = tuple[int, float]
+#: The time of a frame boundary, and the energy consumed before it, J.
+_Corner = tuple[Any, float]
 
 
-def solve(instance: Instance) -> tuple[Array, Array, Array]:
-    """Return the transmit phases' durations, s, and changes of level, J, and the prices, bit/J.
+def solve(instance: Instance, radio: Radio) -> tuple[Array, Array, Array, Array]:
+    """Return each phase's duration, s, and change of level, J, and each frame's λ and ν, bit/J.
 
-    The first two have shape (K, phases − 1), and the prices (K, 1).
+    The first two have shape (K, the solvers' phases), and the prices (K, 1).
     """
-    link, length = instance.link, instance.frame_length
-    arrived = link.battery.initial + length * np.cumsum(instance.harvest)
-    ends, consumed = np.array(taut_string(arrived, link.battery.capacity)).T
-    spans = np.diff(ends).astype(np.intp)
-    consumption = np.maximum(np.diff(consumed), 0.0) / (spans * length)
+    link, length, battery = instance.link, instance.length, instance.link.battery
+    packets = np.minimum(instance.packets, battery.capacity)
+    packets[0] = min(battery.initial + packets[0], battery.capacity)
+    arrived = np.cumsum(packets + length * instance.idle_surplus)
+    room = battery.capacity - np.append(packets[1:], 0.0)  # The next packet must fit too.
+    edges = instance.edges
+    ends, consumed = np.array(taut_string(arrived, room, edges[1:])).T
+    spans = np.diff(edges.searchsorted(ends))
+    consumption = np.maximum(np.diff(consumed), 0.0) / np.diff(ends)
 
     # In the dark a phase's flow is minus its consumption, so one hull serves every frame.
-    hull = Hull(Tradeoff(Radio(link), 0.0, saves=False, spends=True))
-    duration, used = np.zeros((2, spans.size, link.phases))
+    dark = Conditions.of(link, 0.0, float(instance.gain[0]), radio)
+    hull = Hull(Tradeoff(dark, saves=False, spends=True))
+    shares, used = np.zeros((2, spans.size, phase_count(radio)))
     prices = [0.0] * spans.size
     for stretch, power in enumerate(consumption.data):
         left, right, share, prices[stretch] = hull.at(-power)
-        for time, (flow, _, phase) in ((length * share, left), (length * (1 - share), right)):
-            duration[stretch, phase] += time
-            used[stretch, phase] -= time * flow
+        for part, (flow, _, phase) in ((share, left), (1 - share, right)):
+            shares[stretch, phase] += part
+            used[stretch, phase] -= part * flow
 
-    duration = np.repeat(duration[:, 1:], spans, axis=0)
-    change = duration * instance.harvest[:, None] - np.repeat(used[:, 1:], spans, axis=0)
-    return duration, change, np.repeat(without_false_rises(prices), spans)[:, None]
+    duration = length[:, None] * np.repeat(shares, spans, axis=0)
+    change = duration * instance.idle_surplus[:, None] - length[:, None] * np.repeat(
+        used, spans, axis=0
+    )
+    price = np.repeat(without_false_rises(prices), spans)[:, None]
+    return duration, change, price, price  # With no losses, a watt at the load is worth λ.
 
 
-def taut_string(arrived: Array, capacity: float) -> list[_Corner]:
-    """Return the corners of the shortest path from (0, 0) to (K, arrived[−1]).
+def taut_string(arrived: Array, room: Array | float, times: Array | None = None) -> list[_Corner]:
+    """Return the corners of the shortest path from (0, 0) to (times[−1], arrived[−1]).
 
-    At boundary k the path lies from `arrived[k − 1] − capacity` to `arrived[k − 1]`, J. Two
-    chains hold the shortest paths from the last settled corner to the newest ceiling and floor.
-    Each point enters and leaves a chain once.
+    At `times[k]`, by default k + 1, the path lies from `arrived[k] − room[k]` to `arrived[k]`, J.
+    Two chains hold the shortest paths from the last settled corner to the newest ceiling and
+    floor. Each point enters and leaves a chain once.
     """
+    lowest = arrived - room
+    lowest[-1] = -inf
+    clock = range(1, arrived.size + 1) if times is None else times.tolist()
     path: list[_Corner] = [(0, 0.0)]
     ceiling: deque[_Corner] = deque(path)
     floor: deque[_Corner] = deque(path)
-    for boundary, energy in enumerate(arrived.data, start=1):
-        _extend(ceiling, floor, (boundary, energy), 1.0, path)
-        if capacity < inf and boundary < arrived.size:
-            _extend(floor, ceiling, (boundary, energy - capacity), -1.0, path)
+    for time, most, least in zip(clock, arrived.data, lowest.data, strict=True):
+        _extend(ceiling, floor, (time, most), 1.0, path)
+        if least > -inf:
+            _extend(floor, ceiling, (time, least), -1.0, path)
     ceiling.popleft()
     return [*path, *ceiling]
 

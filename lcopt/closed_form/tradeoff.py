@@ -1,21 +1,22 @@
-"""What a transmit phase can do with one harvest: the rate that it gets for each flow.
+"""What a transmit phase can do in one frame: the rate that it gets for each flow.
 
-The flow f = F_c(V) − d is the rate at which the level changes. It settles the power P, and so
-the rate R(f), which falls as f rises. Under LSC R is concave. Under LTM it is the greatest of
-the layers' concave curves w·ln(1 + P/s), any two of which cross at most once: the weaker state
-wins at the higher power.
+The flow f = F_c(V) − d is the rate at which the level changes. It settles the power, and so the
+rate R(f), which falls as f rises. Under LSC R is concave. Under LTM it is the greatest of the
+layers' concave curves, any two of which cross at most once: the weaker state wins at the higher
+power.
 
-Everything here is in plain floats, since numpy costs more than it saves on so few numbers.
+Everything here is in plain floats, since numpy costs more than it saves on so few numbers. Powers
+and phases are the solvers', as in `lcopt.system.lowering`.
 """
 
-from bisect import bisect_right
-from math import inf, log1p, sqrt
+from math import inf
 from typing import NamedTuple
 
-from lcopt.system.curve import Piece
-from lcopt.system.dominance import undominated
+from lcopt.kernels.curve import input_for, output_at
+from lcopt.kernels.rate import layer_of, marginal_rate, phase_count, rate_at
+from lcopt.kernels.response import Frame, Prices, flow_for, highest_power, respond
 from lcopt.system.link import Link
-from lcopt.system.rate import LN2
+from lcopt.system.lowering import Radio, lower_radio
 
 #: At the peak of F_c a stored joule has no finite cost. This stands in for F_c' there.
 _LEAST_SLOPE = 1e-8
@@ -35,152 +36,84 @@ class Point(NamedTuple):
     phase: int
 
 
-class Radio:
-    """A link with a shipped loss model and rate function, as plain floats.
+class Conditions(NamedTuple):
+    """A radio in one frame whose harvest carries its load. `circuit_power` is P_C, W."""
 
-    Attributes:
-        layers: (w, s, phase) of each layer worth using, strongest state first. Its marginal
-            rate is w/(s + P), with w = q·W/ln 2 in bit/s and s = Γ·N0·W/h in W.
-        concave: Whether there is only one phase worth using, so that R is concave.
-        charging: The pieces of F_c.
-        discharging: The pieces of F_d.
-    """
+    radio: Radio
+    frame: Frame
+    circuit_power: float
 
-    def __init__(self, link: Link) -> None:
-        layers, curves, gap = link._layers, link.battery.losses._curves, link.rate_function._gap
-        assert curves is not None
-        assert gap is not None
-        self.circuit_power = link.circuit_power
-        self.charging, self.discharging = curves[0].pieces, curves[1].pieces
-        self.superposed = layers.superposed
-        scale = layers.bandwidth / LN2
-        self.weights = [scale * q for q in layers.decoded.tolist()]
-        self.noises = [gap * s for s in layers.noise.tolist()]
-        if self.superposed:
-            self._stack(layers.envelope.index.tolist(), layers.envelope.floor.tolist())
-        else:
-            kept = undominated(layers).tolist()
-            self.layers = [(self.weights[i], self.noises[i], i + 1) for i in reversed(kept)]
-        self.concave = self.superposed or len(self.layers) == 1
-
-    def _stack(self, active: list[int], floors: list[float]) -> None:
-        """Keep LSC's active layers, and the rate that is reached as each starts to fill."""
-        self.layers = [(self.weights[i], self.noises[i], 1) for i in active]
-        self._floors, self._floor_rates = floors, [0.0]
-        for (weight, noise, _), low, high in zip(self.layers, floors, floors[1:], strict=False):
-            filled = weight * log1p((high - low) / (noise + low))
-            self._floor_rates.append(self._floor_rates[-1] + filled)
-
-    def rate(self, power: float) -> tuple[float, float, int]:
-        """Return the best rate at a power in W, bit/s; its slope, bit/J; and its phase."""
-        if self.superposed:
-            top = bisect_right(self._floors, power) - 1
-            (weight, noise, _), floor = self.layers[top], self._floors[top]
-            rate = self._floor_rates[top] + weight * log1p((power - floor) / (noise + floor))
-            return rate, weight / (noise + power), 1
-        best = (-1.0, 0.0, 0)
-        for weight, noise, phase in self.layers:
-            rate = weight * log1p(power / noise)
-            if rate > best[0]:
-                best = (rate, weight / (noise + power), phase)
-        return best
+    @classmethod
+    def of(
+        cls, link: Link, idle_surplus: float, gain: float = 1.0, radio: Radio | None = None
+    ) -> "Conditions":
+        """Lower a frame with U − L = `idle_surplus`, W. `radio` is the link's, if at hand."""
+        radio, losses = radio or lower_radio(link), link.battery.losses
+        frame = Frame(
+            surplus=idle_surplus - link.circuit_power,
+            idle_flow=output_at(radio.stored, idle_surplus)[0],
+            attenuation=1 / (gain * radio.efficiency) if gain else inf,
+            most_power=inf,
+            most_charge=losses._peak_charge,
+            most_discharge=losses._peak_discharge,
+        )
+        return cls(radio, frame, link.circuit_power)
 
 
 class Tradeoff:
-    """R(f) at one harvest, over the flows that are allowed.
+    """R(f) in one frame, over the flows that are allowed.
 
     Attributes:
-        surplus: U − P_C, the power that is radiated while the battery rests, W.
+        surplus: U − L − P_C, the amplifier's input while the battery rests, W.
         saves: Whether the phase may and can charge the battery.
         spends: Whether it may draw from the battery.
         most_flow: The greatest f, W. It is 0 if the phase does not save.
         powered: Whether any bit can be sent at all.
+        concave: Whether there is only one phase worth using, so that R is concave.
     """
 
-    def __init__(self, radio: Radio, harvest: float, *, saves: bool, spends: bool) -> None:
-        self.radio, self.harvest = radio, harvest
-        self.surplus = harvest - radio.circuit_power
-        self.saves, self.spends = saves and self.surplus > 0, spends
-        self.most_flow = curve_at(radio.charging, self.surplus)[0] if self.saves else 0.0
-        self.powered = bool(radio.layers) and self.surplus + curve_at(radio.discharging, inf)[0] > 0
-        self._least_draw = input_for(radio.discharging, max(-self.surplus, 0.0))[0]
+    def __init__(self, conditions: Conditions, *, saves: bool, spends: bool) -> None:
+        radio, frame, self.circuit_power = conditions
+        self.radio, self.surplus = radio, frame.surplus
+        self.saves, self.spends = saves and frame.surplus > 0, spends
+        self.most_flow = flow_for(radio, frame, 0.0) if self.saves else 0.0
+        linked = bool(radio.layers) and frame.attenuation < inf
+        self.powered = linked and highest_power(radio, frame) > 0
+        self._phases = range(1, phase_count(radio))
+        self.concave = len(self._phases) == 1
+        self.frame = frame if saves else frame._replace(most_charge=0.0)
+        self.frame = self.frame if spends else self.frame._replace(most_discharge=0.0)
 
     def at(self, flow: float) -> tuple[Point, float]:
         """Return the best point with this flow, and its price −dR/df, bit/J."""
-        radio = self.radio
         if self.saves and (flow > 0 or not self.spends):
             flow = min(flow, self.most_flow)
-            charge, slope = input_for(radio.charging, flow)
-            rate, marginal, phase = radio.rate(max(self.surplus - charge, 0.0))
+            charge, slope = input_for(self.radio.stored, flow)
+            rate, marginal, phase = self._best_rate(max(self.surplus - charge, 0.0))
             return Point(flow, rate, phase), marginal / max(slope, _LEAST_SLOPE)
-        draw = min(max(-flow, 0.0), radio.discharging[-1].end)
-        delivered, slope = curve_at(radio.discharging, draw)
-        rate, marginal, phase = radio.rate(max(self.surplus + delivered, 0.0))
+        draw = min(max(-flow, 0.0), self.radio.delivered[-1].end)
+        delivered, slope = output_at(self.radio.delivered, draw)
+        rate, marginal, phase = self._best_rate(max(self.surplus + delivered, 0.0))
         return Point(-draw, rate, phase), marginal * slope
 
     def flow_for(self, power: float) -> float:
-        """Return the allowed flow that comes nearest to radiating `power`, W."""
-        spare = self.surplus - power
-        if spare >= 0:
-            return curve_at(self.radio.charging, spare)[0] if self.saves else 0.0
-        return -input_for(self.radio.discharging, -spare)[0] if self.spends else 0.0
+        """Return the allowed flow that comes nearest to giving the amplifier `power`, W."""
+        return flow_for(self.radio, self.frame, power)
 
     def respond(self, price: float) -> Point:
         """Return the point that maximises R(f) + price·f, for a price above 0 in bit/J."""
-        radio = self.radio
-        if radio.superposed:  # The marginal rate is the greatest of the layers', and so is P.
-            power, flow = max([self.operate(w, s, price) for w, s, _ in radio.layers])
-            return Point(flow, radio.rate(power)[0], 1)
-        best, most = (0.0, 0.0, 0), -inf
-        for weight, noise, phase in radio.layers:
-            power, flow = self.operate(weight, noise, price)
-            rate = weight * log1p(power / noise)
-            if rate + price * flow > most:
-                best, most = (flow, rate, phase), rate + price * flow
+        prices, best, most = Prices(price, 1.0, 0.0, 0.0), (0.0, 0.0, 0), -inf
+        for phase in reversed(self._phases):
+            operation, _, rate = respond(self.radio, self.frame, phase, prices)
+            if (value := rate + price * operation.flow) > most:
+                best, most = (operation.flow, rate, phase), value
         return Point(*best)
 
-    def operate(self, weight: float, noise: float, price: float) -> tuple[float, float]:
-        """Return one layer's best power and flow, W. On each piece it is a quadratic's root."""
-        surplus = self.surplus
-        direct = surplus + noise
-        if self.saves and weight < price * self.radio.charging[0].slope * direct:
-            charge = 0.0  # w = λ·F_c'(V)·(direct − V)
-            for start, end, _, slope, bend in self.radio.charging:
-                pull = 2 * bend * direct
-                root = sqrt((price * (slope - pull)) ** 2 + 8 * bend * weight * price)
-                best = 2 * (price * slope * direct - weight) / (price * (slope + pull) + root)
-                if best <= start:
-                    break
-                charge = best if best < end else end
-            charge = charge if charge < surplus else surplus
-            return surplus - charge, curve_at(self.radio.charging, charge)[0]
-        if not self.spends:
-            return surplus, 0.0
-        draw = self._least_draw  # w·F_d'(d) = λ·(direct + F_d(d))
-        for start, end, offset, slope, bend in self.radio.discharging:
-            pull, load = 2 * bend * weight, direct + offset
-            root = sqrt(price * price * (slope * slope + 4 * bend * load) + pull * pull)
-            best = 2 * (weight * slope - price * load) / (price * slope + pull + root)
-            if best <= start:
-                break
-            draw = max(draw, best if best < end else end)
-        return max(surplus + curve_at(self.radio.discharging, draw)[0], 0.0), -draw
-
-
-def curve_at(pieces: tuple[Piece, ...], x: float) -> tuple[float, float]:
-    """Return F(x), W, and its slope on the right. Past the peak, return the peak and 0."""
-    for _, end, offset, slope, bend in pieces:
-        if x < end:
-            return offset + x * (slope - bend * x), slope - 2 * bend * x
-    return (inf if end == inf else offset + end * (slope - bend * end)), 0.0
-
-
-def input_for(pieces: tuple[Piece, ...], value: float) -> tuple[float, float]:
-    """Return the least x with F(x) ≥ value, or the peak, W; and the slope on its left."""
-    for _, end, offset, slope, bend in pieces:
-        rise = value - offset
-        root = sqrt(max(slope * slope - 4 * bend * rise, 0.0))
-        x = 2 * rise / (slope + root)
-        if x <= end:
-            return x, root
-    return end, root
+    def _best_rate(self, power: float) -> tuple[float, float, int]:
+        """Return the best rate at a power in W, bit/s; its slope, bit/J; and its phase."""
+        radio, attenuation, most, best = self.radio, self.frame.attenuation, -1.0, (0, 0)
+        for phase in reversed(self._phases):
+            layer = layer_of(radio, phase, power, attenuation)
+            if (rate := rate_at(radio, layer, power, attenuation)) > most:
+                most, best = rate, (layer, phase)
+        return most, marginal_rate(radio, best[0], power, attenuation), best[1]

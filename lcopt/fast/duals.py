@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from lcopt.fast.pricing import load_columns
 from lcopt.fast.stages import Proof, Stages
 from lcopt.system.checks import Array, read_only
 from lcopt.system.curve import Piece
@@ -64,7 +63,7 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
 
     # A limit on a power is worth what the load gains by it, less what the other side pays.
     frame, phase = np.nonzero(schedule.duration[:, 1:])
-    column = load_columns(instance, stages.problem)[phase]
+    column = stages.load_columns[phase]
     load, price = proof.load_prices[frame, column], proof.prices[frame, phase + 1]
     radio, dual = stages.problem.radio, np.zeros(schedule.duration.shape)
 

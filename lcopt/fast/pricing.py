@@ -1,7 +1,6 @@
 """From a plan's prices to those that the checker reads, which cover every phase of the link."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lcopt.compiler.jit import kernel
 from lcopt.fast.problem import Charges, Plan, Problem, has_no_storage
@@ -9,7 +8,7 @@ from lcopt.kernels.response import Prices, at, frame_at, load_price, respond
 from lcopt.system.checks import Array, read_only
 from lcopt.system.instance import Instance
 from lcopt.system.limits import NO_LIMITS, Limits
-from lcopt.system.lowering import lower_frames
+from lcopt.system.lowering import lower_frames, priced_phases
 
 
 def for_checker(
@@ -30,20 +29,8 @@ def for_checker(
     loads = np.zeros((instance.frames, max(prices.shape[1] - 1, 1)))
     _price_loads(problem, charges, prices, plan.rate_prices, loads)
     if prices.shape[1] != instance.link.phases:
-        phase = np.minimum(load_columns(instance, problem) + 1, prices.shape[1] - 1)
-        prices = prices.take(np.append(0, phase), axis=1)
+        prices = prices.take(priced_phases(problem.radio, instance.link.phases), axis=1)
     return read_only(prices.view()), loads
-
-
-def load_columns(instance: Instance, problem: Problem) -> NDArray[np.intp]:
-    """Return, for each transmit phase of the link, the solvers' layer whose prices it takes.
-
-    An LTM layer that the solvers leave out takes those of the one before it, which dominates it.
-    """
-    if problem.radio.superposed:
-        return np.zeros(1, np.intp)
-    used = problem.radio.layers["column"]  # type: ignore[call-overload]
-    return np.maximum(used.searchsorted(np.arange(instance.link.phases - 1), "right") - 1, 0)
 
 
 def _without_storage(problem: Problem, charges: Charges, plan: Plan) -> Array:

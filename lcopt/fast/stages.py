@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lcopt.check import compiled
 from lcopt.check.bound import Multipliers
@@ -16,6 +17,7 @@ from lcopt.fast.watch import Watch
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.limits import Limits
+from lcopt.system.lowering import priced_phases
 from lcopt.system.per_frame import compact
 from lcopt.system.schedule import Schedule, with_level
 
@@ -95,6 +97,11 @@ class Stages:
         """What the checker reads."""
         return compiled.node_of(self.instance, self.limits)
 
+    @cached_property
+    def load_columns(self) -> NDArray[np.intp]:
+        """For each transmit phase of the link, its column of a proof's load prices."""
+        return np.maximum(priced_phases(self.problem.radio, self.instance.link.phases)[1:] - 1, 0)
+
     def walk(self) -> Plan:
         """Return the plan that spends least.
 
@@ -168,7 +175,7 @@ class Stages:
     def bound(self, limits: Limits, prices: Array, multipliers: Multipliers, loads: Array) -> Proof:
         """Return the checker's bound from prices in its own form."""
         air_time = np.empty(self.instance.frames if limits.duty_cycle.min() < 1 else 0)
-        hints = (loads, pricing.load_columns(self.instance, self.problem))
+        hints = (loads, self.load_columns)
         bound, size = compiled.upper_bound(
             self.instance, self.node, limits, prices, multipliers, hints, air_time
         )

@@ -7,10 +7,13 @@ from typing import Any
 
 from scipy.special import lambertw
 
-from lcopt.closed_form.frame import Frame, Plan
-from lcopt.closed_form.tradeoff import Radio, Tradeoff
+from lcopt.closed_form.frame import OneFrame, Use
+from lcopt.closed_form.tradeoff import Conditions
+from lcopt.kernels.response import Prices, operate
 from lcopt.paper.setting import Phase, Setting, falling_root
 from lcopt.system.link import Link
+from lcopt.system.lowering import Layer, Radio, lower_radio
+from lcopt.system.rate import LN2
 from lcopt.system.schedule import Schedule
 
 #: Prices that differ by less than this share are equal, so that the optimum is not unique.
@@ -27,7 +30,7 @@ def theorem_2(link: Link, harvest: Any) -> Schedule:
     root, the layer that is left takes all the energy.
     """
     setting = Setting("Theorem 2", link, harvest, strategy="ltm", frames=1, ideal=True)
-    frame = _OneFrame(setting, setting.harvest[0], setting.initial)
+    frame = _Cases(setting, setting.harvest[0], setting.initial)
     candidates = frame.single_layers()
     for i, j in combinations(frame.layers, 2):
         for draws in frame.ideal_draws(i, j):
@@ -48,7 +51,7 @@ def algorithm_1(link: Link, harvest: Any) -> Schedule:
     is idle. Clipped lengths are treated as in `theorem_2`.
     """
     setting = Setting("Algorithm 1", link, harvest, strategy="ltm", frames=1)
-    return setting.schedule([_OneFrame(setting, setting.harvest[0], setting.initial).solve()])
+    return setting.schedule([_Cases(setting, setting.harvest[0], setting.initial).solve()])
 
 
 def algorithm_2(link: Link, harvest: Any) -> Schedule:
@@ -60,46 +63,53 @@ def algorithm_2(link: Link, harvest: Any) -> Schedule:
     case for that unless it is 0.
     """
     setting = Setting("Algorithm 2", link, harvest, strategy="ltm", frames=2)
-    carry, plans = _least_unlimited_optimum(setting)
+    carry, uses = _least_unlimited_optimum(setting)
     if carry <= setting.capacity:
-        return setting.schedule([_phases(plan) for plan in plans])
+        return setting.schedule([_phases(lower_radio(link), use) for use in uses])
     if setting.initial < setting.capacity:
         raise setting.no_case("frame 1 must end with energy in store, as Algorithm 1 never does")
     starts = zip(setting.harvest, (0.0, setting.capacity), strict=True)
-    return setting.schedule([_OneFrame(setting, *start).solve() for start in starts])
+    return setting.schedule([_Cases(setting, *start).solve() for start in starts])
 
 
-def _least_unlimited_optimum(setting: Setting) -> tuple[float, tuple[Plan, Plan]]:
-    """Solve P_LTM with no capacity limit. Return the least best B_1, J, and the frames' plans."""
-    radio, initial = Radio(setting.instance.link), setting.initial
-    first, second = (Frame(radio, u, setting.length, math.inf, False) for u in setting.harvest)
+def _least_unlimited_optimum(setting: Setting) -> tuple[float, tuple[Use, Use]]:
+    """Solve P_LTM with no capacity limit. Return the least best B_1, J, and the frames' uses."""
+    link, initial = setting.instance.link, setting.initial
+    first, second = (
+        OneFrame(Conditions.of(link, u), setting.length, math.inf, False) for u in setting.harvest
+    )
     low, high = 0.0, initial + setting.length * first.idle_flow
     for _ in range(60):
         carry = (low + high) / 2
-        cost, gain = first.plan(initial, carry).prices[2], second.plan(carry, 0.0).prices[0]
+        cost, gain = first.best_use(initial, carry).prices[2], second.best_use(carry, 0.0).prices[0]
         low, high = (carry, high) if gain > cost * (1 + _TIE) else (low, carry)
-    return low, (first.plan(initial, low), second.plan(low, 0.0))
+    return low, (first.best_use(initial, low), second.best_use(low, 0.0))
 
 
-def _phases(plan: Plan) -> list[Phase]:
-    """Return a plan's transmit phases, with the stints of one layer merged."""
+def _phases(radio: Radio, use: Use) -> list[Phase]:
+    """Return a frame's transmit phases, with the stints of one layer merged."""
     totals: dict[int, tuple[float, float]] = {}
-    for time, (flow, _, place) in plan.stints:
-        if place and time > 0:
+    for time, (flow, _, phase) in use.stints:
+        if phase and time > 0:
+            place = radio.layers[phase - 1].column + 1
             duration, change = totals.get(place, (0.0, 0.0))
             totals[place] = (duration + time, change + time * flow)
     return [Phase(place, time, change / time) for place, (time, change) in totals.items()]
 
 
-class _OneFrame:
+class _Cases:
     """The cases of Theorems 2 and 3. Layers are counted from 0; a negative draw is a charge."""
 
     def __init__(self, setting: Setting, harvest: float, initial: float) -> None:
-        radio = Radio(setting.instance.link)
+        link = setting.instance.link
         self._setting, self._harvest, self._initial = setting, harvest, initial
-        self._tradeoff = Tradeoff(radio, harvest, saves=True, spends=True)
-        self._weights, self._noises = radio.weights, radio.noises
-        self.layers = [i for i, weight in enumerate(radio.weights) if weight > 0]
+        self._weights = (link._layers.decoded * (link.bandwidth / LN2)).tolist()
+        self._noises = (link._layers.noise * (link.rate_function._gap or 1.0)).tolist()
+        self.layers = [i for i, weight in enumerate(self._weights) if weight > 0]
+        # The paper tries the dominated layers too.
+        every = [Layer(w, self._noises[i], 0.0, 0.0, i) for i, w in enumerate(self._weights)]
+        self._radio, self._frame, _ = Conditions.of(link, harvest)
+        self._radio = self._radio._replace(layers=every)
 
     def solve(self) -> list[Phase]:
         """Algorithm 1."""
@@ -135,7 +145,7 @@ class _OneFrame:
         if len(phases) < 2 or phases[1].flow <= 0:
             return phases
         setting, i, j = self._setting, phases[0].place - 1, phases[1].place - 1
-        rival = self._rate(j, self._tradeoff.surplus)[0]
+        rival = self._rate(j, self._frame.surplus)[0]
         draw = setting.tangent_draw(partial(self._rate, i), self._harvest, 0.0, rival)
         return self.pair(i, j, draw, 0.0) if draw else self._alone(i)
 
@@ -165,13 +175,13 @@ class _OneFrame:
     def _draws(self, i: int, j: int) -> list[tuple[float, float]]:
         """Find the λ at which both layers earn the same ω, and return their draws g(λ), W."""
 
-        def operate(layer: int, price: float) -> tuple[float, float]:
-            power, flow = self._tradeoff.operate(self._weights[layer], self._noises[layer], price)
-            return self._rate(layer, power)[0], flow
+        def run(layer: int, price: float) -> tuple[float, float]:
+            best = operate(self._radio, self._frame, layer, Prices(price, 1.0, 0.0, 0.0))
+            return self._rate(layer, best.power)[0], best.flow
 
         def lead(log_price: float) -> float:
             price = math.exp(log_price)
-            (rate_i, flow_i), (rate_j, flow_j) = operate(i, price), operate(j, price)
+            (rate_i, flow_i), (rate_j, flow_j) = run(i, price), run(j, price)
             # Once layer i is silent it has lost, even if j is silent too.
             return (rate_i - rate_j) / price + flow_i - flow_j if rate_i > 0 else -1.0
 
@@ -180,7 +190,7 @@ class _OneFrame:
         root = falling_root(lead, low, high)
         if root in (low, high):
             return []
-        return [(-operate(i, math.exp(root))[1], -operate(j, math.exp(root))[1])]
+        return [(-run(i, math.exp(root))[1], -run(j, math.exp(root))[1])]
 
     def _alone(self, layer: int) -> list[Phase]:
         return [Phase(layer + 1, self._setting.length, -self._initial / self._setting.length)]

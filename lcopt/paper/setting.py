@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
-from lcopt.closed_form.tradeoff import curve_at, input_for
 from lcopt.errors import UnsupportedError
+from lcopt.kernels.curve import input_for, output_at
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
@@ -73,7 +73,7 @@ class Setting:
 
     def stored(self, charge: float) -> tuple[float, float]:
         """Return F_c(V), W, and F_c'(V). With V = U, the first is F_c(V_a*)."""
-        return curve_at(self._charging, charge)
+        return output_at(self._charging, charge)
 
     def charge_for(self, stored: float) -> float:
         """Return the V with F_c(V) = `stored`, or the peak, W."""
@@ -81,7 +81,7 @@ class Setting:
 
     def radiated(self, harvest: float, draw: float) -> tuple[float, float]:
         """Return P = U + F_d(d) − P_C, W, and F_d'(d)."""
-        delivered, slope = curve_at(self._discharging, draw)
+        delivered, slope = output_at(self._discharging, draw)
         return harvest + delivered - self.circuit_power, slope
 
     def draw_for(self, harvest: float, power: float) -> float:

@@ -147,9 +147,17 @@ class Solution:
 
 
 def certify(
-    instance: Instance, schedule: Schedule, prices: Array, *, method: str, tolerance: float
+    instance: Instance,
+    schedule: Schedule,
+    prices: Array,
+    *,
+    method: str,
+    tolerance: float,
+    load_prices: Array | None = None,
 ) -> Solution:
     """Replay `schedule`, and bound it by `prices`, bit/J, of shape (K, phases) or (K, 1).
+
+    `load_prices` spare the checker a search; see `lcopt.check.phase_bound`.
 
     Raises:
         SolverError: The schedule is not feasible.
@@ -159,7 +167,9 @@ def certify(
         raise SolverError(f"The {method} schedule is not feasible: {played.violations[0]}.")
     prices = read_only(admissible(instance, prices))
     bits = played.bits
-    upper = 0.0 if instance.silence else upper_bound(instance, prices)
+    upper = 0.0 if instance.silence else upper_bound(instance, prices, load_prices=load_prices)
+    if load_prices is not None and proven_gap(bits, upper) > tolerance / 1000:
+        upper = min(upper, upper_bound(instance, prices))
     return Solution(
         link=instance.link,
         harvest=instance.source,

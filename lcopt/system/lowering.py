@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lcopt.system.checks import Array, read_only
 from lcopt.system.curve import Piece
@@ -135,6 +136,17 @@ def lower_radio(link: Link) -> Radio:
         table = [Layer(weights[i], noises[i], 0.0, 0.0, i) for i in undominated(layers).tolist()]
     efficiency = link.amplifier_efficiency
     return Radio(curves[0].pieces, curves[1].pieces, tuple(table), layers.superposed, efficiency)
+
+
+def priced_phases(radio: Radio, phases: int) -> NDArray[np.intp]:
+    """Return, for each of the link's `phases`, the solvers' phase whose prices it takes.
+
+    An LTM layer that the solvers leave out takes those of the one before it, which dominates it.
+    """
+    if radio.superposed:
+        return np.minimum(np.arange(phases), len(radio.layers))
+    used = np.array([layer[-1] for layer in radio.layers], np.intp)
+    return used.searchsorted(np.arange(phases))
 
 
 def packed(radio: Radio) -> Radio:

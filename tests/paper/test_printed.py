@@ -10,8 +10,8 @@ from scipy.optimize import minimize_scalar
 
 import lcopt
 from lcopt import paper
-from lcopt.closed_form.frame import Frame
-from lcopt.closed_form.tradeoff import Radio
+from lcopt.closed_form.frame import OneFrame
+from lcopt.closed_form.tradeoff import Conditions
 from tests.instances import REFERENCES, paper_link, random_instance
 
 ALGORITHMS = {
@@ -176,14 +176,14 @@ def test_algorithm_2_has_no_case_for_a_frame_that_must_save():
 def test_a_frame_that_saves_can_need_three_layers():
     link, (early, late) = named("three-layers")
     full = link.battery.capacity
-    last = Frame(Radio(link), late, 1.0, full, False)
+    last = OneFrame(Conditions.of(link, late), 1.0, full, False)
 
     def with_layers(kept):
         gains, decoded = link.channel.gains[kept], link.channel.decode_probabilities[kept]
         channel = lcopt.Channel([0, *gains], -np.diff([1, *decoded, 0]).round(12))
-        first = Frame(Radio(replace(link, channel=channel)), early, 1.0, full, False)
+        first = OneFrame(Conditions.of(replace(link, channel=channel), early), 1.0, full, False)
         return -minimize_scalar(
-            lambda carry: -first.plan(full, carry).bits - last.plan(carry, 0.0).bits,
+            lambda carry: -first.best_use(full, carry).bits - last.best_use(carry, 0.0).bits,
             bounds=(0, full),
             options={"xatol": 1e-14},
         ).fun
