@@ -85,22 +85,25 @@ def summarise_store(path: str) -> Summary:
     axes: dict[str, dict[str, Any]] = {}
     for name, value in (label for entry in entries for label in entry["at"].items()):
         axes.setdefault(name, {})[_text(value)] = value
-    failed = sum(bool(entry["result"].get("error")) for entry in entries)
+    infeasible = sum(entry["result"].get("infeasible") is True for entry in entries)
+    failed = sum(bool(entry["result"].get("error")) for entry in entries) - infeasible
     certified = sum(entry["result"].get("certified") is True for entry in entries)
     rated = [entry for entry in entries if isinstance(entry["result"].get("average_rate"), float)]
     best = max(rated, key=lambda entry: entry["result"]["average_rate"], default=None)
+    counts = {"certified": certified, "failed": failed, "infeasible": infeasible}
+    counted = ", ".join(f"{count:,} {name}" for name, count in counts.items())
     fields = [
         ("File", "the store of a sweep"),
-        ("Points", f"{len(done):,} of {points:,} done, {certified:,} certified, {failed:,} failed"),
+        ("Points", f"{len(done):,} of {points:,} done, {counted}"),
         *((f"Values of {name}", _some(list(values))) for name, values in axes.items()),
     ]
     if best:
         at = ", ".join(f"{name} {_text(value)}" for name, value in best["at"].items())
         rate = with_prefix(best["result"]["average_rate"], "bit/s", 6)
         fields.append(("Highest rate", f"{rate} at {at}"))
-    record = {"kind": "sweep", "points": points, "done": len(done), "certified": certified}
+    record = {"kind": "sweep", "points": points, "done": len(done)} | counts
     values = {name: list(values.values()) for name, values in axes.items()}
-    return fields, record | {"failed": failed, "values": values, "best": best}
+    return fields, record | {"values": values, "best": best}
 
 
 def _entries(path: str) -> Iterator[dict[str, Any]]:

@@ -119,7 +119,7 @@ class Sources:
         """Return the linear gains in a file's column, which holds `quantity` unless told."""
         from lcopt.files.series import read_path_gain
 
-        options = _options(section, read_path_gain) | self._clock(section)
+        options = _options(section, read_path_gain) | {"origin": self._origin}
         options.setdefault("noise_power", radio.noise_density * radio.bandwidth)
         options.setdefault("quantity", quantity)
         return self._read(section, read_path_gain, options)
@@ -128,7 +128,7 @@ class Sources:
         """Return the load in a file's column, W. A current is at `voltage`, V, unless told."""
         from lcopt.files.series import read_load
 
-        options = _options(section, read_load) | self._clock(section)
+        options = _options(section, read_load) | {"origin": self._origin}
         try:
             return self._read(section, read_load, options)
         except InputError as error:
@@ -137,14 +137,18 @@ class Sources:
                 raise
         return self._read(section, read_load, options | {"voltage": voltage})
 
-    def _clock(self, section: Section) -> dict[str, bool]:
-        """Say whether a series shares the harvest's file, so that both begin at its first row."""
+    def _origin(self) -> float:
+        """Return when the harvest starts, s, on the clock of a series that has no dates."""
+        from lcopt.files.harvest import read_harvest
+        from lcopt.files.series import start_of
+
+        section = self._harvest
+        if "file" not in section or section.flag("packets"):  # Packets keep their file's clock.
+            return 0.0
         try:
-            same = self._locate(self._harvest).samefile(self._locate(section))
-        except (KeyError, InputError):  # Whoever reads the missing file says so.
-            same = False
-        # Packets keep the file's own clock, where a power begins at 0.
-        return {"from_first_row": same and not self._harvest.flag("packets")}
+            return float(self._read(section, start_of, _options(section, read_harvest, "packets")))
+        except InputError:  # Whoever reads the harvest says what is wrong with it.
+            return 0.0
 
     def _read(self, section: Section, reader: Callable[..., Any], options: dict[str, Any]) -> Any:
         """Return what `reader` makes of the section's file, which a sweep asks for many times."""

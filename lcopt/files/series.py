@@ -33,8 +33,16 @@ def keywords(reader: Callable[..., Any]) -> list[str]:
     """Return the options that a user may set for a reader of files."""
     own = list(inspect.signature(reader).parameters)[1:]
     shared = [field.name for field in dataclasses.fields(RowOptions)] if "options" in own else []
-    hidden = ("options", "from_first_row", *(_NOT_FOR_PACKETS if reader is read_packets else ()))
+    hidden = ("options", "origin", *(_NOT_FOR_PACKETS if reader is read_packets else ()))
     return [name for name in own + shared if name not in hidden]
+
+
+def start_of(path: PathLike, **options: Any) -> float:
+    """Return when the harvest that these options read starts, s, on a clock without dates."""
+    shared = {field.name for field in dataclasses.fields(RowOptions)}
+    how = RowOptions(**{name: options[name] for name in shared & options.keys()})
+    with opened(path, how, options.get("column"), how.time) as source:
+        return Rows(source, how, several=options.get("column") in (2, "2")).origin
 
 
 def read_path_gain(
@@ -45,14 +53,14 @@ def read_path_gain(
     unit: str | None = None,
     transmit_power: float | None = None,
     noise_power: float | None = None,
-    from_first_row: bool = False,
+    origin: Callable[[], float] = float,
     **options: Any,
 ) -> Timed | Array:
     """Return a column of path loss, gain, RSSI or SNR as linear power gains in time.
 
     The arguments are those of `read_channel`. Rows with no times and no `step` give an array, with
-    one gain for each frame. An elapsed time of 0 is the start of the harvest, unless
-    `from_first_row`, which suits a file that holds the harvest too.
+    one gain for each frame. For times without dates, `origin` returns when the harvest starts on
+    their clock, s.
     """
     how = RowOptions(**options)
     with opened(path, how, column, how.time) as source:
@@ -66,7 +74,7 @@ def read_path_gain(
             table, index, values, quantity, unit, transmit_power, noise_power, "outage"
         )
         gains = rows.in_order(timeline, np.where(np.isnan(values), np.nan, gains))
-        return _series(rows, timeline, gains, from_first_row)
+        return _series(rows, timeline, gains, origin)
 
 
 def read_load(
@@ -79,7 +87,7 @@ def read_load(
     current_unit: str | None = None,
     cumulative: bool | None = None,
     negatives: str = "small",
-    from_first_row: bool = False,
+    origin: Callable[[], float] = float,
     **options: Any,
 ) -> Timed | Array:
     """Return a column of power, of energy, or of current at a `voltage` in V, as W in time.
@@ -108,7 +116,7 @@ def read_load(
             lone=None if rows.timed else 1.0,
         )
         power = read_power(rows, columns, timeline, wishes)
-        return _series(rows, timeline, power, from_first_row, meter=bool(cumulative))
+        return _series(rows, timeline, power, origin, meter=bool(cumulative))
 
 
 def read_packets(
@@ -144,12 +152,18 @@ def read_packets(
 
 
 def _series(
-    rows: Rows, timeline: Timeline, values: Array, from_first_row: bool, *, meter: bool = False
+    rows: Rows,
+    timeline: Timeline,
+    values: Array,
+    origin: Callable[[], float],
+    *,
+    meter: bool = False,
 ) -> Timed | Array:
     edges, values = rows.filled(timeline, values, meter=meter)
     if not rows.timed:
         return checks.read_only(values)
-    edges = edges + (0.0 if from_first_row else rows.origin)
+    if timeline.start is None and rows.columns.indices:
+        edges = edges + (rows.origin - origin())
     return Timed(checks.read_only(values), checks.read_only(edges), timeline.start)
 
 

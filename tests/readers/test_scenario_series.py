@@ -7,6 +7,7 @@ import pytest
 
 import lcopt
 from lcopt.files.series import keywords, read_load, read_packets, read_path_gain
+from lcopt.system.instance import Instance
 
 NODE = """time,harvest (mW),path loss (dB),sleep current (uA)
 2024-06-01 10:00,5,100,10
@@ -31,7 +32,7 @@ def test_a_load_is_not_the_harvest_beside_it(save):
 def test_elapsed_times_keep_their_origin(save):
     path = save("t (s),load (mW)\n30,3\n20,2\n10,1\n")
     assert list(read_load(path).edges) == [10, 20, 30, 40]
-    assert list(read_load(path, from_first_row=True).edges) == [0, 10, 20, 30]
+    assert list(read_load(path, origin=lambda: 10).edges) == [0, 10, 20, 30]
     assert read_load(path).values == pytest.approx([1e-3, 2e-3, 3e-3])
 
 
@@ -70,3 +71,11 @@ def test_dated_packets(save):
 def test_keywords_list_the_shared_options():
     assert {"end", "time", "sheet"} <= set(keywords(read_packets))
     assert not {"max_gap", "options", "path"} & set(keywords(read_packets))
+
+
+def test_two_files_share_a_clock_without_dates(save):
+    save("time,P (W)\n10:00,1\n11:00,1\n", "sun.csv")
+    save("time,load (mW)\n" + "".join(f"{hour}:00,{hour}\n" for hour in range(24)), "load.csv")
+    text = 'sleep_power = {file = "load.csv"}\n[channel]\ngains = [1]\nprobabilities = [1]\n'
+    scenario = lcopt.read_scenario(save(text + '[harvest]\nfile = "sun.csv"\n', "node.toml"))
+    assert Instance.of(scenario.link, scenario.harvest).load == pytest.approx([0.010, 0.011])

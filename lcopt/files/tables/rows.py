@@ -103,9 +103,14 @@ class Rows:
 
     @property
     def origin(self) -> float:
-        """The elapsed time of the earliest row, s, once `timeline` has read it; else 0."""
-        times = self._times
-        return 0.0 if times is None else times.origin + min(0.0, float(times.seconds[-1]))
+        """The time of the earliest row, s, on a clock without dates; else 0."""
+        times = self._own_times()
+        return 0.0 if times is None or times.start else times.origin + float(times.seconds.min())
+
+    def _own_times(self) -> Times | None:
+        if self._times is None and self.columns.indices:
+            self._times = read_times(self.table, self.columns, self._clock)
+        return self._times
 
     def timeline(
         self, *readings: int, amounts: str | None = None, lone: float | None = None
@@ -122,9 +127,7 @@ class Rows:
             raise InputError("repeats is 'sum', but only each step's energies add up; use 'mean'.")
         used = [*self.columns.indices, *readings]
         table.load(used)
-        if self._times is None and self.columns.indices:
-            self._times = read_times(table, self.columns, clock)
-        times = self._times or self._bare_times(readings[0], clock.step or lone)
+        times = self._own_times() or self._bare_times(readings[0], clock.step or lone)
         seconds, place = times.seconds, table.place
 
         def refusal(row: int, remedy: str) -> InputError:

@@ -128,11 +128,14 @@ def _decode(source: Source) -> None:
     data, chose = archives.unpack(source.data, source.sheet, source.notes)
     source.data, source.sheet = b"", None if chose else source.sheet
     zipped = archives.zip_kind(data) if data.startswith(archives.ZIP) else None
+    of_arrays = zipped == "arrays" or data.startswith((archives.NUMPY, archives.MATLAB))
+    if of_arrays and source.options.encoding is not None:
+        raise InputError("encoding is set, but this file holds arrays and no text; leave it out.")
     if zipped == "workbook":
         source.data, title = workbook.sheet_as_text(data, source.sheet)
         source.from_workbook, source.sheet = True, None
         source.notes.append(f"The sheet is {title!r}.")
-    elif zipped == "arrays" or data.startswith((archives.NUMPY, archives.MATLAB)):
+    elif of_arrays:
         source.frame = arrays.frame_of(data, source.sheet, source.names, source.notes)
     else:
         words = [*source.names, *(value for each in source.where for value in each.values)]
