@@ -75,7 +75,7 @@ def _least_slack(rules: RuleSet, options: Options, *, accurate: bool = False) ->
         return 0.0
     evaluate = Evaluator(rules.valued(silent.fields, silent.own), 0.0)
     scaler = Scaler(rules.by_id(first_scale(rules).units))
-    slack = cp.Variable(nonneg=True)
+    slack = cp.Variable(bounds=[0, 2])
 
     def relaxed(side: Side) -> Side:
         value = evaluate(side.excess).value

@@ -9,10 +9,10 @@ import numpy as np
 from lcopt.check.certificate import RULE_SLACK, broken_share
 from lcopt.check.fields import Fields
 from lcopt.convex.expressions import substitute, to_cones
-from lcopt.convex.rescale import Scaler, infer_units, positive
+from lcopt.convex.rescale import Scaler, positive
 from lcopt.convex.rule_input import Side
 from lcopt.convex.rule_set import RuleSet, Values
-from lcopt.convex.scale import NOISE, Mask
+from lcopt.convex.scale import Mask
 from lcopt.convex.scaled import Scaled
 from lcopt.convex.terms import Evaluator, Valued
 from lcopt.system.checks import Array, read_only
@@ -172,33 +172,3 @@ class ConicRules:
                 duals.append(read_only(dual) if kept.shape else float(dual))
             result[name] = duals if rule.listed else duals[0]
         return result
-
-
-def own_units(
-    rules: RuleSet,
-    units: Fields[Array],
-    last: ConicRules | None = None,
-    *,
-    finer: bool = False,
-) -> dict[int, Array]:
-    """Return a unit for each entry of the user's variables and the hinges', by `id`.
-
-    At first it is the greatest that any expression suggests. After the solve `last`, it is the
-    entry's value. An entry that was 0 takes the least at which it would matter, or with `finer` a
-    much smaller one.
-    """
-    hinges = rules.hinges
-    variables = [*rules.own_variables, *hinges.variables]
-    if not variables:
-        return {}
-    contexts = [side.excess for side in (*hinges.sides, *(side for _, side in rules.sides()))]
-    choose = max if last is None else min
-    found = infer_units(rules.by_id(units), variables, [hinges.objective, *contexts], choose)
-    if last is None:
-        return {x.id: np.full(x.shape, found[x.id]) for x in variables}
-    result = {}
-    for key, value in last.own_values().items():
-        unit = last.own_units[key]
-        small = NOISE / 10 * unit if finer else np.clip(found[key], NOISE / 100 * unit, unit)
-        result[key] = np.where(abs(value) > NOISE * unit, abs(value), small)
-    return result

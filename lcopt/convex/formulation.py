@@ -14,9 +14,9 @@ from lcopt.check.certificate import TOLERANCE
 from lcopt.check.fields import Fields
 from lcopt.check.survival import check_alive
 from lcopt.convex.attempts import attempts_at
-from lcopt.convex.conic import own_units
 from lcopt.convex.expressions import substitute
 from lcopt.convex.outcome import conclude, free_optimum, run, with_cost
+from lcopt.convex.own_units import own_units
 from lcopt.convex.program import check_size
 from lcopt.convex.rule_errors import naming_the_rule
 from lcopt.convex.rule_input import checked_objective, checked_rule

@@ -11,8 +11,9 @@ from lcopt.check.certificate import RULE_SLACK
 from lcopt.check.fields import Fields
 from lcopt.check.replay import MOST_LISTED
 from lcopt.convex import solvers
-from lcopt.convex.conic import ConicRules, own_units
+from lcopt.convex.conic import ConicRules
 from lcopt.convex.expressions import set_value
+from lcopt.convex.own_units import own_units
 from lcopt.convex.rescale import positive
 from lcopt.convex.rule_errors import naming_the_rule
 from lcopt.convex.rule_input import Rule, Side
@@ -115,7 +116,7 @@ def _choices(rules: RuleSet, fields: Fields[Array]) -> Iterator[Values]:
         ]
         total = sum(cp.sum(slack) for slack in slacks)
         for found in _optima(rules.replace(rules={"": Rule(elastic)}, goal=-total), fields):
-            yield (own := own | found)
+            yield (own := {**own, **found})
     # Each entry may stay as far from holding as it must, and a little more to leave room.
     room = [
         np.maximum(np.nan_to_num(value), 0.0) + RULE_SLACK / 10 * np.nan_to_num(terms)
@@ -124,7 +125,7 @@ def _choices(rules: RuleSet, fields: Fields[Array]) -> Iterator[Values]:
     eased = [Side(side.excess - each) for side, each in zip(sides, room, strict=True)]
     if {x.id for x in rules.objective.variables()} - ours:
         for found in _optima(rules.replace(rules={"": Rule(eased)}), fields):
-            yield own | found
+            yield {**own, **found}
 
 
 def _optima(rules: RuleSet, fields: Fields[Array]) -> Iterator[Values]:

@@ -95,7 +95,7 @@ def conclude(search: RuleSearch, attempts: tuple[Attempt, ...], options: Options
     rules, best, proof = search.rules, search.best, search.proof
     if best is None:
         raise _no_schedule(search, attempts, options)
-    objective, terms, _ = best.judgement
+    objective, terms = best.objective, best.judgement.terms
     reasons = [rules.fullest.silence]
     mute = np.flatnonzero(~rules.sends)
     if not reasons[0] and mute.size and objective == 0 and rules.goal is not None:

@@ -36,7 +36,7 @@ def balanced(
     if free_start and not inside.all():  # The start has no price, which fixes those after it.
         for step in range(int(inside.argmin())):
             chain[step + 1] = (chain[step] - weight[step]) / max(kept[step], 1e-100)
-    return np.reshape(chain[1:-1], prices.shape)
+    return np.array(chain[1:-1]).reshape(prices.shape)
 
 
 def with_omitted_phases(instance: Instance, scale: Scale, point: Point, weights: Array) -> Array:
@@ -44,7 +44,7 @@ def with_omitted_phases(instance: Instance, scale: Scale, point: Point, weights:
     present = scale.steps(instance).reshape(point.prices.shape)
     if present.all():
         return point.prices
-    phase = np.arange(present.shape[1])
+    phase = np.arange(len(present[0]))
     source = np.maximum.accumulate(present * phase, axis=1)
     first = 1 + present[:, 1:].argmax(axis=1, keepdims=True)
     source = np.where((source == 0) & (phase > 0), first, source)

@@ -5,7 +5,7 @@ every variable moves by its unit. Each nonlinear atom f(x) is replaced by an equ
 f(x/size), so that the variables which cvxpy adds for it are near 1 too.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -151,7 +151,8 @@ class Scaler:
             core = cp.rel_entr(scaled, cp.multiply(1 / second, args[1]))
             return cp.multiply(first, core + cp.multiply(np.log(first / second), scaled))
         if name == "huber":
-            return top**2 * cp.huber(args[0] / top, as_constant(node.M / top, self.live))
+            knee: Any = as_constant(node.M / top, self.live)
+            return top**2 * cp.huber(args[0] / top, knee)
         if name == "quadoverlin":
             above = float(np.linalg.norm(first.ravel()))
             below = float(positive(self.size(node.args[1])).max())
@@ -181,54 +182,3 @@ class Scaler:
         self.constraints.append(weights @ terms <= 0)
         unit = float(np.exp(weights @ np.log(size.ravel(order="F"))))
         return unit * cp.reshape(mean, node.shape, order="F")
-
-
-def infer_units(
-    known: Mapping[int, Any],
-    unknown: Iterable[cp.Variable],
-    contexts: list[cp.Expression],
-    choose: Callable[[list[float]], float] = max,
-) -> dict[int, float]:
-    """Return one unit for each of a user's own variables, by `id`.
-
-    In each expression where it stands, a variable has a size at which it weighs as much as the
-    rest; `choose` picks one. Expressions that tie it to something `known` are believed first.
-    """
-    waiting = [variable.id for variable in unknown]
-    found: dict[int, float] = {}
-    members = [{variable.id for variable in context.variables()} for context in contexts]
-    for must_be_tied in (True, False, True):
-        while True:
-            before = len(waiting)
-            for key in list(waiting):
-                units = {**known, **dict.fromkeys(waiting, 0.0), **found}
-                settled = {*known, *found} - {key}
-                guesses = [
-                    _balance(units, key, context)
-                    for context, ids in zip(contexts, members, strict=True)
-                    if key in ids and (ids & settled or not must_be_tied)
-                ]
-                if usable := [guess for guess in guesses if guess]:
-                    found[key] = choose(usable)
-                    waiting.remove(key)
-            if len(waiting) == before:
-                break
-    return found | dict.fromkeys(waiting, 1.0)
-
-
-def _balance(units: Mapping[int, Any], key: int, context: cp.Expression) -> float | None:
-    """Return the power of 2 at which variable `key` doubles the size of `context`, if one does."""
-
-    def total(unit: float) -> float:
-        return float(Scaler({**units, key: unit}).size(context).sum())
-
-    rest, low, high = total(0.0), -256, 256
-    if context.is_affine():
-        slope = (total(2.0**high) - rest) / 2.0**high
-        return rest / slope if rest > 0 and slope > 0 else None
-    if not 0 < 2 * rest < total(2.0**high) or total(2.0**low) >= 2 * rest:
-        return None
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if total(2.0**middle) < 2 * rest else (low, middle)
-    return 2.0**high

@@ -46,13 +46,14 @@ def prove(conic: ConicRules, scale: Scale, point: Point, enough: Callable[[Proof
     """Return the least bound from the last solve of `conic`, or the first that is `enough`."""
     rules, best = conic.rules, None
     inside = between_limits(rules.instance, scale, point.fields.level)
+    any_start = rules.free_start and bool(inside.all())
     try:
         lagrangian = Lagrangian(conic)
     except NoBoundError as error:
         return _unproven(conic, point, str(error))
     for noise, balance in _READINGS:
         try:
-            total = lagrangian.weighted_sum(noise, any_start=rules.free_start and inside.all())
+            total = lagrangian.weighted_sum(noise, any_start=any_start)
         except NoBoundError as error:
             best = best or _unproven(conic, point, str(error))
             continue

@@ -6,8 +6,11 @@ import math
 import numpy as np
 
 from lcopt.check.fields import Fields
-from lcopt.convex.conic import ConicRules, own_units
-from lcopt.convex.rescale import Scaler, infer_units
+from lcopt.convex.cones import ratio
+from lcopt.convex.conic import ConicRules
+from lcopt.convex.own_units import own_units
+from lcopt.convex.program import Point
+from lcopt.convex.rescale import Scaler
 from lcopt.convex.rule_set import Judgement, RuleSet
 from lcopt.convex.scale import NOISE, Mask, Scale, first_guess
 from lcopt.convex.terms import greatest_label
@@ -29,13 +32,11 @@ def first_scale(rules: RuleSet, spent: float | None = None) -> Scale:
         drawn = float(instance.length @ instance.idle_discharge)
         spent = drawn if tied or math.isinf(capacity) else capacity
     guess = first_guess(instance, start=min(spent, capacity))
-    known = {key: unit for key, unit in rules.by_id(guess.units).items() if key != level.id}
     asked = 0.0
-    for part in parts[:-1]:
-        if {x.id for x in part.variables()} == {level.id} and Scaler({level.id: 0}).size(
-            part
-        ).any():
-            asked = max(asked, infer_units(known, [level], [part])[level.id])
+    for part in parts[:-1]:  # A rule on the level alone tells how high it may have to be.
+        if {x.id for x in part.variables()} == {level.id} and part.is_affine():
+            constant, factor = Scaler({level.id: 0.0}).size(part), Scaler({}).spread(part)
+            asked = max(asked, float(ratio(constant, factor).max()))
     units = guess.units._replace(level=np.maximum(guess.units.level, min(asked, capacity)))
     return dataclasses.replace(guess, units=units)
 
@@ -49,6 +50,14 @@ def objective_share(rules: RuleSet, guess: Scale, fields: Fields[Array], last: C
     whole = float(Scaler(rules.by_id(guess.units) | usual).spread(objective))
     part = float(Scaler(rules.by_id(at_point) | found).spread(objective))
     return part / whole if 0 < whole < math.inf and part < whole else 1.0
+
+
+def decisive_energy(point: Point, objective: float, last: ConicRules) -> Array:
+    """Return, for each level, the energy that is worth the whole `objective` at its prices, J."""
+    least = 1e-8 * last.objective_unit
+    worth = max(abs(objective), least) if math.isfinite(objective) else last.objective_unit
+    prices = abs(np.concatenate([[0.0], point.prices.ravel(), [0.0]]))
+    return worth / np.maximum(np.maximum(prices[:-1], prices[1:]), 1e-100)
 
 
 def needed_frames(rules: RuleSet, without_noise: Judgement) -> Mask:

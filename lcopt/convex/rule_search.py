@@ -19,10 +19,11 @@ from lcopt.check.replay import replay
 from lcopt.check.weighted_bound import start_shares
 from lcopt.convex import layers
 from lcopt.convex.attempts import Step
-from lcopt.convex.conic import ConicRules, own_units
+from lcopt.convex.conic import ConicRules
+from lcopt.convex.own_units import own_units
 from lcopt.convex.program import Point, Program
 from lcopt.convex.rule_bound import Proof, prove
-from lcopt.convex.rule_scale import first_scale, needed_frames, objective_share
+from lcopt.convex.rule_scale import decisive_energy, first_scale, needed_frames, objective_share
 from lcopt.convex.rule_set import Judgement, RuleSet, Values
 from lcopt.convex.scale import NOISE, Mask, Scale, expected_powers, refined, rescaled
 from lcopt.convex.schedules import layer_powers, schedules_near, without_noise
@@ -126,21 +127,36 @@ class RuleSearch:
     @property
     def best(self) -> Candidate | None:
         """Of the schedules that keep every rule, the one with the least gap or else most gain."""
-        return min(self._kept, key=lambda x: (self.gap_of(x.judgement), -x.objective), default=None)
+
+        def rank(found: Candidate) -> tuple[bool, bool, float, float]:
+            gap = self.gap_of(found.judgement)
+            return gap > self.tolerance, self._owes_to_slack(found), gap, -found.objective
+
+        return min(self._kept, key=rank, default=None)
 
     @property
     def gap(self) -> float:
         """The gap proven so far; infinite until a schedule keeps the rules."""
-        return min((self.gap_of(each.judgement) for each in self._kept), default=math.inf)
+        return math.inf if (best := self.best) is None else self.gap_of(best.judgement)
 
     @property
     def done(self) -> bool:
-        """Whether the gap is within the tolerance. An optimum that may not be 0 is tried again."""
+        """Whether the gap is within the tolerance.
+
+        A few more solves are spent on an optimum that may not be 0, and on one that may have been
+        reached through the slack of a rule.
+        """
         if (best := self.best) is None or self.gap > self.tolerance:
             return False
-        objective, terms, _ = best.judgement
-        near_zero = is_zero_optimum(objective, self.upper, terms, self.tolerance)
-        return not near_zero or self.gap <= 1e-13 or len(self.claimed) >= 4
+        if len(self.claimed) >= 4:
+            return True
+        if is_zero_optimum(best.objective, self.upper, best.judgement.terms, self.tolerance):
+            return self.gap <= 1e-13
+        return not self._owes_to_slack(best)
+
+    def _owes_to_slack(self, found: Candidate) -> bool:
+        gain = found.judgement.gain_by_slack(self.proof.duals or {})
+        return gain > self.tolerance / 10 * abs(found.objective)
 
     def gap_of(self, judgement: Judgement, upper: float | None = None) -> float:
         """Return the gap between a judged objective and the bound, or `upper`."""
@@ -185,6 +201,8 @@ class RuleSearch:
         used = layer_powers(self.instance, point.fields)[0]
         power = expected_powers(self.instance, last, point.fields.duration, used, wanted)
         bounded = self._meets(claims) or (len(self.claimed) >= 4 and not self._kept)
+        if last.fine and conic.problem.status != cp.OPTIMAL and not self._meets(claims, 1e3):
+            return self._without_a_point()
         if not last.fine or not bounded:
             self._rescale(point, power)
         settled = last.fine or self._coarse.local
@@ -233,7 +251,7 @@ class RuleSearch:
             as_good = (
                 claimed and proven_gap(found.objective, claimed.objective) < self.tolerance / 99
             )
-            if self.gap <= self.tolerance or (as_good and not thorough):
+            if self.done or (as_good and not thorough):
                 return
 
     def offer(self, found: Candidate) -> None:
@@ -253,7 +271,7 @@ class RuleSearch:
         return math.isfinite(upper) and any(
             abs(upper - objective)
             <= near * max(abs(upper), 1e-3 * terms * (abs(upper) < near * terms))
-            for objective, terms, _ in claims
+            for objective, terms, *_ in claims
         )
 
     def _layers_for(self, proof: Proof, claims: list[Judgement]) -> Mask:
@@ -285,6 +303,7 @@ class RuleSearch:
             power,
             margin=min(self.tolerance, TOLERANCE) / (50, 500, 10)[(len(self.claimed) - 1) // 2 % 3],
             objective_share=objective_share(rules, self._guess, point.fields, conic),
+            decisive=decisive_energy(point, self.claimed[-1], conic),
         )
         self._coarse_own = own_units(rules, self._coarse.units, conic)
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from lcopt.check.certificate import RULE_SLACK, broken_share
 from lcopt.check.fields import Fields, level_terms
-from lcopt.convex.expressions import fold_tree, kind, rebuilt
+from lcopt.convex.expressions import coefficients, fold_tree, kind, rebuilt, substitute
 from lcopt.convex.rescale import Scaler
 from lcopt.convex.rule_input import (
     Rule,
@@ -46,11 +46,27 @@ class Breach(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """How a schedule fares: its objective, that objective's terms, and the broken constraints."""
+    """How a schedule fares.
+
+    Attributes:
+        objective: Its value.
+        terms: The objective's terms.
+        breaches: The constraints that are broken.
+        excesses: By rule, how far each constraint's entries are past their limits, if at all.
+    """
 
     objective: float
     terms: float
     breaches: list[Breach]
+    excesses: Mapping[str, list[Array]]
+
+    def gain_by_slack(self, duals: Mapping[str, Any]) -> float:
+        """Return what the objective owes to rules that hold only within their slack."""
+        total = 0.0
+        for name, dual in duals.items():
+            parts = [x for x in (dual if isinstance(dual, list) else [dual]) if np.size(x)]
+            total += sum(np.sum(x * y) for x, y in zip(parts, self.excesses[name], strict=True))
+        return float(total)
 
 
 class Hinges(NamedTuple):
@@ -59,6 +75,14 @@ class Hinges(NamedTuple):
     objective: cp.Expression
     variables: list[cp.Variable]
     sides: list[Side]
+
+
+class Context(NamedTuple):
+    """An expression, the `id`s of the user's variables in it, and their factors if it is affine."""
+
+    expression: cp.Expression
+    variables: set[int]
+    factors: dict[int, Any] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +203,8 @@ class RuleSet:
         it gets a unit of its own. A geometric mean with a factor that is always 0 becomes 0, since
         no finite dual would prove that.
         """
-        variables, sides = [], []
+        variables: list[cp.Variable] = []
+        sides: list[Side] = []
         ones = Fields(*(np.ones(x.shape) for x in self.fields))
         possible = Scaler(self.by_id(ones._replace(sent_bits=ones.sent_bits * self.sends)))
 
@@ -200,6 +225,24 @@ class RuleSet:
         if objective.is_concave() and all(side.excess.is_convex() for side in sides):
             return Hinges(objective, variables, sides)
         return Hinges(self.objective, [], [])
+
+    @cached_property
+    def contexts(self) -> list[Context]:
+        """Where the user's variables and the hinges' stand, which tells how large they are."""
+        hinges, ours, found = self.hinges, {x.id for x in self.stand_ins}, []
+        sides = (*hinges.sides, *(side for _, side in self.sides()))
+        for part in (hinges.objective, *(side.excess for side in sides)):
+            if own := {x.id for x in part.variables()} - ours:
+                factors = None
+                if part.is_affine() and all(x.value is not None for x in part.parameters()):
+                    plain = {id(x): cp.Variable(x.shape, var_id=x.id) for x in part.variables()}
+                    flat = cp.vec(substitute(Scaler({}).rewrite(part), plain), order="F")
+                    matrix, _, columns = coefficients(flat)
+                    factors = {key: matrix[:, columns[key]].tocoo() for key in own & set(columns)}
+                found.append(
+                    Context(part, own, factors if len(factors or ()) == len(own) else None)
+                )
+        return found
 
     @property
     def sends(self) -> Any:
@@ -230,16 +273,18 @@ class RuleSet:
         """Evaluate the objective and every rule at a schedule's `fields`."""
         variables = self.valued(fields, own)
         evaluate, breaches = Evaluator(variables, RULE_SLACK), []
+        excesses: dict[str, list[Array]] = {name: [] for name in self.rules}
         for name, side in self.sides():
             value, terms = evaluate(side.excess)
+            excesses[name].append(value if side.equation else np.maximum(value, 0.0))
             excess = abs(value) if side.equation else value
             if (share := broken_share(excess, terms)).max() > RULE_SLACK:
                 breaches.append(Breach(name, side, excess, share))
         objective = float(evaluate(self.objective).value)
         if not math.isfinite(objective):
-            return Judgement(-math.inf, 0.0, breaches)
+            return Judgement(-math.inf, 0.0, breaches, excesses)
         terms = 0.0 if self.goal is None else objective_terms(self.goal, variables)
-        return Judgement(objective, terms, breaches)
+        return Judgement(objective, terms, breaches, excesses)
 
     def frames_read(self, excess: cp.Expression) -> tuple[Any, Any]:
         """Return the first and the last frame that each entry reads; 0 if it reads none.
@@ -247,7 +292,7 @@ class RuleSet:
         A level belongs to the frame after which it stands, and the initial level to none.
         """
         frames, found = self.instance.frames, []
-        for order in (frames - np.arange(frames), 1 + np.arange(frames)):
+        for order in (frames - np.arange(0.0, frames), 1 + np.arange(0.0, frames)):
             labels = {x.id: order[:, None] for x in self.fields} | {self.frame_bits.id: order}
             steps = (self.fields.level.size - 1) // frames
             labels[self.fields.level.id] = np.append(0, np.repeat(order, steps))

@@ -5,7 +5,9 @@ point that the last one found, which under rules may be smaller by many orders o
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -59,7 +61,7 @@ class Scale:
         if instance.link.strategy == "ltm":
             kept = np.ones(units.duration.shape, dtype=bool)
             kept[:, 1:] = layers
-            units = Fields(*(table * kept for table in units[:4]), *units[4:])
+            units = Fields._make([*(table * kept for table in units[:4]), *units[4:]])
         return dataclasses.replace(self, units=units)
 
 
@@ -110,6 +112,7 @@ def rescaled(
     *,
     margin: float,
     objective_share: float = 1.0,
+    decisive: Array | float = np.inf,
 ) -> Scale:
     """Return the scale of a solver's point, with one unit for each quantity in each frame.
 
@@ -125,28 +128,29 @@ def rescaled(
         layer_power: The layers' powers to centre on, W, shape (K, N).
         margin: The reward for each unit, as a share of one frame's objective.
         objective_share: The objective's terms at the point, as a share of those at `guess`.
+        decisive: For each level, the energy that is worth the whole objective at its price, J.
     """
     amounts, natural, before = _totals(fields), _largest(guess.units), _largest(last.units)
-    share = min(objective_share, amounts.sent_bits.sum() / (natural.sent_bits.sum() or 1.0), 1.0)
-    shrink = max(share, _MOST_SHRINK * last.shrink, 1e-40)
-    chosen = []
-    for amount, usual, unit in zip(amounts, natural, before, strict=True):
-        floor = shrink * usual * np.where(amount > 10 * NOISE * unit, 1e-4, 1.0)
-        chosen.append(np.maximum(amount, floor))
+    shares = _shares(instance, amounts, natural, objective_share)
+    shares = Fields(*(max(share, _MOST_SHRINK * last.shrink, 1e-40) for share in shares))
+    chosen, shrink = [], min(shares)
+    for amount, usual, share, unit in zip(amounts, natural, shares, before, strict=True):
+        floor = share * usual * np.where(amount > 10 * NOISE * unit, 1e-4, 1.0)
+        chosen.append(np.maximum(amount, np.maximum(floor, _MOST_SHRINK * np.minimum(unit, usual))))
     units = Fields(*chosen)
     moved = np.maximum(units.stored, units.drawn).mean() + np.mean(instance.packets)
-    level = np.full(fields.level.shape, max(moved, NOISE * last.units.level.max()))
+    level = np.maximum(np.minimum(moved, 10 * decisive), NOISE * last.units.level)
     units = _attainable(instance, units._replace(level=level))
 
     natural = natural._replace(duration=instance.length[:, None], level=np.zeros(1))
     tilt = Fields(
         *(
-            margin * (unit < 1e-3 * usual) * np.minimum(ratio(unit, shrink * usual), 1.0)
-            for unit, usual in zip(units, natural, strict=True)
+            margin * (unit < 1e-3 * usual) * np.minimum(ratio(unit, share * usual), 1.0)
+            for unit, usual, share in zip(units, natural, shares, strict=True)
         )
     )
     tilt.duration[:, 0] = tilt.drawn[:, 0] = 0.0
-    local = shrink > 1e-3 * last.shrink and not last.fine
+    local = bool(shrink > 1e-3 * last.shrink) and not last.fine
     return Scale(units, _held(instance, fields.level), layer_power, local, shrink, tilt)
 
 
@@ -158,7 +162,8 @@ def refined(
     In the frames `needed`, shape (K,), a rule fails without the noise. There it may hide an amount
     that is too small for `last`, so it is given a smaller unit and left free.
     """
-    spared = Fields(*(needed[:, None],) * 6)._replace(stored=needed.any(), level=True)
+    frames = needed[:, None]
+    spared: Fields[Any] = Fields(frames, frames, needed.any(), frames, True, frames)
     chosen, tilts = [], []
     for amount, unit, keep in zip(fields, last.units, spared, strict=True):
         noise = amount <= NOISE * unit
@@ -170,7 +175,9 @@ def refined(
     tilt.duration[:, 0] = tilt.drawn[:, 0] = 0.0
 
     moved = np.maximum(*(x.sum(axis=1) for x in (units.stored, units.drawn)))
-    moved = max(float(moved.mean() + np.mean(instance.packets)), NOISE * last.units.level.max())
+    moved = np.clip(
+        moved.mean() + np.mean(instance.packets), NOISE * last.units.level, last.units.level
+    )
     empty = fields.level <= NOISE * last.units.level
     level = np.minimum(moved, np.where(empty & ~needed.any(), last.units.level, units.level))
     units = _attainable(instance, units._replace(level=level))
@@ -205,6 +212,23 @@ def _least_draw(instance: Instance) -> Array:
     losses, short = instance.link.battery.losses, -instance.surplus[:, None]
     most = losses._most_delivered
     return losses._discharge_for(np.clip(short, 0.0, most * (1 - 1e-9))) * (short < most)
+
+
+def _shares(
+    instance: Instance, amounts: Fields[Array], natural: Fields[Array], objective_share: float
+) -> Fields[float]:
+    """Return, for each quantity, the share of its natural size at which it matters."""
+    link = instance.link
+
+    def share_of(measure: Callable[[Fields[Array]], Array], most: float) -> float:
+        return min(float(measure(amounts).sum() / (measure(natural).sum() or 1.0)), most)
+
+    def consumed(x: Fields[Array]) -> Array:
+        return x.radiated / link.amplifier_efficiency + link.circuit_power * x.duration
+
+    bits = share_of(lambda x: x.sent_bits, min(objective_share, 1.0))
+    energy = share_of(consumed, bits)
+    return Fields(bits, share_of(lambda x: x.radiated, bits), energy, energy, bits, bits)
 
 
 def _totals(fields: Fields[Array]) -> Fields[Array]:

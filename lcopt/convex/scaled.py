@@ -38,9 +38,13 @@ class Scaled:
     def __init__(self, offset: Any, spread: Any = 0.0, terms: Sequence[_Term] = ()) -> None:
         self.offset, self.spread = np.broadcast_arrays(np.asarray(offset, dtype=float), spread)
         self._terms = [
-            _Term(x, *(np.broadcast_to(a, (*self.shape, a.shape[-1])) for a in (column, factor)))
+            _Term(x, self._broadcast(column), self._broadcast(factor))
             for x, column, factor in terms
         ]
+
+    def _broadcast(self, table: NDArray[Any]) -> NDArray[Any]:
+        shape = (*self.shape, table.shape[-1])
+        return table if table.shape == shape else np.broadcast_to(table, shape)
 
     @classmethod
     def variable(cls, name: str, unit: Array, around: Any = 0.0) -> "Scaled":
@@ -107,7 +111,8 @@ class Scaled:
         """Return the sums along the last axis, which is kept with a length of 1."""
         shape = (*self.shape[:-1], 1, -1)
         terms = [_Term(x, c.reshape(shape), f.reshape(shape)) for x, c, f in self._terms]
-        return Scaled(*(a.sum(axis=-1, keepdims=True) for a in (self.offset, self.spread)), terms)
+        offset, spread = (a.sum(axis=-1, keepdims=True) for a in (self.offset, self.spread))
+        return Scaled(offset, spread, terms)
 
     def spread_over(self, columns: Any, width: int) -> "Scaled":
         """Return a table of `width` columns, with these at `columns` and 0 elsewhere."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from lcopt.check.fields import Fields, opening_steps
 from lcopt.convex.cones import ratio
-from lcopt.convex.scale import phase_power
+from lcopt.convex.scale import Mask, phase_power
 from lcopt.kernels.rounding import round_schedule
 from lcopt.system import search
 from lcopt.system.checks import Array
@@ -65,8 +65,10 @@ def schedules_near(instance: Instance, fields: Fields[Array], *, tidy: bool) -> 
     yield _follow(instance, fields, on, by_bits, "needed")
     yield _follow(instance, fields, on, by_energy, "needed")
     yield _follow(instance, fields, on, by_bits, "planned", both_ways=True)
-    shorter, powers = _at_full_power(instance, fields)
-    yield _follow(instance, fields, shorter, powers, "needed")
+    yield _at_full_power(instance, fields, fields.radiated[:, 1:], on)
+    if on.shape[1] > 1:  # A rule may set the mean power of a frame, which every phase then takes.
+        totals = (x.sum(axis=1, keepdims=True) for x in (fields.radiated, on))
+        yield _at_full_power(instance, fields, *totals)
     yield _follow(instance, fields, on, by_energy, "planned", both_ways=True)
     yield _follow(instance, fields, on, _all_supplied(instance, fields, by_energy), "needed")
     for layer_power in (by_bits, by_energy):
@@ -107,20 +109,22 @@ def _power_for(instance: Instance, bits: Array, on: Array) -> Array:
     return ratio(arriving, instance.gain[:, None])
 
 
-def _at_full_power(instance: Instance, fields: Fields[Array]) -> tuple[Array, Array]:
-    """Return the times in which the phases' own powers send their bits, s, and the layers' powers.
+def _at_full_power(
+    instance: Instance, fields: Fields[Array], radiated: Array, duration: Array
+) -> Schedule:
+    """Return the schedule that sends the fields' bits at the power `radiated`/`duration`.
 
     A program may send fewer bits than its power would. A real phase then ends sooner.
     """
-    on, bits = fields.duration[:, 1:], fields.sent_bits
-    power = ratio(fields.radiated[:, 1:], on)
+    on, bits, power = fields.duration[:, 1:], fields.sent_bits, ratio(radiated, duration)
 
-    def enough(time: Array) -> Array:
+    def enough(time: Array) -> Mask:
         return phase_power(instance, _power_for(instance, bits, time)) <= power
 
     time = search.bracket(enough, np.minimum(on, 1e-100), on)[1] * (phase_power(instance, bits) > 0)
     needed = _power_for(instance, bits, time)
-    return time, needed * ratio(power, phase_power(instance, needed))
+    layer_power = needed * ratio(power, phase_power(instance, needed))
+    return _follow(instance, fields, time, layer_power, "needed")
 
 
 def _all_supplied(instance: Instance, fields: Fields[Array], shape: Array) -> Array:
@@ -152,7 +156,7 @@ def _follow(
     its charging even where it must then draw as well.
     """
     link, losses = instance.link, instance.link.battery.losses
-    surplus, planned = instance.surplus[:, None], fields.duration[:, 1:]
+    surplus = instance.surplus[:, None]
     power = phase_power(instance, layer_power) / link.amplifier_efficiency
     charge = np.clip(surplus - power, 0.0, losses._peak_charge)
     lacking = np.maximum(power - surplus, 0.0)
@@ -162,8 +166,7 @@ def _follow(
         cycles = (fields.drawn[:, 1:] > 0) & (wanted > charge)
         charge = np.where(cycles, wanted, charge)
         lacking = np.where(cycles, np.maximum(power + charge - surplus, 0.0), lacking)
-    needed = losses._discharge_for(lacking)
-    allowed = np.minimum(needed, ratio(fields.drawn[:, 1:], planned))
+    allowed = np.minimum(losses._discharge_for(lacking), ratio(fields.drawn[:, 1:], on))
 
     idle = np.maximum(instance.length - on.sum(axis=1), 0.0)
     most = np.column_stack([idle * np.maximum(instance.idle_flow, 0.0), on * losses.stored(charge)])
