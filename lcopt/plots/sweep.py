@@ -71,6 +71,7 @@ def draw_sweep(
         for key, rows in _groups(part, curves):
             lines[key] = _curve(panel, rows[x].map(places), rows[y], styles[key])
             _mark_infeasible(panel, rows[x].map(places)[_infeasible(rows)], styles[key])
+            _ring(panel, lines[key], rows[x].map(places)[_falls_short(rows)])
         canvas.title(panel, title)
     for panel in panels[1:]:
         if not panel.get_shared_y_axes().joined(panel, panels[0]):
@@ -166,12 +167,30 @@ def _mark_infeasible(panel: Any, x: pd.Series, style: dict[str, Any]) -> None:
         panel.autoscale_view()
 
 
+def _falls_short(table: pd.DataFrame) -> pd.Series:
+    """Return the rows in which a policy left load unserved or missed its least rate."""
+    shortfalls = table.reindex(columns=["unserved_energy", "missed_bits"])
+    return shortfalls.astype(float).gt(0).any(axis=1)
+
+
+def _ring(panel: Any, line: Any, x: pd.Series) -> None:
+    """Draw a ring around the points of a curve at the places `x`."""
+    points = line.get_xydata()
+    if (ringed := np.isin(points[:, 0], x)).any():
+        panel.scatter(*points[ringed].T, s=90, facecolors="none", edgecolors="0.2", linewidths=0.7)
+
+
 def _footnote(table: pd.DataFrame) -> str:
     remarks = []
     if "seed" in table and table["seed"].nunique() > 1:
         remarks.append(f"Means over {table['seed'].nunique():,} seeds, with 95% intervals.")
     if count := (infeasible := _infeasible(table)).sum():
         remarks.append(f"{count:,} of {len(table):,} points are infeasible (×) and are left out.")
+    if _falls_short(table).any():
+        remarks.append(
+            "At ringed points a policy left its load unserved or missed its least rate, so it may "
+            "lie above the offline optimum."
+        )
     if "error" in table and (failed := (table["error"].notna() & ~infeasible).sum()):
         remarks.append(f"{failed:,} of {len(table):,} points failed and are left out.")
     return " ".join(remarks)
@@ -212,6 +231,10 @@ def _label(axis: Any, field: str) -> str:
     """Return the name and the unit of a column, and put an `axis` that is to scale in that unit."""
     words, unit = _words(field), _unit(field)
     name = words[:1].upper() + words[1:]
+    if axis is not None and unit == "m²" and max(axis.get_view_interval()) < 1:
+        axis.set_major_formatter(lambda value, _: f"{1e4 * value:.10g}")
+        axis.set_minor_formatter("")
+        return f"{name} (cm²)"
     if axis is not None and unit in _PREFIXED:
         return scale_axis(axis, name, unit)
     return f"{name} ({unit})" if unit else name

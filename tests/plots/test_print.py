@@ -109,6 +109,16 @@ def test_infeasible_points_are_marked_apart_from_failures():
     assert figure.axes[0].collections[-1].get_offsets().tolist() == [[0.01, 0]]
 
 
+def test_a_policy_that_starves_its_load_is_ringed_and_an_area_is_in_square_centimetres():
+    columns = {"area": [1e-4, 2e-4], "method": "greedy", "average_rate": [5.0, 7.0]}
+    figure = lcopt.plot_sweep(pd.DataFrame({**columns, "unserved_energy": [0.1, 0.0]}))
+    (panel,) = figure.axes
+    assert panel.collections[0].get_offsets().tolist() == [[1e-4, 5.0]]
+    assert "ringed" in figure.get_supxlabel()
+    assert panel.get_xlabel() == "Panel area (cm²)"
+    assert panel.xaxis.get_major_formatter()(2e-4, 0) == "2"
+
+
 def test_curves_and_layers_differ_without_colour():
     assert len({(curve_style(i)["linestyle"], curve_style(i)["marker"]) for i in range(35)}) == 35
     bands = solution().plot(panels="power").axes[0].collections
