@@ -4,7 +4,7 @@ BIN := .venv/bin
 export OMP_NUM_THREADS ?= 1
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo docs test test-oldest lint
 
 demo: .venv/.product
 	$(BIN)/lcopt demo
@@ -19,6 +19,13 @@ test-oldest: .venv-oldest/.tools
 	.venv-oldest/bin/python -c "from lcopt.fast.method import warm_up; warm_up()"
 	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
+# The manual, with the notebooks run. Any warning fails it. Open build/site/index.html.
+docs: .venv/.docs
+	rm -rf build/site build/sphinx
+	$(BIN)/python -c "from lcopt.fast.method import warm_up; warm_up()"
+	$(BIN)/sphinx-build -q -W --keep-going -c docs/site -d build/sphinx . build/site
+	@echo "The manual is at build/site/index.html"
+
 lint: .venv/.tools
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -32,6 +39,10 @@ lint: .venv/.tools
 
 .venv/.tools: .venv/.product
 	$(BIN)/python -m pip install --quiet --editable ".[dask,notebooks]" --group dev
+	touch $@
+
+.venv/.docs: .venv/.product
+	$(BIN)/python -m pip install --quiet --editable ".[notebooks]" --group docs
 	touch $@
 
 .venv-oldest/.tools: pyproject.toml

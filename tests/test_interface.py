@@ -1,8 +1,7 @@
-"""The public interface is what the snapshot says, and the manual lists all of it."""
+"""The public interface is what the snapshot says, and all of it is documented."""
 
 import re
 import types
-from pathlib import Path
 
 import lcopt
 from tests.interface import SNAPSHOT, describe
@@ -34,14 +33,11 @@ def test_every_lazy_name_is_declared():
     assert sorted([*lcopt._HOME, *lcopt._MODULES]) == sorted(lcopt.__all__)
 
 
-def test_every_public_name_has_a_docstring_and_a_place_in_the_manual():
-    page = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-    listed = set(re.findall(r"`(?:lcopt\.)?(\w+)", page))
+def test_every_public_name_has_a_docstring():
     modules = [lcopt]
     for module in modules:
         for name in module.__all__:
             value = getattr(module, name)
             assert value.__doc__, name
-            assert name in listed, name
             if isinstance(value, types.ModuleType):
                 modules.append(value)

@@ -1,18 +1,20 @@
-"""The examples of the README and the manual run, their links lead somewhere, and notebooks run.
+"""The examples of the README, the manual and the docstrings run, and links lead somewhere.
 
 A page's `python` blocks share one namespace. In `sh` blocks, lines that start with `lcopt` run.
 A `toml` or `csv` block whose first line is `# name` is first written to that file.
+`make docs` runs the notebooks.
 """
 
 import contextlib
+import doctest
+import json
 import re
 import shlex
 import sys
 import types
+from importlib import import_module
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 
 from lcopt.cli.main import main
@@ -20,7 +22,12 @@ from lcopt.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+WITH_EXAMPLES = sorted(
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in (ROOT / "lcopt").rglob("*.py")
+    if b">>> " in path.read_bytes()
+)
+BLOCK = re.compile(r"^```(\S*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 
 def run_command(line):
@@ -62,10 +69,13 @@ def test_the_readme_lists_every_page():
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_notebooks_run_and_show_a_picture(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    assert not any(cell.get("outputs") for cell in notebook.cells), "commit it without output"
-    folder = {"metadata": {"path": str(tmp_path)}}
-    nbclient.NotebookClient(notebook, timeout=300, resources=folder).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+def test_notebooks_are_committed_without_output(path):
+    assert not any(cell.get("outputs") for cell in json.loads(path.read_bytes())["cells"])
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_docstring_examples_run_as_they_stand(name, tmp_path):
+    with contextlib.chdir(tmp_path):
+        failed, tried = doctest.testmod(import_module(name), globs={}, verbose=False)
+    assert tried > 0
+    assert failed == 0
