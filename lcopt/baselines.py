@@ -70,8 +70,9 @@ def fixed_rate(link: Link, harvest: Any, method: str = "auto") -> Solution:
         state, which is `link.channel.layer_gains[0]`, or an outage.
 
     Examples:
-        >>> link = Link(Channel([0.1, 10.0], [0.6, 0.4]))
-        >>> fixed_rate(link, [0.01]).link.channel.layer_gains.tolist()
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([0.1, 10.0], [0.6, 0.4]))
+        >>> lcopt.baselines.fixed_rate(link, [0.01]).link.channel.layer_gains.tolist()
         [10.0]
     """
     instance = Instance.of(link, harvest)
@@ -98,7 +99,9 @@ def known_channel(link: Link, harvest: Any, method: str = "auto") -> KnownChanne
         method: As for `lcopt.solve`.
 
     Examples:
-        >>> round(known_channel(Link(Channel([0.1, 0.3], [0.5, 0.5])), [0.01]).bits)
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([0.1, 0.3], [0.5, 0.5]))
+        >>> round(lcopt.baselines.known_channel(link, [0.01]).bits)
         1500000
     """
     instance, channel = Instance.of(link, harvest), link.channel

@@ -20,6 +20,15 @@ class InfeasibleError(LcoptError):
         conflict: For a small set of rules that cannot hold together, how far each must be
             relaxed, by name and in the rule's own units.
         frame: The first frame that fails, counted from 0; None if no one frame does.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), sleep_power=1.0)
+        >>> try:
+        ...     lcopt.solve(link, [2.5, 0.0, 0.0])
+        ... except lcopt.InfeasibleError as error:
+        ...     print(error.frame)
+        2
     """
 
     def __init__(

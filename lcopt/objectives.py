@@ -19,7 +19,15 @@ __all__ = ["bits_less_wear", "max_min_fairness", "proportional_fairness", "weigh
 
 
 def max_min_fairness() -> ReadyMade:
-    """The expected bits of the worst frame."""
+    """The expected bits of the worst frame.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> goal = lcopt.objectives.max_min_fairness()
+        >>> round(lcopt.solve(link, [1.0, 15.0], objective=goal).objective, 3)
+        1.0
+    """
     return ReadyMade("max_min_fairness", {}, _max_min_fairness)
 
 
@@ -28,7 +36,15 @@ def _max_min_fairness(v: "View") -> Any:
 
 
 def proportional_fairness() -> ReadyMade:
-    """The geometric mean of the frames' expected bits, which peaks where their Σ log does."""
+    """The geometric mean of the frames' expected bits, which peaks where their Σ log does.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> goal = lcopt.objectives.proportional_fairness()
+        >>> round(lcopt.solve(link, [1.0, 15.0], objective=goal).objective, 3)  # √(1·4)
+        2.0
+    """
     return ReadyMade("proportional_fairness", {}, _proportional_fairness)
 
 
@@ -39,7 +55,15 @@ def _proportional_fairness(v: "View") -> Any:
 
 
 def weighted_bits(weights: ArrayLike) -> ReadyMade:
-    """The sum of each frame's expected bits times its weight; give one weight for each frame."""
+    """The sum of each frame's expected bits times its weight; give one weight for each frame.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> goal = lcopt.objectives.weighted_bits([4.0, 1.0])
+        >>> round(lcopt.solve(link, [8.0, 0.0], objective=goal).objective, 3)  # 4·3 + 1·1
+        13.0
+    """
     return ReadyMade("weighted_bits", {"weights": per_frame("weights", weights)}, _weighted_bits)
 
 
@@ -48,7 +72,15 @@ def _weighted_bits(v: "View", weights: PerFrame) -> Any:
 
 
 def bits_less_wear(cost: float) -> ReadyMade:
-    """The expected bits, less `cost`, bit/J, for the energy drawn from the cell."""
+    """The expected bits, less `cost`, bit/J, for the energy drawn from the cell.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> goal = lcopt.objectives.bits_less_wear(2.0)
+        >>> round(lcopt.solve(link, [7.0, 0.0], objective=goal).objective, 3)  # nothing is stored
+        3.0
+    """
     return ReadyMade(
         "bits_less_wear", {"cost": checks.number("cost", cost, "bit/J")}, _bits_less_wear
     )

@@ -71,7 +71,7 @@ def solve(
     Examples:
         >>> import lcopt
         >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
-        >>> solution = solve(link, [6.0, 0.0])
+        >>> solution = lcopt.solve(link, [6.0, 0.0])
         >>> round(solution.bits, 4), solution.certified
         (4.0, True)
     """
@@ -128,9 +128,9 @@ def verify(
         >>> import lcopt
         >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
         >>> steady = lcopt.Schedule([[0, 1]], [[0, 0]], [[0, 0]], layer_power=[[3.0]])
-        >>> verify(link, [3.0], steady).certified
+        >>> lcopt.verify(link, [3.0], steady).certified
         True
-        >>> verify(link, [3.0], steady, constraints={"peak": lcopt.rules.peak_power(1.0)})
+        >>> lcopt.verify(link, [3.0], steady, constraints={"peak": lcopt.rules.peak_power(1.0)})
         Report(NOT feasible)
           frame 0, phase 1: rule 'peak' is broken by 2 J
     """

@@ -1,8 +1,7 @@
 """Ready-made rules, for `lcopt.solve(link, harvest, constraints={name: rule})`.
 
-Each is a value that can be compared and saved, and a function of the view, as your own would be.
-The short private function under each factory is the whole rule. cvxpy is loaded only when one is
-called. Where an argument is "for each frame", it takes one number or K.
+Each is a value that can be compared and saved, and a function of the `View`, as your own would be.
+K is the number of frames. The link in the examples sends log2(1 + P) bits in a frame at P watts.
 """
 
 from functools import partial
@@ -35,7 +34,16 @@ if TYPE_CHECKING:
 
 
 def final_reserve(energy: float) -> ReadyMade:
-    """End with at least `energy`, J, in the battery. The dual is a number, for each J."""
+    """End with at least `energy`, J, in the battery. The dual is a number, per joule.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.final_reserve(1.0)}
+        >>> solution = lcopt.solve(link, [4.0], constraints=rules)
+        >>> round(solution.bits, 3)  # log2(1 + 3)
+        2.0
+    """
     return ReadyMade(
         "final_reserve", {"energy": checks.number("energy", energy, "J")}, _final_reserve, "J"
     )
@@ -46,9 +54,18 @@ def _final_reserve(v: "View", energy: float) -> Any:
 
 
 def reserve(energy: ArrayLike) -> ReadyMade:
-    """Keep at least `energy`, J, for each frame, wherever the timing bounds the level.
+    """Keep at least `energy`, J, in the battery: one number, or one for each frame.
 
-    The dual is for each J: (K, phases) after each phase, or (K,) after each interleaved frame.
+    It holds after every phase, or after every frame under interleaved timing. The dual is per
+    joule, with shape (K, phases) or (K,).
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.reserve([0.0, 1.0])}
+        >>> solution = lcopt.solve(link, [7.0, 0.0], constraints=rules)
+        >>> solution.to_frame().bits.round(2).tolist()  # 3 W in both frames
+        [2.0, 2.0]
     """
     return ReadyMade("reserve", {"energy": per_frame("energy", energy, "J")}, _reserve, "J")
 
@@ -61,7 +78,16 @@ def _reserve(v: "View", energy: PerFrame) -> Any:
 
 
 def cyclic() -> ReadyMade:
-    """End no lower than the battery began. With `free_start=True`, the start is chosen too."""
+    """End no lower than the battery began. With `free_start=True`, the start is chosen too.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.cyclic()}
+        >>> solution = lcopt.solve(link, [0.0, 6.0], constraints=rules, free_start=True)
+        >>> round(solution.bits, 3)  # 3 W in both frames
+        4.0
+    """
     return ReadyMade("cyclic", {}, _cyclic, "J")
 
 
@@ -70,17 +96,50 @@ def _cyclic(v: "View") -> Any:
 
 
 def peak_power(power: ArrayLike) -> ReadyMade:
-    """Never radiate more than `power`, W, for each frame. The dual is (K, phases), for each J."""
+    """Never radiate more than `power`, W: one number, or one for each frame.
+
+    The dual is per joule, with shape (K, phases).
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.peak_power(3.0)}
+        >>> solution = lcopt.solve(link, [10.0], constraints=rules)
+        >>> round(solution.bits, 3)  # log2(1 + 3)
+        2.0
+    """
     return _limit_on("peak_power", "phase_radiated", power)
 
 
 def charge_limit(power: ArrayLike) -> ReadyMade:
-    """Never fill the cell faster than `power`, W, for each frame; the dual as `peak_power`."""
+    """Never fill the cell faster than `power`, W: one number, or one for each frame.
+
+    The dual is per joule, with shape (K, phases).
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.charge_limit(1.0)}
+        >>> solution = lcopt.solve(link, [8.0, 0.0], constraints=rules)
+        >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
+        [3.0, 1.0]
+    """
     return _limit_on("charge_limit", "stored", power)
 
 
 def discharge_limit(power: ArrayLike) -> ReadyMade:
-    """Never drain the cell faster than `power`, W, for each frame; the dual as `peak_power`."""
+    """Never drain the cell faster than `power`, W: one number, or one for each frame.
+
+    The dual is per joule, with shape (K, phases).
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.discharge_limit(1.0)}
+        >>> solution = lcopt.solve(link, [8.0, 0.0], constraints=rules)
+        >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
+        [3.0, 1.0]
+    """
     return _limit_on("discharge_limit", "drawn", power)
 
 
@@ -97,7 +156,16 @@ def _power_limit(v: "View", field: str, power: PerFrame) -> Any:
 
 
 def mean_power(power: float) -> ReadyMade:
-    """Radiate at most `power`, W, on average over all the time. The dual is for each W."""
+    """Radiate at most `power`, W, on average over all the time. The dual is per watt.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.mean_power(2.0)}
+        >>> solution = lcopt.solve(link, [1.0, 9.0], constraints=rules)
+        >>> solution.to_frame().bits.round(2).tolist()  # 1 W, then 3 W
+        [1.0, 2.0]
+    """
     return ReadyMade("mean_power", {"power": checks.number("power", power, "W")}, _mean_power, "W")
 
 
@@ -106,10 +174,18 @@ def _mean_power(v: "View", power: float) -> Any:
 
 
 def duty_cycle(fraction: ArrayLike, *, window: int = 1) -> ReadyMade:
-    """Transmit for at most `fraction` of the time, for each frame, in each `window` frames.
+    """Transmit for at most `fraction` of the time, in each window of `window` frames.
 
-    Windows follow one another from frame 0, and the last may be short. The dual has an entry
-    for each window, for each second on the air.
+    The fraction is one number, or one for each frame. Windows follow one another from frame 0, and
+    the last may be short. The dual is per second on the air, with an entry for each window.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.duty_cycle(0.5)}
+        >>> solution = lcopt.solve(link, [3.5], constraints=rules)
+        >>> round(solution.bits, 3)  # 7 W for half a second
+        1.5
     """
     share = per_frame("fraction", fraction)
     checks.fraction("fraction", np.max(share))
@@ -123,9 +199,18 @@ def _duty_cycle(v: "View", fraction: PerFrame, window: int) -> Any:
 
 
 def min_rate(rate: ArrayLike, *, window: int = 1) -> ReadyMade:
-    """Deliver at least `rate`, expected bit/s, for each frame, over each `window` frames.
+    """Deliver at least `rate`, expected bit/s, over each window of `window` frames.
 
-    Windows are as in `duty_cycle`. The dual has an entry for each window, for each bit.
+    The rate is one number, or one for each frame. Windows are as in `duty_cycle`. The dual is per
+    bit, with an entry for each window.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.min_rate([3.0, 0.0])}
+        >>> solution = lcopt.solve(link, [8.0, 0.0], constraints=rules)
+        >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
+        [3.0, 1.0]
     """
     arguments = {"rate": per_frame("rate", rate, "bit/s"), "window": checks.count("window", window)}
     return ReadyMade("min_rate", arguments, _min_rate, "bit/s")
@@ -137,9 +222,18 @@ def _min_rate(v: "View", rate: PerFrame, window: int) -> Any:
 
 
 def base_layer(rate: ArrayLike) -> ReadyMade:
-    """Send at least `rate`, bit/s, for each frame, in the layer that every state decodes.
+    """Send at least `rate`, bit/s, in every frame, in the layer that every state decodes.
 
-    Only an outage loses these bits. The dual has shape (K,), for each bit.
+    The rate is one number, or one for each frame. Only an outage loses these bits. The dual is per
+    bit, with shape (K,).
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.base_layer([3.0, 0.0])}
+        >>> solution = lcopt.solve(link, [8.0, 0.0], constraints=rules)
+        >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
+        [3.0, 1.0]
     """
     return ReadyMade("base_layer", {"rate": per_frame("rate", rate, "bit/s")}, _base_layer, "bit/s")
 
@@ -149,15 +243,24 @@ def _base_layer(v: "View", rate: PerFrame) -> Any:
 
 
 def data_arrivals(bits: ArrayLike, *, deadline: int | None = None) -> ReadyMade:
-    """Send only data that has arrived: `bits`, for each frame, at the frame's start.
+    """Send only data that has arrived, and meet its deadlines.
 
     Args:
-        bits: The data that arrives. It counts against bits sent, decoded or not.
+        bits: The data that arrives as a frame starts: one number, or one for each frame. It counts
+            against bits sent, decoded or not.
         deadline: The frames that data may wait: with 0 it leaves in the frame in which it came.
             Data whose deadline is past the last frame need not be sent. None sets no deadline.
 
-    The dual has shape (K,), for each bit. With a deadline it is a list: that, and the
-    deadlines' dual, of shape (K,).
+    The dual is per bit, with shape (K,). With a deadline it is a list of two such arrays, for the
+    arrivals and for the deadlines.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.data_arrivals([1.0, 5.0])}
+        >>> solution = lcopt.solve(link, [8.0, 0.0], constraints=rules)
+        >>> solution.to_frame().bits.round(2).tolist()  # 1 W, then 7 W
+        [1.0, 3.0]
     """
     wait = None if deadline is None else checks.count("deadline", deadline, least=0)
     arguments = {"bits": per_frame("bits", bits, "bit"), "deadline": wait}
@@ -174,7 +277,16 @@ def _data_arrivals(v: "View", bits: PerFrame, deadline: int | None) -> Any:
 
 
 def battery_throughput(energy: float) -> ReadyMade:
-    """Draw at most `energy`, J, from the cell in all. The dual is a number, for each J."""
+    """Draw at most `energy`, J, from the cell in all. The dual is a number, per joule.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> rules = {"rule": lcopt.rules.battery_throughput(1.0)}
+        >>> solution = lcopt.solve(link, [8.0, 0.0], constraints=rules)
+        >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
+        [3.0, 1.0]
+    """
     most = checks.number("energy", energy, "J")
     return ReadyMade("battery_throughput", {"energy": most}, _battery_throughput, "J")
 

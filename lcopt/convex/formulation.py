@@ -46,7 +46,8 @@ def formulate(
         >>> import cvxpy, lcopt
         >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
         >>> kept = cvxpy.Parameter(nonneg=True)
-        >>> model = formulate(link, [8.0], constraints={"keep": lambda v: v.level[-1] >= kept})
+        >>> rules = {"keep": lambda v: v.level[-1] >= kept}
+        >>> model = lcopt.formulate(link, [8.0], constraints=rules)
         >>> for kept.value in (1.0, 5.0):
         ...     print(round(model.solve().bits, 4))
         3.0

@@ -19,6 +19,13 @@ class View:
 
     Every expression is affine, so a rule may bound it from either side, and each has one meaning
     under both strategies and both timings. Phase 0 is idle; layer 0 is for the weakest state.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> late = {"late": lambda v: v.radiated_energy[0] <= 1.0}
+        >>> lcopt.solve(link, [8.0, 0.0], constraints=late).to_frame().bits.round(2).tolist()
+        [1.0, 3.0]
     """
 
     _instance: Instance

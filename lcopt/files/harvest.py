@@ -89,8 +89,10 @@ def read_harvest(
         InputError: The file cannot be read, or not in one way only.
 
     Examples:
+        >>> import pandas as pd
+        >>> import lcopt
         >>> log = pd.DataFrame({"time (s)": [0, 60, 120], "current (mA)": [1.0, 2.0, 4.0]})
-        >>> read_harvest(log, voltage=3.0)
+        >>> lcopt.read_harvest(log, voltage=3.0)
         Trace(3 steps of 60 s, 1.26 J)
     """
     wishes = Wishes.of(

@@ -72,8 +72,10 @@ def read_channel(
         InputError: The file cannot be read, or not in one way only.
 
     Examples:
+        >>> import pandas as pd
+        >>> import lcopt
         >>> log = pd.DataFrame({"node": ["A", "B", "A"], "RSSI (dBm)": [-90, -70, -100]})
-        >>> read_channel(log, where={"node": "A"}, transmit_power=0.025).layers
+        >>> lcopt.read_channel(log, where={"node": "A"}, transmit_power=0.025).layers
         2
     """
     how = FileOptions(missing=missing, decimal=decimal, encoding=encoding, sheet=sheet, where=where)

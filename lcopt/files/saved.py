@@ -32,6 +32,13 @@ def load(path: PathLike) -> Any:
 
     Raises:
         InputError: The file is missing, cut short, damaged, or from a newer lcopt.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> lcopt.solve(link, [6.0, 0.0]).save("node.lcopt")
+        >>> round(lcopt.load("node.lcopt").bits, 3)
+        4.0
     """
     container = read_container(path)
     if container.kind == "solution":

@@ -79,6 +79,7 @@ def read_scenario(path: PathLike) -> Scenario:
         InputError: The message names the file, the key and the remedy.
 
     Examples:
+        >>> import lcopt
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "node.toml")
@@ -88,7 +89,7 @@ def read_scenario(path: PathLike) -> Scenario:
         ...         battery = { capacity = "10 F", max_voltage = 3, min_voltage = 1 }
         ...         harvest = { power = [2, 0, 1], unit = "mW" }
         ...     ''')
-        ...     scenario = read_scenario(path)
+        ...     scenario = lcopt.read_scenario(path)
         >>> scenario.link.battery.capacity, scenario.link.sleep_power
         (40.0, 1e-05)
     """

@@ -44,7 +44,7 @@ def expected_bits(
     Examples:
         >>> import lcopt
         >>> link, law = lcopt.Link(lcopt.Channel([1], [1])), lcopt.HarvestDistribution([0, 0.003])
-        >>> round(expected_bits(link, lcopt.policies.Greedy(link), law, frames=10))
+        >>> round(lcopt.expected_bits(link, lcopt.policies.Greedy(link), law, frames=10))
         10000000
     """
     frames, levels = checks.count("frames", frames), checks.count("levels", levels, least=2)

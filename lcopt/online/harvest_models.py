@@ -119,7 +119,8 @@ class HarvestDistribution(HarvestModel):
         probabilities: The probability of each. By default they are all alike.
 
     Examples:
-        >>> HarvestDistribution([0.0, 0.1], [0.75, 0.25]).mean
+        >>> import lcopt
+        >>> lcopt.HarvestDistribution([0.0, 0.1], [0.75, 0.25]).mean
         0.025
     """
 
@@ -186,7 +187,8 @@ class RandomPackets(HarvestModel):
         law: A `HarvestDistribution` or a `MarkovHarvest`, whose values are taken in J.
 
     Examples:
-        >>> RandomPackets(HarvestDistribution([0.0, 2.0])).mean
+        >>> import lcopt
+        >>> lcopt.RandomPackets(lcopt.HarvestDistribution([0.0, 2.0])).mean
         1.0
     """
 

@@ -55,7 +55,8 @@ class LookupTable(BatchPolicy):
         >>> import lcopt
         >>> link = lcopt.Link(lcopt.Channel([1], [1]), lcopt.Battery(capacity=0.01))
         >>> law = lcopt.HarvestDistribution([0.0, 0.004])
-        >>> table = LookupTable(lambda seen: seen.transmit(0.002), levels=5, link=link, law=law)
+        >>> steady = lambda seen: seen.transmit(0.002)
+        >>> table = lcopt.policies.LookupTable(steady, levels=5, link=link, law=law)
         >>> len(table.to_frame())
         10
     """

@@ -33,7 +33,8 @@ class MarkovHarvest(HarvestModel):
         start: The time of day of slot 0, s after midnight; None if it is not known.
 
     Examples:
-        >>> round(MarkovHarvest([0.0, 0.03], [[0.9, 0.1], [0.2, 0.8]]).mean, 6)
+        >>> import lcopt
+        >>> round(lcopt.MarkovHarvest([0.0, 0.03], [[0.9, 0.1], [0.2, 0.8]]).mean, 6)
         0.01
     """
 

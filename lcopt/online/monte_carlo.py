@@ -51,7 +51,7 @@ def monte_carlo(
         >>> import lcopt
         >>> link, law = lcopt.Link(lcopt.Channel([1], [1])), lcopt.HarvestDistribution([0, 0.003])
         >>> greedy = {"greedy": lcopt.policies.Greedy(link)}
-        >>> monte_carlo(link, greedy, law, frames=10, traces=20).share["greedy"] < 0.9
+        >>> lcopt.monte_carlo(link, greedy, law, frames=10, traces=20).share["greedy"] < 0.9
         True
     """
     node = settled(link, law, constraints, checks.count("frames", frames))

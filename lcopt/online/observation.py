@@ -72,9 +72,10 @@ class Observation:
         constraints: The rules of the run, by name.
 
     Examples:
+        >>> import numpy as np
         >>> import lcopt
         >>> link = lcopt.Link(lcopt.Channel.rayleigh(4))
-        >>> seen = Observation(link=link, frame=0, harvest=0.05, level=0.0, past=np.zeros(0))
+        >>> seen = lcopt.Observation(link=link, frame=0, harvest=0.05, level=0.0, past=np.zeros(0))
         >>> seen.transmit(0.02, constraints={"airtime": lcopt.rules.duty_cycle(0.25)}).duration
         array([0.75, 0.25])
     """

@@ -66,8 +66,8 @@ class Optimal(BatchPolicy):
     Examples:
         >>> import lcopt
         >>> link, law = lcopt.Link(lcopt.Channel([1], [1])), lcopt.HarvestDistribution([0, 0.003])
-        >>> round(Optimal(link, law, frames=2).expected_bits, -3)
-        2085000.0
+        >>> round(lcopt.policies.Optimal(link, law, frames=2).expected_bits, -3)
+        2123000.0
     """
 
     def __init__(

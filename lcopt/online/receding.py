@@ -69,6 +69,13 @@ class RecedingHorizon:
         unserved_price: As for `Stationary`. The prices count where no plan on the forecast meets
             the load and the rules.
         missed_price: As for `Stationary`.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1], [1]))
+        >>> dark = lcopt.policies.RecedingHorizon(link, lambda seen, n: [0.0] * n, horizon=2)
+        >>> lcopt.simulate(link, dark, [0.006]).schedule.level.round(4).tolist()
+        [0.0, 0.003]
     """
 
     def __init__(

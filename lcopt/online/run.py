@@ -38,6 +38,13 @@ class Run:
         frame_missed_bits: The bits by which each frame fell short of `min_rate`.
         below_reserve_frames: The frames, counted from 0, in which the level was below the
             `reserve`. Nothing is sent in them, but the load and the leak go on.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1], [1]), sleep_power=0.001)
+        >>> run = lcopt.simulate(link, lcopt.policies.Greedy(link), [0.004, 0.0])
+        >>> round(run.bits), round(run.unserved_energy, 6)
+        (2000000, 0.001)
     """
 
     link: Link

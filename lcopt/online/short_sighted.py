@@ -36,7 +36,7 @@ class Greedy(BatchPolicy):
     Examples:
         >>> import lcopt
         >>> link = lcopt.Link(lcopt.Channel([1], [1]))
-        >>> lcopt.simulate(link, Greedy(link), [0.003, 0.0]).frame_bits.round()
+        >>> lcopt.simulate(link, lcopt.policies.Greedy(link), [0.003, 0.0]).frame_bits.round()
         array([2000000.,       0.])
     """
 
@@ -64,6 +64,13 @@ class MeanValue(BatchPolicy):
         constraints: The rules to keep, as in `lcopt.simulate`.
         unserved_price: As for `Stationary`.
         missed_price: As for `Stationary`.
+
+    Examples:
+        >>> import lcopt
+        >>> link, law = lcopt.Link(lcopt.Channel([1], [1])), lcopt.HarvestDistribution([0, 0.004])
+        >>> run = lcopt.simulate(link, lcopt.policies.MeanValue(link, law), [0.005])
+        >>> run.schedule.level.round(4).tolist()  # It saves 2 mJ, to send at 3 mW in both frames.
+        [0.0, 0.002]
     """
 
     def __init__(

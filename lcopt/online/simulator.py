@@ -46,7 +46,7 @@ def simulate(link: Link, policy: Policy, harvest: Any, constraints: Constraints 
         >>> link = lcopt.Link(lcopt.Channel.rayleigh(4), sleep_power=0.01)
         >>> limits = {"airtime": lcopt.rules.duty_cycle(0.1)}
         >>> greedy = lcopt.policies.Greedy(link, constraints=limits)
-        >>> simulate(link, greedy, [0.05, 0.0], constraints=limits).unserved_frames
+        >>> lcopt.simulate(link, greedy, [0.05, 0.0], constraints=limits).unserved_frames
         array([1])
     """
     return run_all([Instance.of(link, harvest)], checked_policy(policy), constraints)[0]

@@ -68,7 +68,8 @@ class Stationary(BatchPolicy):
         >>> import lcopt
         >>> link = lcopt.Link(lcopt.Channel([1], [1]), lcopt.Battery(capacity=0.01))
         >>> limits = {"peak": lcopt.rules.peak_power(0.001)}
-        >>> policy = Stationary(link, lcopt.HarvestDistribution([0.002, 0.004]), constraints=limits)
+        >>> law = lcopt.HarvestDistribution([0.002, 0.004])
+        >>> policy = lcopt.policies.Stationary(link, law, constraints=limits)
         >>> round(policy.average_rate, -3)
         1000000.0
     """

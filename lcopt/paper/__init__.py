@@ -12,6 +12,12 @@ raises `lcopt.UnsupportedError` where the paper has no case, and names any field
 does not model, such as `leakage`. None reads `link.timing`. Two things that the paper leaves
 unsaid hold throughout: no discharge passes the peak of F_d, and a frame whose circuit cannot be
 powered stays idle.
+
+Examples:
+    >>> import lcopt
+    >>> link = lcopt.Link(lcopt.Channel.rayleigh(10))
+    >>> lcopt.verify(link, [0.05], lcopt.paper.theorem_4(link, [0.05])).certified
+    True
 """
 
 from lcopt.paper.lsc import algorithm_3, theorem_5

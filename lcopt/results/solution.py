@@ -63,6 +63,13 @@ class Solution:
         constraints: The rules under which it was solved, by name.
         objective_function: What was maximised; None for the total bits.
         free_start: Whether the initial level was chosen too.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> solution = lcopt.solve(link, [6.0, 0.0])
+        >>> solution.schedule.level.round(2).tolist(), solution.gap <= solution.tolerance
+        ([0.0, 3.0, 0.0], True)
     """
 
     link: Link

@@ -172,7 +172,7 @@ def cross_validate(
 
     Examples:
         >>> import lcopt
-        >>> result = cross_validate(lcopt.paper.theorem_5, count=30, ranges={"frames": 1})
+        >>> result = lcopt.cross_validate(lcopt.paper.theorem_5, count=30, ranges={"frames": 1})
         >>> result.passed, result.counterexample.outcome
         (False, 'short')
     """
@@ -222,6 +222,12 @@ def assert_optimal(
 
     Raises:
         AssertionError: It did not pass. The message holds the table and the counterexample.
+
+    Examples:
+        >>> import lcopt
+        >>> ideal = {"strategy": "lsc", "frames": 1, "circuit_power": 0, "resistance": 0}
+        >>> lcopt.assert_optimal(lcopt.paper.theorem_4, count=10, ranges=ideal).passed
+        True
     """
     __tracebackhide__ = True  # pytest then points at the caller's line.
     result = cross_validate(algorithm, instances, **options)

@@ -39,7 +39,8 @@ def paper_figure(
         footnote: False leaves off the note on what the paper does not give.
 
     Examples:
-        >>> table, figure = paper_figure("water-filling", width="column")
+        >>> import lcopt
+        >>> table, figure = lcopt.paper_figure("water-filling", width="column")
         >>> list(table.columns), float(figure.get_figwidth())
         (['total_power', 'layer', 'gain', 'power', 'cap'], 3.5)
     """

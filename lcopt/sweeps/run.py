@@ -146,6 +146,12 @@ def plot_sweep(
         width: For print: "column" (3.5 inches), "page" (7.16) or a number of inches.
         axes: Your own matplotlib axes to draw into, one for each panel.
         footnote: False leaves off the small print under the picture.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel.rayleigh(4))
+        >>> table = lcopt.sweep(link, [0.1, 0.0], {"capacity": [0.01, 0.02, 0.05]}, workers=1)
+        >>> figure = lcopt.plot_sweep(table, "capacity.pdf", width="column")
     """
     from lcopt.plots.style import Canvas
     from lcopt.plots.sweep import draw_sweep

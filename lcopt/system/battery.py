@@ -21,8 +21,9 @@ class Battery:
         leakage: The rate of self-discharge, 1/s. As a frame of length τ opens, the level is
             multiplied by ρ = exp(−leakage·τ).
 
-    Example:
-        >>> supercapacitor = Battery(capacity=20.0, initial=10.0, leakage=1e-6)
+    Examples:
+        >>> import lcopt
+        >>> supercapacitor = lcopt.Battery(capacity=20.0, initial=10.0, leakage=1e-6)
     """
 
     capacity: float = quantity(math.inf, "J", partial(checks.number, infinite=True))

@@ -27,6 +27,13 @@ class Channel:
     Attributes:
         gains: Power gain h of each state, linear (not dB), ascending.
         probabilities: Probability p of each state. They sum to 1.
+
+    Examples:
+        >>> import lcopt
+        >>> lcopt.Channel([0.0, 0.5, 2.0], [0.25, 0.25, 0.5]).decode_probabilities
+        array([0.75, 0.5 ])
+        >>> lcopt.Channel.rayleigh(states=10).with_path_loss(120).layers
+        9
     """
 
     gains: Array

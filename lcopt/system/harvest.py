@@ -34,6 +34,11 @@ class Trace:
         step: The length of a step, s: one number, or one for each step.
         start: When the first step begins, if that is known.
         notes: What was decided when the trace was read from a file, one sentence each.
+
+    Examples:
+        >>> import lcopt
+        >>> lcopt.Trace([0.0, 0.002, 0.004, 0.0], step=60.0).resample(120.0)
+        Trace(2 steps of 120 s, 0.36 J)
     """
 
     power: Array

@@ -49,8 +49,10 @@ class Link:
         sleep_power: L, consumed in every phase, the idle one too, W. P_C is paid on top of it.
         amplifier_efficiency: η. Radiating P consumes P/η.
 
-    Example:
-        >>> link = Link(Channel.rayleigh(10), Battery(capacity=20.0), sleep_power=15e-6)
+    Examples:
+        >>> import lcopt
+        >>> battery = lcopt.Battery(capacity=20.0)
+        >>> link = lcopt.Link(lcopt.Channel.rayleigh(10), battery, sleep_power=15e-6)
         >>> link.phases
         2
     """

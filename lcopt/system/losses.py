@@ -147,6 +147,11 @@ class Resistive(_Shipped):
     Attributes:
         resistance: r, Ω.
         voltage: The nominal voltage V_B, V.
+
+    Examples:
+        >>> import lcopt
+        >>> float(lcopt.Resistive(resistance=1.0, voltage=2.0).stored(1.0))
+        0.75
     """
 
     resistance: float
@@ -172,6 +177,12 @@ class AsymmetricResistive(_Shipped):
         charge_resistance: r in F_c, Ω.
         discharge_resistance: r in F_d, Ω.
         voltage: The nominal voltage V_B, V.
+
+    Examples:
+        >>> import lcopt
+        >>> losses = lcopt.AsymmetricResistive(1.0, 2.0, voltage=2.0)
+        >>> float(losses.stored(1.0)), float(losses.delivered(1.0))
+        (0.75, 0.5)
     """
 
     charge_resistance: float
@@ -197,6 +208,11 @@ class ConstantEfficiency(_Shipped):
     Attributes:
         charge: The share of the charging power that is stored, in (0, 1].
         discharge: The share of the drawn power that reaches the load, in (0, 1].
+
+    Examples:
+        >>> import lcopt
+        >>> float(lcopt.ConstantEfficiency(charge=0.9, discharge=0.8).delivered(1.0))
+        0.8
     """
 
     charge: float = 1.0
@@ -222,6 +238,12 @@ class PiecewiseLinear(_Shipped):
     Attributes:
         charge: Pairs of (power sent to the terminals, power stored), W.
         discharge: Pairs of (power drawn from the cell, power delivered), W.
+
+    Examples:
+        >>> import lcopt
+        >>> curve = [(1.0, 1.0), (3.0, 2.0)]
+        >>> float(lcopt.PiecewiseLinear(charge=curve, discharge=curve).stored(2.0))
+        1.5
     """
 
     charge: _Points

@@ -34,8 +34,9 @@ class Packets:
         start: The date and time of the first arrival, if that is known.
         notes: What was decided when the packets were read from a file, one sentence each.
 
-    Example:
-        >>> Packets([2, 9, 4], times=[0, 3, 8], end=12)
+    Examples:
+        >>> import lcopt
+        >>> lcopt.Packets([2, 9, 4], times=[0, 3, 8], end=12)
         Packets(3 packets over 12 s, 15 J)
     """
 

@@ -51,6 +51,11 @@ class SnrGap(RateFunction):
 
     Attributes:
         decibels: 10·log10(Γ). At 0, G is Shannon's capacity.
+
+    Examples:
+        >>> import lcopt
+        >>> round(float(lcopt.SnrGap(decibels=10.0).efficiency(30.0)), 6)  # log2(1 + 30/10)
+        2.0
     """
 
     decibels: float = 0.0

@@ -22,6 +22,15 @@ class Schedule:
         layer_power: The power radiated in each layer while it is sent, W, shape (K, N).
         level: The battery level at frame boundaries, J, shape (K + 1,). The replay derives it,
             and ignores one that is given; it is None until then.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+        >>> burst = lcopt.Schedule(
+        ...     duration=[[0.5, 0.5]], charge=[[1.5, 0]], discharge=[[0, 1.5]], layer_power=[[3.0]]
+        ... )
+        >>> round(lcopt.verify(link, [1.5], burst).bits, 6)
+        1.0
     """
 
     duration: Array
