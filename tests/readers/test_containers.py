@@ -153,6 +153,11 @@ def test_json_with_two_lists(read, refusal):
     check(read(both, column="fine.power_W"))
 
 
+def test_json_lines_after_their_topics(read):
+    lines = (f"v3/devices/{node}/up {json.dumps(row)}\n" for row in ROWS for node in "ab")
+    check(read("".join(lines), where={"topic": "v3/devices/b/up"}))
+
+
 def test_a_log_with_times_in_brackets_is_not_json(read):
     assert read("[1] 5\n[2] 6\n", column=2, unit="W", step=1).power.tolist() == [5, 6]
 

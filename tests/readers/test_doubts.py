@@ -13,7 +13,7 @@ def lines(*rows):
 
 
 def test_random_forms_give_the_trace_or_a_refusal(tmp_path):
-    found = [outcome(seed, tmp_path) for seed in range(200)]
+    found = [outcome(seed, tmp_path) for seed in (*range(200), 102334, 105023, 106771)]
     assert not [each for each in found if each.startswith("WRONG")]
     assert sum(each.startswith("refused") for each in found) <= 5
 
@@ -85,6 +85,11 @@ def test_units_with_a_factor(read, refusal, name, watts):
     text = lines(f"t (s);{name}", "0;200", "1;300")
     assert read(text).power == pytest.approx([200 * watts, 300 * watts], rel=1e-9, abs=0)
     assert "Leave unit out" in refusal(text, unit="W")
+
+
+def test_fractions_count_where_no_second_repeats(read):
+    rows = ("10:00:00,.0,1", "10:00:01,.5,1", "10:00:03,.0,1", "10:00:04,.5,1")
+    assert read(lines("Time,Fractional Seconds,P (W)", *rows)).step == 1.5
 
 
 def test_a_time_with_a_factor(read):

@@ -7,7 +7,12 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.files.tables.dates import ORDERS
 from lcopt.files.tables.table import Table
-from lcopt.files.tables.time_columns import TimeColumns, is_named_time, possible_clocks
+from lcopt.files.tables.time_columns import (
+    TimeColumns,
+    is_named_time,
+    possible_clocks,
+    unit_seconds,
+)
 from lcopt.files.tables.times import TimeOptions, read_times
 from lcopt.system.checks import Array
 
@@ -51,6 +56,8 @@ class _Trial:
 def choose_clock(table: Table, options: TimeOptions) -> TimeColumns:
     """Return the columns that are named as the time and are regular, or ask if two disagree."""
     clocks = possible_clocks(table)
+    # The user's unit is not meant for a number that states another.
+    clocks.sort(key=lambda clock: _contradicts(table, clock, options.unit))
     if len(clocks) < 2 or len(table.sample[0]) < 3:
         return clocks[0] if clocks else TimeColumns()
     head = table.head()
@@ -70,6 +77,11 @@ def choose_clock(table: Table, options: TimeOptions) -> TimeColumns:
             "whichever says when each reading was taken."
         )
     return best.columns
+
+
+def _contradicts(table: Table, columns: TimeColumns, unit: float | str | None) -> bool:
+    count = columns.parts.get("count")
+    return bool(unit) and count is not None and unit_seconds(table, count) not in (None, unit)
 
 
 def _try(head: Table, columns: TimeColumns, options: TimeOptions, *, first: bool) -> _Trial | None:

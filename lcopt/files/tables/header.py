@@ -144,7 +144,7 @@ def _lined_up(
 
 def _misfits(names: list[str], body: list[list[str]], pattern: Pattern) -> int:
     """Count the signs that `names` are not over their own columns."""
-    count = int(len(names) != len(pattern.kinds))
+    count = abs(len(names) - len(pattern.kinds))
     for at, name in enumerate(names):
         usual = pattern.kinds[at] if at < len(pattern.kinds) else "missing"
         values = [numbers.rough(row[at]) for row in body if usual == "number" and at < len(row)]
@@ -152,7 +152,7 @@ def _misfits(names: list[str], body: list[list[str]], pattern: Pattern) -> int:
         if _TIME_WORD.search(name):
             count += usual not in TIMES and not (steps and min(steps) * max(steps) >= 0)
         elif usual in TIMES:
-            count += 2 * any(map(_TIME_WORD.search, names))
+            count += any(map(_TIME_WORD.search, names)) + names_readings([name])
         elif len(steps) > 1 and set(steps) == {1}:
             count += not _COUNT_WORD.fullmatch(name) and not labels.seconds_in(name)
         elif names_things([name]) or any(map(labels.looks_like_unit, labels.stated(name))):

@@ -24,6 +24,8 @@ MOST_BYTES, MOST_VALUES = 250_000_000, 10_000_000
 _START = re.compile(rb'\s*(?:\[\s*){0,9}\{\s*["}]|\s*\[\s*\[')
 _LIST = re.compile(rb'\s*\[\s*(?:[-\d"\]]|null|NaN)')
 _REMARKS = re.compile(rb"(?:(?://|#|```)[^\n]*\n){0,100}")
+#: MQTT clients and event streams put a word before each record.
+_TOPIC = re.compile(rb'^([\w/@:.+$-]{1,300}) \{(?=")', re.MULTILINE)
 _BLANK = re.compile(r"[\s,\x1e]*")
 #: An object, with its plain values under their dotted paths, and its lists of objects likewise.
 Flat = dict[str, Any]
@@ -108,6 +110,8 @@ def _parse(data: bytes) -> list[Any] | None:
     """Return the values that follow one another in the text. Numbers stay as they are written."""
     if (above := _REMARKS.match(data)) and above.end() and _START.match(data, above.end()):
         data = b"\n" * above[0].count(b"\n") + data[above.end() :].rstrip().removesuffix(b"```")
+    if _TOPIC.match(data):
+        data = _TOPIC.sub(rb'{"topic": "\1", ', data)
     sure = is_json(data)
     # A log's lines may start with a time in brackets.
     if not sure and not (_LIST.match(data) and data[-64:].rstrip().endswith(b"]")):
@@ -230,9 +234,11 @@ class _Lists:
                 fields[key] = isinstance(value, str) and records.kind(value) == "number"
         _check_values(MOST_VALUES + 1 if len(fields) + len(self._sizes) > MOST_COLUMNS else 0)
 
-    def _shows(self, path: str, name: str) -> bool:
-        around = (*self._outer[path], path)
-        return any(fits(name, key) for each in around for key in self._fields[each])
+    def _shows(self, path: str, name: str, *, numeric: bool = False) -> bool:
+        fields = (
+            item for each in (*self._outer[path], path) for item in self._fields[each].items()
+        )
+        return any(fits(name, key) and numbers >= numeric for key, numbers in fields)
 
     def choose(self, sheet: Any, column: str | None, names: Sequence[str]) -> str:
         """Return the list whose entries are the rows."""
@@ -244,6 +250,7 @@ class _Lists:
         if sheet is not None:
             found = [path for path in lists if f".{path}".endswith(f".{sheet}")]
         elif column and found:
+            found = [path for path in found if self._shows(path, column, numeric=True)] or found
             found = [path for path in found if set(self._outer[path]).isdisjoint(found)]
         else:
             outer = {each for path in found or lists for each in self._outer[path]}

@@ -87,8 +87,9 @@ def possible_clocks(table: Table) -> list[TimeColumns]:
     for alike in (dated, clocks):
         subsets += [[at for at in rest if at == one or at not in alike] for one in alike[1:]]
     found = list(filter(None, (_among(table, subset) for subset in subsets)))
-    counts = [at for at in columns if table.kinds[at] == "number" and _trend(table, at)]
-    counts = [at for at in counts if _ONLY_TIME.fullmatch(_words(table, at))]
+    counts = [at for at in columns if _ONLY_TIME.fullmatch(_words(table, at))]
+    counts = [at for at in counts if table.kinds[at] == "number"]
+    counts = [at for at in counts if _trend(table, at) or _divides(table, at + 1, at)]
     if not any(_moves(table, clock) for clock in found):
         lone = _count(table, [at for at in columns if table.kinds[at] not in TIMES])
         named = lone.parts and is_named_time(table, lone)
@@ -274,8 +275,11 @@ def _named_parts(table: Table, columns: list[int]) -> dict[str, int]:
                     found.setdefault(part, []).append(at)
                 break
     # An elapsed "sec" may stand beside the clock's "ss". The clock's parts stand together.
-    middle = np.median([each[0] for each in found.values() if len(each) == 1] or [0])
-    return {part: min(each, key=lambda at: abs(at - middle)) for part, each in found.items()}
+    parts: dict[str, int] = {}
+    last = float(np.median([each[0] for each in found.values() if len(each) == 1] or [0]))
+    for part in (part for part in _PARTS if part in found):
+        last = parts[part] = found[part][int(np.argmin(np.abs(np.array(found[part]) - last - 0.5)))]
+    return parts
 
 
 def _count(table: Table, columns: list[int]) -> TimeColumns:
@@ -363,4 +367,5 @@ def _divides(table: Table, index: int, seconds: int) -> bool:
     pairs = set(zip(whole, table.sample[index], strict=True))
     timely = table.kinds[seconds] in TIMES or _ONLY_TIME.fullmatch(_words(table, seconds))
     timely = timely or re.fullmatch(rf"(?:tv )?(?:{_PARTS['second']})s?", _words(table, seconds))
-    return bool(within and timely and len(set(whole)) < len(pairs))
+    named = size == 1 and "sec" in _words(table, index) and ":" in whole[0]
+    return bool(within and timely and (named or len(set(whole)) < len(pairs)))
