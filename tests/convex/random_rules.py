@@ -9,38 +9,46 @@ import lcopt
 from lcopt import objectives, rules
 from lcopt.check.replay import replay
 from lcopt.system.instance import Instance
-from tests.instances import random_instance
+from tests.instances import random_instance, random_node
 
 
-def ruled_instance(seed, most_frames=30):
-    """A link, a harvest and options for `solve`, or None if the link is silent.
+def ruled_instance(seed, most_frames=30, real_node=False):
+    """A link, a harvest and options for `solve`, or None if the link can send nothing.
 
     The ceilings are shares of what the free optimum uses. The floors are shares of what the
     optimum under those ceilings achieves, or of what idling does, so some schedule keeps them all.
     """
     link, harvest = random_instance(seed, most_frames, any_losses=seed % 3 == 0)
+    if real_node:
+        link, harvest = random_node(seed, most_frames)
     instance = Instance.of(link, harvest)
-    if instance.silence:
+    try:
+        free = lcopt.solve(link, harvest, method="cvxpy")
+    except lcopt.InfeasibleError:
+        return None
+    if not free.bits:
         return None
     rng = np.random.default_rng([seed, 1])
-    free = lcopt.solve(link, harvest, method="cvxpy")
     played = replay(instance, free.schedule)
-    length, on = instance.frame_length, free.schedule.duration[:, 1:].sum()
+    length, on = instance.length, free.schedule.duration[:, 1:].sum()
     share = rng.uniform(0.05, 0.95)
     window = int(rng.integers(1, 4))
     power, sent = played.radiated.sum() / on, played.sent_bits.sum() / instance.frames
     ceilings = {
         "peak": rules.peak_power(share * power),
-        "mean": rules.mean_power(share * played.radiated.sum() / (instance.frames * length)),
-        "charge": rules.charge_limit(share * instance.idle_flow.mean()),
+        "mean": rules.mean_power(share * played.radiated.sum() / instance.total_time),
+        "charge": rules.charge_limit(share * instance.idle_flow.clip(0).mean()),
         "discharge": rules.discharge_limit(share * played.drawn.sum() / on),
-        "duty": rules.duty_cycle(share * on / (instance.frames * length), window=window),
+        "duty": rules.duty_cycle(share * on / instance.total_time, window=window),
         "throughput": rules.battery_throughput(share * played.drawn.sum()),
         "data": rules.data_arrivals(share * sent * rng.exponential(1.0, instance.frames)),
         "cyclic": rules.cyclic(),
         "reserve": rules.reserve(share * link.battery.initial),
         "norm": lambda v: cp.norm(v.radiated_energy) <= share * np.linalg.norm(played.radiated),
     }
+    if instance.has_load or link.battery.leakage:  # Even a silent node may break these.
+        for name in ("charge", "discharge", "throughput", "cyclic", "reserve"):
+            del ceilings[name]
     chosen = {str(name): ceilings[name] for name in rng.choice(list(ceilings), rng.integers(3))}
     options = {"constraints": chosen}
     if "cyclic" in chosen and rng.random() < 0.5:
@@ -54,9 +62,9 @@ def ruled_instance(seed, most_frames=30):
             return cp.sum(cp.log(bits + 1e-2 * sent))
 
         with warnings.catch_warnings(action="ignore", category=lcopt.UncertifiedWarning):
-            fair = lcopt.solve(link, harvest, objective=spread_out, **options)
+            fair = lcopt.solve(link, harvest, "cvxpy", objective=spread_out, **options)
         reached = replay(Instance.of(fair.link, harvest), fair.schedule)
-        kept = 0.95 * (reached.layer_bits > 1e-4 * sent) / length
+        kept = 0.95 * (reached.layer_bits > 1e-4 * sent) / length[:, None]
         chosen[name] = {
             "rate": rules.min_rate((kept * reached.layer_bits).sum(axis=1), window=window),
             "base": rules.base_layer((kept * reached.sent_bits)[:, 0]),
