@@ -8,7 +8,7 @@ import numpy as np
 
 from lcopt.check.certificate import RULE_SLACK, broken_share
 from lcopt.check.fields import Fields
-from lcopt.convex.expressions import substitute, to_cones
+from lcopt.convex.expressions import Problem, substitute, to_cones
 from lcopt.convex.rescale import Scaler, positive
 from lcopt.convex.rule_input import Side
 from lcopt.convex.rule_set import RuleSet, Values
@@ -106,7 +106,7 @@ class ConicRules:
             solved = substitute(cone, physical)
             solved = solved.expr + _INSIDE <= 0 if constraint.id in tightened else solved
             self.cones[constraint.id] = cone, solved
-        self.problem = cp.Problem(
+        self.problem: cp.Problem = Problem(
             cp.Maximize(substitute(self.objective, physical) + physics.tilt()),
             physics.constraints + [solved for _, solved in self.cones.values()],
         )

@@ -27,6 +27,21 @@ BACKEND_NOTICE = ".*support CPP backend"
 #: Linear atoms whose constant arguments multiply the others. In all other ones they are added.
 PRODUCTS = ("multiply", "mul", "div", "kron", "conv", "convolve", "einsum")
 
+#: Past this many entries of parameters, cvxpy's way to compile for any values costs memory as their
+#: square, and compiling for their present values is quicker too.
+_MANY_PARAMETERS = 100
+
+
+class Problem(cp.Problem):
+    """A cvxpy problem that by default takes large parameters at their present values."""
+
+    def solve(self, *args: Any, **kwargs: Any) -> Any:
+        """Solve as `cvxpy.Problem.solve` does."""
+        large = sum(parameter.size for parameter in self.parameters()) > _MANY_PARAMETERS
+        if large and not kwargs.get("enforce_dpp"):
+            kwargs.setdefault("ignore_dpp", True)
+        return super().solve(*args, **kwargs)
+
 
 def kind(node: Any) -> str:
     """Return the name of an atom, such as "huber", "geomean" or "mul"."""

@@ -32,9 +32,6 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
 
-#: Past this many entries of parameters, compiling for any values would cost memory as their square.
-_MANY_PARAMETERS = 100
-
 _TIME_LIMIT = {"CLARABEL": "time_limit", "SCS": "time_limit_secs"}
 
 
@@ -79,8 +76,6 @@ def run(problem: cp.Problem, solver: str, options: Options) -> Outcome:
         settings[_TIME_LIMIT[solver]] = max(options.seconds_left, 1e-3)
     if solver == "CLARABEL":
         settings["accept_unknown"] = True
-    if sum(parameter.size for parameter in problem.parameters()) > _MANY_PARAMETERS:
-        settings["ignore_dpp"] = True
     settings.update(options.solver_options)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):

@@ -38,32 +38,33 @@ def cases():
     cell = lcopt.Resistive(2.0, 3.0)
     wide = radio(FADING, 20e6, 0.1, capacity=2000.0, initial=1000.0, losses=cell)
 
-    # The rules leave the link almost silent. There is energy for all the data, on the layer that is decoded most often.
+    # The rules leave the link almost silent. There is energy for all the data, on the layer that
+    # is decoded most often.
     yield (
         "4 kbit on 20 MHz",
         4000,
         radio(STEADY, 20e6, 0.1, initial=1000.0),
         [0.1] * 4,
-        dict(constraints={"data": rules.data_arrivals([0, 4000, 0, 0])}),
+        {"constraints": {"data": rules.data_arrivals([0, 4000, 0, 0])}},
     )
     yield (
         "four packets a day",
         16000 * FADING.decode_probabilities[0],
         wide,
         day(0.1),
-        dict(constraints={"data": rules.data_arrivals(4000 * (np.arange(24) % 6 == 2))}),
+        {"constraints": {"data": rules.data_arrivals(4000 * (np.arange(24) % 6 == 2))}},
     )
     yield (
         "least backlog",
         0,
         wide,
         day(0.1),
-        dict(
-            constraints={"data": rules.data_arrivals(200)},
-            objective=lambda v: (
+        {
+            "constraints": {"data": rules.data_arrivals(200)},
+            "objective": lambda v: (
                 -cp.sum(200 * np.arange(1, 25) - cp.cumsum(cp.sum(v.sent_bits, axis=1)))
             ),
-        ),
+        },
     )
     miss = cp.Variable(4, nonneg=True)
     yield (
@@ -71,10 +72,10 @@ def cases():
         FREE,
         SMALL,
         FOUR,
-        dict(
-            constraints={"rate": lambda v: v.frame_bits + miss >= 3e5},
-            objective=lambda v: cp.sum(v.frame_bits) - 1e9 * cp.sum(miss),
-        ),
+        {
+            "constraints": {"rate": lambda v: v.frame_bits + miss >= 3e5},
+            "objective": lambda v: cp.sum(v.frame_bits) - 1e9 * cp.sum(miss),
+        },
     )
 
     # A start or a variable whose range cannot be guessed.
@@ -86,21 +87,21 @@ def cases():
         day(1e-5, 12).sum() - 1000,
         faint,
         day(1e-5, 12),
-        dict(
-            constraints={"keep": rules.final_reserve(1000.0)},
-            objective=lambda v: -v.level[0],
-            free_start=True,
-        ),
+        {
+            "constraints": {"keep": rules.final_reserve(1000.0)},
+            "objective": lambda v: -v.level[0],
+            "free_start": True,
+        },
     )
     yield (
         "cyclic with a reserve",
         1425.745,
         faint,
         day(1e-5, 12),
-        dict(
-            constraints={"keep": rules.final_reserve(1.0), "cyclic": rules.cyclic()},
-            free_start=True,
-        ),
+        {
+            "constraints": {"keep": rules.final_reserve(1.0), "cyclic": rules.cyclic()},
+            "free_start": True,
+        },
     )
     y = cp.Variable(bounds=[0, 1e20])
     yield (
@@ -108,12 +109,12 @@ def cases():
         KEEPS_10_MJ,
         SMALL,
         FOUR,
-        dict(
-            constraints={
+        {
+            "constraints": {
                 "r": lambda v: [v.level[-1] >= 0.01, y <= cp.sum(v.frame_bits), y <= 1e20]
             },
-            objective=lambda v: y,
-        ),
+            "objective": lambda v: y,
+        },
     )
 
     # Rules that must hold to their own small terms.
@@ -122,20 +123,20 @@ def cases():
         52.57587,
         radio(FADING, 1e6, 0.01, initial=25.0, losses=cell),
         day(1e-3),
-        dict(
-            constraints={"data": rules.data_arrivals(200, deadline=1)},
-            objective=lambda v: v.level[-1],
-        ),
+        {
+            "constraints": {"data": rules.data_arrivals(200, deadline=1)},
+            "objective": lambda v: v.level[-1],
+        },
     )
     yield (
         "most energy left, 20 MHz",
         3710.067,
         radio(FADING, 20e6, 0.1, initial=1000.0, losses=cell),
         day(0.1),
-        dict(
-            constraints={"data": rules.data_arrivals(4000, deadline=1)},
-            objective=lambda v: v.level[-1],
-        ),
+        {
+            "constraints": {"data": rules.data_arrivals(4000, deadline=1)},
+            "objective": lambda v: v.level[-1],
+        },
     )
     fixed = radio(lcopt.Channel([1e-12], [1.0]), 125e3, 5e-3, capacity=20.0, initial=5.0)
     yield (
@@ -143,12 +144,12 @@ def cases():
         8000,
         fixed,
         [0.0, 1e-3],
-        dict(
-            constraints={
+        {
+            "constraints": {
                 "power": lambda v: v.radiated_energy == 0.025 * v.on_time,
                 "data": rules.data_arrivals(4000),
             }
-        ),
+        },
     )
     x = cp.Variable(2)
     yield (
@@ -156,12 +157,12 @@ def cases():
         KEEPS_10_MJ,
         SMALL,
         FOUR,
-        dict(
-            constraints={
+        {
+            "constraints": {
                 "r": lambda v: [x[0] == v.level[-1], x[0] >= 0.01, x[1] <= cp.sum(v.frame_bits)]
             },
-            objective=lambda v: x[1],
-        ),
+            "objective": lambda v: x[1],
+        },
     )
     dbm = cp.Parameter(value=14.0)
     yield (
@@ -169,7 +170,7 @@ def cases():
         5_052_592.8,
         SMALL,
         FOUR,
-        dict(constraints={"total": lambda v: cp.sum(v.radiated_energy) <= 1e-3 * 10 ** (dbm / 10)}),
+        {"constraints": {"total": lambda v: cp.sum(v.radiated_energy) <= 1e-3 * 10 ** (dbm / 10)}},
     )
 
     # Unusual expressions.
@@ -178,21 +179,23 @@ def cases():
         8_899_539.9,
         SMALL,
         FOUR,
-        dict(
-            constraints={"peak": lambda v: v.phase_radiated <= 1e-3 * 10 ** (dbm / 10) * v.duration}
-        ),
+        {
+            "constraints": {
+                "peak": lambda v: v.phase_radiated <= 1e-3 * 10 ** (dbm / 10) * v.duration
+            }
+        },
     )
     yield (
         "a rule on no frame",
         6_740_448.0,
         SMALL,
         [0.1, 0.1],
-        dict(constraints={"quiet": lambda v: v.on_time[v.harvest == 0] == 0}),
+        {"constraints": {"quiet": lambda v: v.on_time[v.harvest == 0] == 0}},
     )
     yield (
         "a rule between frames, with one frame",
         3_370_224.0,
         SMALL,
         [0.1],
-        dict(constraints={"rise": lambda v: v.frame_bits[1:] >= v.frame_bits[:-1]}),
+        {"constraints": {"rise": lambda v: v.frame_bits[1:] >= v.frame_bits[:-1]}},
     )
