@@ -97,7 +97,7 @@ class Optimal(BatchPolicy):
             allowed = tolerance * scale / self.frames
             self._worths, self.expected_value, error = self._recurse(self._solver, allowed)
             self.upper_bound = self.expected_value + error
-            self.grid_error = error / abs(self.upper_bound) if error else 0.0
+            self.grid_error = error / (abs(self.upper_bound) or error) if error else 0.0
             if self.grid_error <= tolerance or abs(self.upper_bound) >= scale:
                 break
             scale = max(0.9 * abs(self.upper_bound), 0.01 * scale)

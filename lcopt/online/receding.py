@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lcopt import rules
-from lcopt.errors import InfeasibleError, InputError, UnsupportedError
+from lcopt.errors import InfeasibleError, InputError, SolverError, UnsupportedError
 from lcopt.offline import solve
 from lcopt.online.bellman import optimum_from
 from lcopt.online.clock import DAY
@@ -111,7 +111,7 @@ class RecedingHorizon:
                 return _by_solving(node, seen, arrivals)
             except InfeasibleError:
                 coarse = True
-            except UnsupportedError:
+            except (UnsupportedError, SolverError):
                 pass
         worth = _worth_ahead(node, solver, seen, arrivals, coarse)
         power, level = np.array([[seen.harvest], [seen.level]], dtype=np.float64)

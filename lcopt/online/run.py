@@ -52,8 +52,8 @@ class Run:
     schedule: Schedule
     frame_bits: Array
     constraints: Mapping[str, Any] = field(default_factory=dict)
-    frame_unserved_energy: Array = field(default_factory=lambda: np.zeros(0))
-    frame_missed_bits: Array = field(default_factory=lambda: np.zeros(0))
+    frame_unserved_energy: Array = field(default_factory=lambda: np.zeros(1))
+    frame_missed_bits: Array = field(default_factory=lambda: np.zeros(1))
     below_reserve_frames: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
 
     @property
@@ -101,8 +101,9 @@ class Run:
 
         instance, unserved = Instance(self.link, self.harvest), self.frame_unserved_energy
         served = carried(instance, unserved / instance.length)
-        missed = self.frame_missed_bits
-        return schedule_table(served, self.schedule, unserved_energy=unserved, missed_bits=missed)
+        short = {"unserved_energy": unserved, "missed_bits": self.frame_missed_bits}
+        by_frame = {name: np.broadcast_to(x, instance.frames) for name, x in short.items()}
+        return schedule_table(served, self.schedule, **by_frame)
 
     def plot(
         self,

@@ -144,7 +144,9 @@ def _iterate(
     solver: FrameSolver, now: Conditions, law: HarvestModel, cycle: list[Arrivals], knots: Array
 ) -> tuple[Array, float]:
     """Return the worth after each slot, (slots, outlooks, L), and the bits of a cycle."""
-    start = np.zeros((law._onward.shape[1], knots.size))
+    # From a policy that spends all, each round would learn to save for only one more dark frame.
+    slope = solver.prices.unserved if now.load or now.reserve or now.least_bits else 0.0
+    start = np.tile(slope * (knots - knots[0]), (law._onward.shape[1], 1))
     outlooks = law._outlook(-1, law._powers[-1])
     for _ in range(_MOST_ROUNDS):
         values, improved, bits, onward = _cycle(

@@ -39,7 +39,7 @@ def plot_run(
         if frames.size:
             runs = np.unique(frames // time.run)
             x = (time.x[runs] + time.x[runs + 1]) / 2
-            look = {"color": COLORS[1], "markersize": 4, "clip_on": False, "zorder": 3}
+            look = {"color": COLORS[1], "ms": 5, "fillstyle": "none", "clip_on": False}
             panel.plot(x, np.zeros(x.size), marker, label=label, **look)
 
     if packets:
@@ -55,7 +55,7 @@ def plot_run(
     if (capacity := run.link.battery.capacity) <= 3 * level.dataLim.y1:
         level.axhline(capacity, color="0.3", ls=":", lw=1, label="capacity")
     limit(level, limits.reserve, "reserve")
-    mark(level, run.below_reserve_frames, "v", "below the reserve")
+    mark(level, run.below_reserve_frames, "s", "below the reserve")
     mark(level, run.unserved_frames, "x", "load unserved")
     label_axis(level, "Battery level\n", "J")
 
@@ -74,5 +74,6 @@ def plot_run(
 
 def _title(run: Run) -> str:
     rules, short = " under rules" * bool(run.constraints), run.short_frames.size
+    rate = EngFormatter("bit/s")(float(f"{run.average_rate:.4g}"))
     fell = f", short in {short:,} of {len(run.harvest):,} frames" * bool(short)
-    return f"Online policy{rules}: {EngFormatter('bit/s', 3)(run.average_rate)}{fell}"
+    return f"Online policy{rules}: {rate}{fell}"
