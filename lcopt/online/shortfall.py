@@ -19,7 +19,7 @@ from lcopt.system import checks
 MISSED_PRICE = 100.0
 
 #: The default price of a joule that is lacking, as a multiple of the most that a joule can earn.
-_UNSERVED_FACTOR = 1000.0
+_UNSERVED_FACTOR = 1e4
 
 
 class ShortfallPrices(NamedTuple):

@@ -56,7 +56,7 @@ class Stationary(BatchPolicy):
         levels: The levels at which the worth of energy is tabulated. Decisions are continuous.
         constraints: The rules to keep, as in `lcopt.simulate`.
         unserved_price: The bits that the policy gives up to avoid lacking one joule for its sleep
-            load or its reserve, bit/J. By default it is 1,000 times the most that a joule can earn.
+            load or its reserve, bit/J. By default, 10,000 times the most that a joule can earn.
         missed_price: The bits that it gives up to avoid missing one bit of a `min_rate`.
 
     Attributes:
