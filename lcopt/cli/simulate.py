@@ -12,6 +12,8 @@ from lcopt.online.catalogue import POLICY_NAMES
 
 SUMMARY = "Compare online policies with the offline optimum on a scenario."
 
+_ABOVE = "A share is above 100% only because that policy falls short where the optimum may not."
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
@@ -84,6 +86,7 @@ def run(args: argparse.Namespace) -> int:
         rules = {"rules": list(setting.rules), "left_out": setting.left_out}
         print_json(record | rules | {"infeasible": infeasible})
         return 0
+    above = any(row["share"] > 1 and policy_flags.describe_shortfalls(row) for row in rows.values())
     fitted = args.fit or "the harvest itself"
     drawn = f"{args.traces:,} draws, with 95% intervals" if args.traces else "the harvest"
     print_fields(
@@ -92,7 +95,7 @@ def run(args: argparse.Namespace) -> int:
             ("Scored on", drawn),
             *setting.fields(),
             *((str(name), _score(row)) for name, row in rows.items()),
-            *([("Note", infeasible)] if infeasible else []),
+            *(("Note", note) for note in (infeasible, _ABOVE * above) if note),
             *(("Wrote", path) for path in (args.out, args.plot) if path is not None),
         ]
     )

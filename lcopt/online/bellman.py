@@ -161,7 +161,7 @@ def backup(
     levels: Array,
 ) -> Optimum:
     """Solve a frame for each of `arrivals` in turn, at each of L levels before it opens."""
-    arrival, rows = (np.repeat(x, levels.size) for x in (arrivals.values, arrivals.outlooks))
+    arrival, rows = arrivals.values.repeat(levels.size), arrivals.outlooks.repeat(levels.size)
     level = np.tile(levels, arrivals.values.size)
     return optimum_from(solver, now, packets, arrival, level, worth, rows)
 

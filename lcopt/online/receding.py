@@ -1,5 +1,7 @@
 """Plan on a forecast as if it were certain, carry out one frame, and plan again."""
 
+import contextlib
+import copy
 import dataclasses
 from collections.abc import Callable
 from functools import partial
@@ -8,19 +10,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lcopt import rules
-from lcopt.errors import InfeasibleError, InputError, SolverError, UnsupportedError
-from lcopt.offline import solve
+from lcopt import dispatch, rules
+from lcopt.errors import InfeasibleError, InputError, SolverError
 from lcopt.online.bellman import optimum_from
 from lcopt.online.clock import DAY
 from lcopt.online.decisions import Decisions, idle_flow, silence_unserved
 from lcopt.online.frame import FrameSolver, Settler
 from lcopt.online.node import BY_FRAME, Conditions, Constraints, Node, limit_in
 from lcopt.online.observation import Decision, Observation, only
-from lcopt.online.shortfall import MISSED_PRICE
+from lcopt.online.shortfall import MISSED_PRICE, ShortfallPrices
 from lcopt.online.worth import Worth, knots_between, refine
+from lcopt.results.options import Options
 from lcopt.system import checks
 from lcopt.system.checks import Array
+from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.lowering import has_formulas
 from lcopt.system.packets import Packets
@@ -29,6 +32,12 @@ Forecast = Callable[[Observation, int], ArrayLike]
 
 #: The levels at which a plan that must fall short tabulates the worth of energy.
 _COARSE_LEVELS = 33
+
+#: A shortfall of this share or less may be the rounding of the plan before.
+_EDGE = 1e-6
+
+#: With this price on a missed bit, a frame meets its least rate whatever energy that takes.
+_FAR_MORE = 1e12
 
 
 def persistence(observation: Observation, frames: int) -> Array:
@@ -105,15 +114,11 @@ class RecedingHorizon:
         node, solver = self._settler.settle(seen.link)
         now, arrivals = node.at(seen.frame), np.append(seen._arrival, self._ahead(seen))
         arrivals = arrivals[: int(min(arrivals.size, node.frames - seen.frame))]
-        coarse = False
-        if arrivals.size > 1 and has_formulas(node.link):
-            try:
+        short = node.can_fall_short and _must_fall_short(node, solver, seen, arrivals)
+        if not short and arrivals.size > 1 and has_formulas(node.link):
+            with contextlib.suppress(InfeasibleError, SolverError):  # The plan is just on the edge.
                 return _by_solving(node, seen, arrivals)
-            except InfeasibleError:
-                coarse = True
-            except (UnsupportedError, SolverError):
-                pass
-        worth = _worth_ahead(node, solver, seen, arrivals, coarse)
+        worth = _worth_ahead(node, solver, seen, arrivals, coarse=short)
         power, level = np.array([[seen.harvest], [seen.level]], dtype=np.float64)
         decisions = solver.decide(now, power, level, worth)
         return only(silence_unserved(node.link, now, power, level, decisions))
@@ -131,6 +136,25 @@ class RecedingHorizon:
     def __repr__(self) -> str:
         name = getattr(self.forecast, "__name__", type(self.forecast).__name__)
         return f"RecedingHorizon({name}, {self.horizon:,} frames)"
+
+
+def _must_fall_short(node: Node, solver: FrameSolver, seen: Observation, arrivals: Array) -> bool:
+    """Whether even a node that sends only its least rate clearly falls short on a forecast."""
+    thrifty, packets = copy.copy(solver), seen.packet is not None
+    thrifty.prices = ShortfallPrices(missed=_FAR_MORE)
+    saving = Worth(np.zeros(1), np.zeros((1, 1)), np.full((1, 1), 2 * node.steepest))
+    level, highest = np.array([seen.level], dtype=np.float64), 0.0
+    for k in range(arrivals.size):
+        now = node.at(seen.frame + k)
+        if k == 0:
+            best = thrifty.optimum(now, np.array([seen.harvest], dtype=np.float64), level, saving)
+        else:
+            best = optimum_from(thrifty, now, packets, arrivals[k : k + 1], level, saving)
+        highest, level = max(highest, level[0]), np.maximum(best.end, 0.0)
+        lacks = best.end[0] < now.reserve - _EDGE * highest
+        if lacks or best.bits[0] < now.least_bits * (1 - _EDGE):
+            return True
+    return False
 
 
 def _by_solving(node: Node, seen: Observation, arrivals: Array) -> Decision:
@@ -153,7 +177,8 @@ def _by_solving(node: Node, seen: Observation, arrivals: Array) -> Decision:
         name: getattr(rules, rule.kind)(window(limit_in(rule)))
         for name, rule in node.constraints.items()
     }
-    plan = solve(planned, harvest, "fast", constraints=limits, progress=False).schedule
+    options = Options(constraints=limits, progress=False)
+    plan = dispatch.solve(Instance.of(planned, harvest), "fast", options).schedule
     return Decision(*(getattr(plan, name)[0] for name in Decisions._fields))
 
 

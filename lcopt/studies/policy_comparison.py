@@ -26,6 +26,9 @@ from lcopt.system.packets import Packets
 #: Unless it is asked for, a receding horizon runs only if it plans at most these frames in all.
 _MOST_PLANNED = 250_000
 
+#: About how many times as long a plan takes under rules or a load.
+_SLOWER = 5
+
 
 class Compared(NamedTuple):
     """What `compare_policies` found.
@@ -44,9 +47,8 @@ class Compared(NamedTuple):
 def default_names(instance: Instance, node: Node, traces: int) -> list[str]:
     """Return the shipped policies that suit a trace, leaving out those that would be slow on it."""
     day = DAY * instance.frames / instance.total_time
-    forecasts = (
-        instance.frames * traces * max(day, 24) <= _MOST_PLANNED and 1 < day < instance.frames
-    )
+    most = _MOST_PLANNED / (_SLOWER if node.constraints or node.can_fall_short else 1)
+    forecasts = instance.frames * traces * max(day, 24) <= most and 1 < day < instance.frames
     suits = {
         "optimal": instance.frames <= LONG_HORIZON,
         "stationary": not node.varying,

@@ -187,6 +187,15 @@ def test_a_perfect_forecast_meets_the_reference(name):
     assert lcopt.simulate(link, policy, harvest, limits).bits == pytest.approx(bits, rel=2e-5)
 
 
+def test_a_forecast_that_cannot_be_met_still_carries_the_load_first():
+    link = lcopt.Link(lcopt.Channel([1.0], [1.0]), lcopt.Battery(1.0, 0.007), sleep_power=0.001)
+    limits = {"demand": rules.min_rate(1e6)}  # This takes 1 mW, and 3 mJ are spare for 4 s.
+    policy = RecedingHorizon(link, lambda seen, _: np.zeros(3 - seen.frame), 4, limits)
+    run = lcopt.simulate(link, policy, np.zeros(4), limits)
+    assert run.unserved_energy == 0
+    assert run.bits == pytest.approx(4e6 * math.log2(1.75), rel=0.01)
+
+
 def test_mean_value_plans_with_the_gain_of_the_next_frame():
     link, harvest = paper_link(path_gain=[0.1, 3.0], sleep_power=[1e-3, 2e-3]), [0.04, 0.01]
     each = [MeanValue(link, lcopt.HarvestDistribution([0.01]), fraction=1), Greedy(link)]
