@@ -42,6 +42,9 @@ _NAMES = {
     "studies.cross_validation": ("CrossValidation", "assert_optimal", "cross_validate"),
     "sweeps.run": ("plot_sweep", "sweep"),
     "studies.figure_files": ("paper_figure",),
+    "studies.sizing.request": ("size",),
+    "studies.sizing.result": ("Size",),
+    "studies.sizing.tradeoff": ("TradeOff", "trade_off"),
     "studies.trials": ("Trial",),
     "system.battery": ("Battery",),
     "system.channel": ("Channel",),
@@ -88,10 +91,12 @@ __all__ = [
     "Run",
     "Scenario",
     "Schedule",
+    "Size",
     "SnrGap",
     "Solution",
     "SolverError",
     "Trace",
+    "TradeOff",
     "Trial",
     "UncertifiedWarning",
     "UnsupportedError",
@@ -114,8 +119,10 @@ __all__ = [
     "read_scenario",
     "rules",
     "simulate",
+    "size",
     "solve",
     "sweep",
+    "trade_off",
     "verify",
 ]
 
@@ -149,6 +156,9 @@ if _TYPE_CHECKING:
     from lcopt.results.solution import Attempt, Solution
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate
     from lcopt.studies.figure_files import paper_figure
+    from lcopt.studies.sizing.request import size
+    from lcopt.studies.sizing.result import Size
+    from lcopt.studies.sizing.tradeoff import TradeOff, trade_off
     from lcopt.studies.trials import Trial
     from lcopt.sweeps.run import plot_sweep, sweep
     from lcopt.system.battery import Battery

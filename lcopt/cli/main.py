@@ -17,7 +17,18 @@ from typing import Any
 from lcopt import __version__
 from lcopt.errors import InputError, LcoptError
 
-COMMANDS = ("demo", "init", "solve", "check", "simulate", "export", "sweep", "figures", "inspect")
+COMMANDS = (
+    "demo",
+    "init",
+    "solve",
+    "size",
+    "check",
+    "simulate",
+    "export",
+    "sweep",
+    "figures",
+    "inspect",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -51,6 +51,11 @@ def find_conflict(rules: RuleSet, options: Options) -> InfeasibleError | None:
     return conflict_error(rules.fullest, given, conflict, frame)
 
 
+def proves_conflict(rules: RuleSet, options: Options) -> bool:
+    """Return whether it is proven that the rules cannot hold together."""
+    return _least_slack(rules, options) > 0
+
+
 def _only(rules: RuleSet, names: Iterable[str]) -> RuleSet:
     return rules.replace(rules={name: rules.rules[name] for name in names}, goal=None)
 
