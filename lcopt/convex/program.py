@@ -25,7 +25,7 @@ import numpy as np
 from lcopt.check.fields import Fields, highest_levels
 from lcopt.convex import cones
 from lcopt.convex.own_curves import own_code, own_losses
-from lcopt.convex.scale import Scale, first_guess
+from lcopt.convex.scale import REACH, Scale, first_guess
 from lcopt.convex.scaled import Constraints, Scaled, side_by_side
 from lcopt.errors import UnsupportedError
 from lcopt.system.checks import Array
@@ -88,6 +88,10 @@ class Program:
         radiated = Scaled.variable("radiated", units.radiated[:, 1:])
         charged = positive("charged", units.stored[:, 1:])
         drawn = positive("drawn", units.drawn[:, 1:])
+
+        if self.scale.fine:  # It polishes a point, and must not drift where the objective is flat.
+            for amount in (time, bits, radiated, drawn):
+                self._require.at_most(amount, REACH * amount.size)
 
         idle = self._share_time(time)
         send = self._superpose if link.strategy == "lsc" else self._multiplex

@@ -21,6 +21,8 @@ Mask = NDArray[np.bool_]
 
 #: An amount under this share of its unit may be an interior-point solver's way of writing 0.
 NOISE = 1e-6
+#: In a refined program, no amount may pass this many of its units.
+REACH = 20
 #: One solve can lower a unit by this factor at most.
 _MOST_SHRINK = 1e-8
 
@@ -142,11 +144,11 @@ def rescaled(
     level = np.maximum(np.minimum(moved, 10 * decisive), NOISE * last.units.level)
     units = _attainable(instance, units._replace(level=level))
 
-    natural = natural._replace(duration=instance.length[:, None], level=np.zeros(1))
+    ranges = natural._replace(duration=instance.length[:, None], level=np.zeros(1))
     tilt = Fields(
         *(
-            margin * (unit < 1e-3 * usual) * np.minimum(ratio(unit, share * usual), 1.0)
-            for unit, usual, share in zip(units, natural, shares, strict=True)
+            margin * (unit < 1e-3 * most) * np.minimum(ratio(unit, share * usual), 1.0)
+            for unit, most, usual, share in zip(units, ranges, natural, shares, strict=True)
         )
     )
     tilt.duration[:, 0] = tilt.drawn[:, 0] = 0.0

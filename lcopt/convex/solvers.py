@@ -75,7 +75,8 @@ def run(problem: cp.Problem, solver: str, options: Options) -> Outcome:
     if solver in _TIME_LIMIT and math.isfinite(options.deadline):
         settings[_TIME_LIMIT[solver]] = max(options.seconds_left, 1e-3)
     if solver == "CLARABEL":
-        settings["accept_unknown"] = True
+        # The program is scaled already, and Clarabel's own scaling of it costs digits.
+        settings |= {"accept_unknown": True, "equilibrate_enable": False}
     settings.update(options.solver_options)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
