@@ -2,6 +2,7 @@
 
 A page's `python` blocks share one namespace. In `sh` blocks, lines that start with `lcopt` run.
 A `toml` or `csv` block whose first line is `# name` is first written to that file.
+An `output` block is what the `python` block before it prints, with `...` for any text.
 `make docs` runs the notebooks.
 """
 
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import pytest
 
+import lcopt
 from lcopt.cli.main import main
 
 ROOT = Path(__file__).parents[1]
@@ -38,13 +40,17 @@ def run_command(line):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
     namespace = types.ModuleType("manual_page")
     monkeypatch.setitem(sys.modules, namespace.__name__, namespace)
     with contextlib.chdir(tmp_path):
         for language, text in BLOCK.findall(page.read_text(encoding="utf-8")):
             if language == "python":
+                capsys.readouterr()
                 exec(compile(text, page.name, "exec"), vars(namespace))
+            elif language == "output":
+                printed = capsys.readouterr().out
+                assert doctest.OutputChecker().check_output(text, printed, doctest.ELLIPSIS)
             elif language == "sh":
                 for line in re.findall(r"^lcopt .*", text.replace("\\\n", " "), re.MULTILINE):
                     assert run_command(line) == 0, line
@@ -84,3 +90,8 @@ def test_docstring_examples_run(name, tmp_path):
             runner.run(test)
     assert runner.tries > 0
     assert runner.failures == 0
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {lcopt.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"version {lcopt.__version__}." in PAGES[0].read_text("utf-8")

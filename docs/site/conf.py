@@ -25,7 +25,7 @@ extensions = [
     "reference",
 ]
 
-lexers["csv"] = TextLexer()
+lexers["csv"] = lexers["output"] = TextLexer()
 myst_heading_anchors = 3
 nb_execution_mode = "force"
 nb_execution_in_temp = True
