@@ -31,6 +31,11 @@ def test_names_that_do_not_line_up(refusal):
     assert "one name for each cell" in refusal(text)
 
 
+def test_a_hash_that_could_be_either(refusal):
+    text = lines("#\tP (W)\tTemp", "16\t20\t", "8\t21\t", "9\t20\t", "4\t22\t")
+    assert "one name for each cell" in refusal(text, step=1)
+
+
 def test_two_clocks_that_disagree(read, refusal):
     rows = (f"2024-06-01 10:0{at},2024-06-01 1{at}:00,{at}" for at in range(4))
     text = lines("device time,server time,P (W)", *rows)

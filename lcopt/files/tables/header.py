@@ -159,7 +159,8 @@ def _misfits(names: list[str], body: list[list[str]], pattern: Pattern) -> int:
             count += usual != "number"
         elif not name and at == 0 and usual != "missing":  # "#" counts the rows.
             count += 2 * (not values or any(value % 1 or value < 0 for value in values))
-            count += 2 * sum(step == 0 for step in steps) > len(steps) + 1
+            rising, falling = (sum(sign * step > 0 for step in steps) for sign in (1, -1))
+            count += 4 * max(rising, falling) < 3 * len(steps)
     return count
 
 
