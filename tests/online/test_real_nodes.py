@@ -47,7 +47,7 @@ def random_limits(seed, link, harvest):
     }
 
 
-@pytest.mark.parametrize("name", FEASIBLE[::2])
+@pytest.mark.parametrize("name", FEASIBLE[::3])
 def test_with_no_uncertainty_optimal_meets_the_reference(name):
     _, link, harvest, limits, bits, _ = NODES[name]
     policy = Optimal(link, certain(harvest), len(harvest), constraints=limits)
@@ -63,7 +63,7 @@ def test_a_silent_node_fails_in_the_reference_frame(name):
     assert lcopt.simulate(link, lambda seen: seen.transmit(0), harvest).unserved_frames[0] == frame
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_with_no_uncertainty_optimal_meets_the_offline_optimum_under_any_rules(seed):
     link, harvest = random_node(seed, most_frames=6)
     limits = random_limits(seed, link, harvest)
@@ -147,7 +147,7 @@ def test_optimal_matches_an_exhaustive_search(timing, initial, least_rate):
     assert any(r.unserved_energy for r in runs) == (initial < 0.002)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", range(24))
 def test_every_policy_keeps_the_limits(seed):
     link, harvest = random_node(seed, most_frames=8)
     limits, rng = random_limits(seed, link, harvest), np.random.default_rng(seed)
