@@ -13,11 +13,12 @@ import numpy as np
 
 from lcopt.check.certificate import RULE_SLACK
 from lcopt.convex.attempts import attempts_at
+from lcopt.convex.candidates import silent_candidate
 from lcopt.convex.expressions import substitute
 from lcopt.convex.rescale import Scaler, positive
 from lcopt.convex.rule_input import Rule, Side
 from lcopt.convex.rule_scale import first_scale
-from lcopt.convex.rule_search import RuleSearch, silent_candidate
+from lcopt.convex.rule_search import RuleSearch
 from lcopt.convex.rule_set import RuleSet
 from lcopt.convex.terms import Evaluator
 from lcopt.errors import InfeasibleError
@@ -29,6 +30,9 @@ from lcopt.system.ready_made import ReadyMade
 
 #: The relative accuracy of how far a rule must be relaxed.
 _ACCURACY = 1e-4
+
+#: A least slack under this may be the rounding of the bound, and proves nothing.
+_LEAST_PROVEN = RULE_SLACK / 100
 
 #: The ready-made rules that are not linear in a shift of their argument.
 _SEARCHED = ("peak_power", "charge_limit", "discharge_limit", "data_arrivals")
@@ -70,10 +74,11 @@ def _is_budget(rules: RuleSet, name: str) -> bool:
     return last_frame > 0 and len(spans) == len(rule.sides) and whole
 
 
-def _least_slack(rules: RuleSet, options: Options, *, accurate: bool = False) -> float:
+def _least_slack(rules: RuleSet, options: Options, *, against: RuleSet | None = None) -> float:
     """Return a proven least slack with which the rules hold; 0 if none is proven.
 
-    It is the share that remains of what a silent radio breaks them by, so it is at most 1.
+    It is the share that remains of what a silent radio breaks them by, so it is at most 1. With
+    `against`, a stricter version of the rules, it is measured by those and found accurately.
     """
     rules = rules.replace(goal=None)
     if (silent := silent_candidate(rules)) is None or not silent.judgement.breaches:
@@ -82,23 +87,24 @@ def _least_slack(rules: RuleSet, options: Options, *, accurate: bool = False) ->
     scaler = Scaler(rules.by_id(first_scale(rules).units))
     slack = cp.Variable(bounds=[0, 2])
 
-    def relaxed(side: Side) -> Side:
-        value = evaluate(side.excess).value
-        room = value if side.equation else np.maximum(value, 0.0)
+    def relaxed(side: Side, stricter: Side) -> Side:
+        room = evaluate(side.excess).value
+        if not side.equation:
+            room = np.maximum(np.maximum(room, evaluate(stricter.excess).value), 0.0)
         room = np.where(np.isfinite(room), room, positive(scaler.size(side.excess)))
         return Side(side.excess - room * slack, side.equation) if room.any() else side
 
-    elastic = {
-        name: Rule([relaxed(side) for side in rule.sides if side.excess.size])
-        for name, rule in rules.rules.items()
-    }
+    elastic: dict[str, Rule] = {name: Rule([]) for name in rules.rules}
+    for (name, side), (_, stricter) in zip(rules.sides(), (against or rules).sides(), strict=True):
+        elastic[name].sides.append(relaxed(side, stricter))
 
     def decided(search: RuleSearch) -> bool:
-        best = search.best
-        return (search.upper < 0 and not accurate) or bool(best and best.objective > -RULE_SLACK)
+        if (best := search.best) and best.objective > -_LEAST_PROVEN:
+            return True
+        return search.upper < -_LEAST_PROVEN and against is None
 
-    search = _run(rules.replace(rules=elastic, goal=-slack), options, decided)
-    return max(-search.upper, 0.0)
+    least = -_run(rules.replace(rules=elastic, goal=-slack), options, decided).upper
+    return least if least > _LEAST_PROVEN else 0.0
 
 
 def _run(rules: RuleSet, options: Options, stop: Callable[[RuleSearch], bool]) -> RuleSearch:
@@ -110,7 +116,7 @@ def _run(rules: RuleSet, options: Options, stop: Callable[[RuleSearch], bool]) -
 
 
 def _amount(rules: RuleSet, name: str, options: Options) -> float:
-    """Return the least shift of rule `name` with which all of `rules` hold."""
+    """Return the least shift of rule `name` with which all of `rules` hold; NaN if not found."""
     rule = rules.rules[name]
     if isinstance(rule.source, ReadyMade) and rule.source.kind in _SEARCHED:
         return _searched_amount(rules, name, options)
@@ -123,7 +129,7 @@ def _amount(rules: RuleSet, name: str, options: Options) -> float:
     search = _run(elastic, options, lambda _: False)
     best = search.best
     least = -best.objective if best is not None and search.gap < 1 else -search.upper
-    return max(least, 0.0) * (1 + _ACCURACY)
+    return least * (1 + _ACCURACY) if least > 0 else math.nan
 
 
 def _steps(rules: RuleSet, name: str) -> list[np.ndarray]:
@@ -150,29 +156,29 @@ def _searched_amount(rules: RuleSet, name: str, options: Options) -> float:
     def slack_at(shift: float) -> float:
         moved = rules.rule_from(name, _with_limit(source, np.maximum(limit + shift, 0.0)))
         moved_rules = rules.replace(rules={**rules.rules, name: moved})
-        return _least_slack(moved_rules, options, accurate=True)
+        return _least_slack(moved_rules, options, against=rules)
 
     size = float(np.max(limit))
     sign, low, high, slack = 1.0, 0.0, math.inf, slack_at(0.0)
     if source.arguments.get("deadline") is not None and size and not slack_at(-size):
         sign, high = -1.0, size  # It is the deadlines that fail, so less data must arrive.
     trial = min(size or rules.instance.mean_power or 1.0, high) / 8
-    for _ in range(60):
-        if high - low <= 4 * _ACCURACY * low or not options.seconds_left or low > 1e30:
+    by_secant = False
+    for _ in range(80):
+        if high - low <= 5 * _ACCURACY * low or low > 1e30:
+            return high
+        if not options.seconds_left:
             break
-        if not (found := slack_at(sign * trial)):
-            high, trial = trial, max(trial * (1 - 3 * _ACCURACY) if low else 0.0, trial / 8)
-            if slack_at(sign * trial):
-                low = trial
-            else:
-                high = trial
-            trial = (low + high) / 2
-            continue
-        falls = slack - found > 10 * _ACCURACY * slack
-        ahead = trial + found * (trial - low) / (slack - found) if falls else 16 * trial
-        low, slack, trial = trial, found, min(ahead * (1 + 2 * _ACCURACY), 1e3 * trial)
-        trial = trial if trial < high else (low + high) / 2
-    return high
+        if found := slack_at(sign * trial):
+            by_secant = slack - found > 10 * _ACCURACY * slack or (by_secant and found < slack)
+            ahead = trial + found * (trial - low) / (slack - found) if by_secant else 16 * trial
+            low, slack, trial = trial, found, min(ahead * (1 + 2 * _ACCURACY), 1e3 * trial)
+        else:  # A secant that is enough is usually all but exact, so look just below it.
+            high, trial = trial, trial * (1 - 4 * _ACCURACY) if by_secant else math.inf
+            by_secant = False
+        if not low < trial < high:
+            trial, by_secant = (low + high) / 2 if low else high / 16, False
+    return high if math.isfinite(high) else math.nan
 
 
 def _first_failing_frame(rules: RuleSet, options: Options) -> int | None:

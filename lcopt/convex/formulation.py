@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 
 from lcopt.check.certificate import TOLERANCE
 from lcopt.check.fields import Fields
@@ -145,9 +144,7 @@ class Model:
                 search.proof = bounded.proof
             else:
                 search.take_duals(point)
-            known = {x.id for x in self._rules.own_variables}
-            yours = {x.id: np.asarray(x.value) for x in rules.own_variables if x.id not in known}
-            search.take_point(point.fields, tidy=False, extra=yours)
+            search.take_point(point.fields, tidy=False)
         stats = solved.solver_stats
         attempt = Attempt(
             name=stats.solver_name if stats else "your solver",

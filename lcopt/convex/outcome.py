@@ -9,10 +9,11 @@ import numpy as np
 from lcopt.check.bound import admissible, upper_bound
 from lcopt.check.certificate import is_certified, proven_gap, zero_optimum_reason
 from lcopt.convex.attempts import attempts_at, shortfall
+from lcopt.convex.candidates import Candidate, silent_candidate
 from lcopt.convex.conflict import find_conflict
 from lcopt.convex.expressions import set_value
 from lcopt.convex.plain_search import PlainSearch
-from lcopt.convex.rule_search import Candidate, RuleSearch, silent_candidate
+from lcopt.convex.rule_search import RuleSearch
 from lcopt.convex.rule_set import RuleSet
 from lcopt.convex.unbounded import is_unbounded
 from lcopt.errors import InputError, SolverError
@@ -140,10 +141,10 @@ def _no_schedule(
     if search.nearest is None or not search.claimed:
         return SolverError(f"No solver gave a schedule. {cause}")
     amounts: dict[str, float] = {}
-    for name, _, excess, _ in (breaches := search.nearest.judgement.breaches):
+    for name, _, excess, _ in search.nearest.judgement.breaches:
         amounts[name] = max(amounts.get(name, 0.0), float(excess.max()))
     broken = ", ".join(f"rule {name!r} by {amount:.3g}" for name, amount in amounts.items())
-    by_far = any(breach.share.max() > 1e-4 for breach in breaches)
+    by_far = search.nearest.worst_breach > 1e-4
     if by_far and any(attempt.status == cp.OPTIMAL for attempt in attempts):
         cause = (
             f"The solver may have kept the rules {_WASTE} Loosen the ceiling on the level, or the "

@@ -130,6 +130,10 @@ class Scaler:
 
         if name == "geomean" and node.axis is None and len(node.w) == args[0].size:
             return self._geometric_mean(node, scaled, first)
+        # cvxpy rounds an exponent to a fraction, which would bound another function.
+        rounded = (getattr(node, "approx_error", 0.0) or 0.0) > 1e-13
+        if name == "pnorm" and rounded and node.axis is None:
+            return top * cp.pnorm(args[0] / top, node.original_p, approx=False)
         if name in (*_HOMOGENEOUS, "geomean"):
             top = float(first.min()) if name == "min" else top
             return top * node.copy([args[0] / top, *args[1:]])
@@ -137,7 +141,9 @@ class Scaler:
             size = positive(self.size(node))
             return cp.multiply(size, node.copy([cp.multiply(1 / size, arg) for arg in args]))
         if name == "power":
-            return cp.multiply(first ** float(node.p.value), node.copy([scaled]))
+            exponent = float(node.p.value)
+            core = cp.power(scaled, exponent, approx=False) if rounded else node.copy([scaled])
+            return cp.multiply(first**exponent, core)
         if name == "log":
             return cp.log(scaled) + np.log(first)
         if name == "log1p" and top < 1e-7:  # Its tangent lies above it, and keeps the digits.

@@ -7,18 +7,17 @@ refined: each entry gets a unit of its own, so that every rule holds entry by en
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from lcopt.check.certificate import TOLERANCE, is_zero_optimum, proven_gap
-from lcopt.check.fields import Fields, replayed_fields
-from lcopt.check.replay import replay
-from lcopt.check.weighted_bound import start_shares
+from lcopt.check.fields import Fields
 from lcopt.convex import layers
 from lcopt.convex.attempts import Step
+from lcopt.convex.candidates import Candidate, candidates_near
 from lcopt.convex.conic import ConicRules
 from lcopt.convex.own_units import own_units
 from lcopt.convex.program import Point, Program
@@ -26,31 +25,15 @@ from lcopt.convex.rule_bound import Proof, prove
 from lcopt.convex.rule_scale import decisive_energy, first_scale, needed_frames, objective_share
 from lcopt.convex.rule_set import Judgement, RuleSet, Values
 from lcopt.convex.scale import NOISE, Mask, Scale, expected_powers, refined, rescaled
-from lcopt.convex.schedules import layer_powers, schedules_near, without_noise
-from lcopt.kernels.rounding import idle_schedule
+from lcopt.convex.schedules import layer_powers, without_noise
 from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
-from lcopt.system.schedule import Schedule, with_level
 
 #: The most refinements of one point, and the most rounds in which layers are called in.
 _MOST_REFINEMENTS, _MOST_CALLS = 4, 3
 
-
-class Candidate(NamedTuple):
-    """A schedule that is physically feasible, on the instance with its start, and how it fares."""
-
-    instance: Instance
-    schedule: Schedule
-    bits: float
-    fields: Fields[Array]
-    own: Values
-    judgement: Judgement
-
-    @property
-    def objective(self) -> float:
-        """The replayed objective."""
-        return self.judgement.objective
+#: The margins of `rescaled` as shares of the tolerance. Each is tried twice, in turn.
+_MARGINS = (0.02, 0.002, 0.1)
 
 
 class Built(NamedTuple):
@@ -68,18 +51,6 @@ def join(
     scale = dataclasses.replace(scale, units=units)
     program = Program(rules.instance, scale, exact_level=True, free_start=rules.free_start)
     return Built(program, ConicRules(rules, program, own, expected, live=live))
-
-
-def candidate(
-    rules: RuleSet, instance: Instance, schedule: Schedule, own: Values
-) -> Candidate | None:
-    """Replay `schedule` and judge it by `rules`; None if it breaks the physics."""
-    played = replay(instance, schedule)
-    if played.violations:
-        return None
-    fields = replayed_fields(instance, schedule, played)
-    schedule = with_level(schedule, played.level)
-    return Candidate(instance, schedule, played.bits, fields, own, rules.judge(fields, own))
 
 
 class RuleSearch:
@@ -129,7 +100,7 @@ class RuleSearch:
         """Of the schedules that keep every rule, the one with the least gap or else most gain."""
 
         def rank(found: Candidate) -> tuple[bool, bool, float, float]:
-            gap = self.gap_of(found.judgement)
+            gap = self._gap_of(found.judgement)
             return gap > self.tolerance, self._owes_to_slack(found), gap, -found.objective
 
         return min(self._kept, key=rank, default=None)
@@ -137,7 +108,7 @@ class RuleSearch:
     @property
     def gap(self) -> float:
         """The gap proven so far; infinite until a schedule keeps the rules."""
-        return math.inf if (best := self.best) is None else self.gap_of(best.judgement)
+        return math.inf if (best := self.best) is None else self._gap_of(best.judgement)
 
     @property
     def done(self) -> bool:
@@ -158,10 +129,8 @@ class RuleSearch:
         gain = found.judgement.gain_by_slack(self.proof.duals or {})
         return gain > self.tolerance / 10 * abs(found.objective)
 
-    def gap_of(self, judgement: Judgement, upper: float | None = None) -> float:
-        """Return the gap between a judged objective and the bound, or `upper`."""
-        upper = self.upper if upper is None else upper
-        return proven_gap(judgement.objective, upper, judgement.terms, self.tolerance)
+    def _gap_of(self, judgement: Judgement) -> float:
+        return proven_gap(judgement.objective, self.upper, judgement.terms, self.tolerance)
 
     def build(self, scale: Scale | None) -> cp.Problem:
         """Return the problem at `scale`."""
@@ -180,7 +149,7 @@ class RuleSearch:
         point = program.point(conic.objective_unit) if solved else None
         if point is None:
             return self._without_a_point()
-        last, distance = program.scale, self._distance
+        last = program.scale
         plain = without_noise(self.instance, point.fields, last.units, NOISE)
         claims = [
             self.rules.judge(point.fields, conic.own_values()),
@@ -192,35 +161,43 @@ class RuleSearch:
             proof = self.take_duals(point, claims)
         if self._call_in(proof, claims):
             return Step(self._scale, progress=True)
-        self.take_point(point.fields, claimed=claims[0], thorough=self._meets(claims, 1e3))
-        self._distance = min(distance, abs(self.upper - claims[0].objective))
+        self.take_point(
+            point.fields, claimed=claims[0].objective, thorough=self._meets(claims, 1e3)
+        )
         if self.done:
             return Step(self._scale)
+        if last.fine and conic.problem.status != cp.OPTIMAL and not self._meets(claims, 1e3):
+            return self._without_a_point()
+        return self._next_step(point, proof, claims)
 
+    def _next_step(self, point: Point, proof: Proof, claims: Sequence[Judgement]) -> Step:
+        """Refine `point` if the bound has met it, or else seek a better bound at its scale."""
+        last, distance = self.built.program.scale, self._distance
+        self._distance = min(distance, abs(self.upper - claims[0].objective))
         wanted = last.layer_power if proof.physics is None else proof.physics.layer_power
         used = layer_powers(self.instance, point.fields)[0]
         power = expected_powers(self.instance, last, point.fields.duration, used, wanted)
+        # A schedule is worth having even where no good bound can be found.
         bounded = self._meets(claims) or (len(self.claimed) >= 4 and not self._kept)
-        if last.fine and conic.problem.status != cp.OPTIMAL and not self._meets(claims, 1e3):
-            return self._without_a_point()
-        if not last.fine or not bounded:
+        if not (last.fine and bounded):
             self._rescale(point, power)
         settled = last.fine or self._coarse.local
         if bounded and settled and self._refinements < _MOST_REFINEMENTS:
             self._refinements += 1
             needed = needed_frames(self.rules, claims[1])
             scale = refined(self.instance, last, point.fields, power, needed)
-            self._own = own_units(self.rules, scale.units, conic, finer=bool(needed.any()))
-            return Step(scale, progress=self._refinements == 1 or bool(needed.any()))
+            finer = bool(needed.any())
+            self._own = own_units(self.rules, scale.units, self.built.conic, finer=finer)
+            return Step(scale, progress=self._refinements == 1 or finer)
         self._own, self._refinements = self._coarse_own, 0
         return Step(self._coarse, not settled or self._distance < distance / 2)
 
-    def take_duals(self, point: Point, claims: list[Judgement] | None = None) -> Proof:
+    def take_duals(self, point: Point, claims: Sequence[Judgement] = ()) -> Proof:
         """Keep the last solve's bound if it is the least, and return it."""
 
         def enough(proof: Proof) -> bool:
-            near = bool(claims) and self._meets(claims or [], 0.5, proof.upper)
-            return near or self._layers_for(proof, claims or []) is not self._layers
+            near = self._meets(claims, 0.5, proof.upper)
+            return near or self._layers_for(proof, claims) is not self._layers
 
         proof = prove(self.built.conic, self.built.program.scale, point, enough)
         if proof.upper < self.proof.upper or math.isinf(self.proof.upper):
@@ -231,28 +208,23 @@ class RuleSearch:
         self,
         fields: Fields[Array],
         *,
-        claimed: Judgement | None = None,
+        claimed: float = math.inf,
         tidy: bool = True,
         thorough: bool = True,
-        extra: Values | None = None,
     ) -> None:
-        """Keep the best of the schedules near `fields`; stop once one is as good as they are."""
-        for instance, schedule, own in self._schedules(fields, tidy, thorough):
-            if (
-                found := candidate(self.rules, instance, schedule, {**own, **(extra or {})})
-            ) is None:
-                continue
-            if found.judgement.breaches:
-                planned = found.fields.radiated.sum() <= fields.radiated.sum() * (1 + NOISE)
-                if planned and (self.nearest is None or _worst(found) < _worst(self.nearest)):
-                    self.nearest = found
-                continue
-            self.offer(found)
-            as_good = (
-                claimed and proven_gap(found.objective, claimed.objective) < self.tolerance / 99
-            )
-            if self.done or (as_good and not thorough):
-                return
+        """Keep the best of the schedules near `fields`; stop once one is as good as `claimed`."""
+        program, conic = self.built
+        near = candidates_near(
+            self.rules, fields, program.scale.units, conic, tidy=tidy, thorough=thorough
+        )
+        for found in near:
+            if not found.judgement.breaches:
+                self.offer(found)
+                as_good = proven_gap(found.objective, claimed) < self.tolerance / 100
+                if self.done or (as_good and not thorough):
+                    return
+            elif found.fields.radiated.sum() <= fields.radiated.sum() * (1 + NOISE):
+                self.nearest = min(found, self.nearest or found, key=lambda x: x.worst_breach)
 
     def offer(self, found: Candidate) -> None:
         """Keep `found` if it keeps the rules and is among the best."""
@@ -263,7 +235,7 @@ class RuleSearch:
             self._kept = ranked[:3] + lower[:1]
 
     def _meets(
-        self, claims: list[Judgement], slack: float = 0.7, upper: float | None = None
+        self, claims: Sequence[Judgement], slack: float = 0.7, upper: float | None = None
     ) -> bool:
         """Whether the bound is as near to the objective at a point as the tolerance needs."""
         upper = self.upper if upper is None else upper
@@ -274,7 +246,7 @@ class RuleSearch:
             for objective, terms, *_ in claims
         )
 
-    def _layers_for(self, proof: Proof, claims: list[Judgement]) -> Mask:
+    def _layers_for(self, proof: Proof, claims: Sequence[Judgement]) -> Mask:
         """Return the layers that `proof` asks for, or `_layers` itself if it needs no more."""
         if self._layers.ndim == 1 or self._scale.fine or proof.physics is None or not claims:
             return self._layers
@@ -282,7 +254,7 @@ class RuleSearch:
         values = proof.physics.phase_values
         return layers.called_in(self._layers, values, self.instance.length, enough)
 
-    def _call_in(self, proof: Proof, claims: list[Judgement]) -> bool:
+    def _call_in(self, proof: Proof, claims: Sequence[Judgement]) -> bool:
         """Add the layers that the prices ask for, and return whether there were any."""
         if (wider := self._layers_for(proof, claims)) is self._layers:
             return False
@@ -301,7 +273,7 @@ class RuleSearch:
             program.scale,
             point.fields,
             power,
-            margin=min(self.tolerance, TOLERANCE) / (50, 500, 10)[(len(self.claimed) - 1) // 2 % 3],
+            margin=min(self.tolerance, TOLERANCE) * _MARGINS[(len(self.claimed) - 1) // 2 % 3],
             objective_share=objective_share(rules, self._guess, point.fields, conic),
             decisive=decisive_energy(point, self.claimed[-1], conic),
         )
@@ -320,36 +292,3 @@ class RuleSearch:
             )
             self._own = self._coarse_own = own_units(self.rules, self._guess.units)
         return Step(self._coarse)
-
-    def _schedules(
-        self, fields: Fields[Array], tidy: bool, thorough: bool
-    ) -> Iterator[tuple[Instance, Schedule, Values]]:
-        instance, units = self.instance, self.built.program.scale.units
-        for noise in (NOISE, 1e-9, 0.0) if thorough else (NOISE,):
-            version = without_noise(instance, fields, units, noise)
-            own, levels = self.built.conic.own_values(noise), [version.level]
-            if (
-                self.rules.free_start
-                and tidy
-                and noise == NOISE
-                and not instance.link.battery.leakage
-            ):
-                levels.insert(0, version.level - version.level.min())  # Prefer the lowest start.
-            for level in levels:
-                start = instance.starting_at(float(level[0])) if self.rules.free_start else instance
-                for schedule in schedules_near(start, version._replace(level=level), tidy=tidy):
-                    yield start, schedule, own
-
-
-def _worst(found: Candidate) -> float:
-    return max(float(breach.share.max()) for breach in found.judgement.breaches)
-
-
-def silent_candidate(rules: RuleSet) -> Candidate | None:
-    """Return the schedule that never transmits, from a start that carries it if that is free."""
-    instance = rules.fullest
-    if rules.bottomless:
-        drawn = float(instance.length @ instance.idle_discharge)
-        instance = instance.starting_at(2 * drawn / max(start_shares(instance)[-1], 1e-100))
-    own = {x.id: np.asarray(x.project(np.zeros(x.shape))) for x in rules.own_variables}
-    return candidate(rules, instance, idle_schedule(instance), own)

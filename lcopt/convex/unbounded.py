@@ -14,11 +14,11 @@ import numpy as np
 from lcopt.check.fields import Fields
 from lcopt.check.weighted_bound import start_shares
 from lcopt.convex import solvers
+from lcopt.convex.candidates import Candidate
 from lcopt.convex.conic import ConicRules
 from lcopt.convex.known_schedule import KnownFields
 from lcopt.convex.own_units import own_units
 from lcopt.convex.rule_scale import first_scale
-from lcopt.convex.rule_search import Candidate
 from lcopt.convex.rule_set import RuleSet, Values
 from lcopt.convex.scale import NOISE
 from lcopt.convex.scaled import Scaled

@@ -19,7 +19,8 @@ def conflict_error(
         rules: All the rules by name, as the user gave them.
         conflict: For each rule of a small set that cannot hold together, the least uniform shift
             of its argument with which the set can hold, in `ReadyMade.unit`. For a user's own
-            rule, it is the shift of its constraints. It is infinite if no shift is enough.
+            rule, it is the shift of its constraints. It is infinite if no shift is enough, and
+            NaN if the search for it did not finish.
         frame: The first k for which the problem cut off after frame k is infeasible; None if it
             is a budget for the whole horizon that fails.
     """
@@ -35,6 +36,8 @@ def conflict_error(
         if math.isfinite(amount)
     ]
     remedy = f"Relax {', or '.join(ways)}." if ways else "No one of them can be relaxed enough."
+    if not ways and any(math.isnan(amount) for amount in conflict.values()):
+        remedy = "How far to relax was not found in the time or the attempts allowed."
     cause = instance.silence or _why_silent(instance, frame)
     return InfeasibleError(f"{what}. {remedy} {cause}".strip(), dict(conflict), frame)
 

@@ -95,6 +95,8 @@ def test_the_order_of_rules_changes_nothing():
         lambda e, j: 1e9 * e[0] <= 1e9 * j,
         lambda e, j: cp.square(e[0]) <= j**2,
         lambda e, j: cp.power(e[0], 3, approx=False) <= j**3,
+        lambda e, j: e[0] ** math.pi <= j**math.pi,
+        lambda e, j: cp.pnorm(cp.hstack([e[0], j]), math.pi) <= 2 ** (1 / math.pi) * j,
         lambda e, j: cp.norm(cp.hstack([e[0], j])) <= math.sqrt(2) * j,
         lambda e, j: cp.abs(e[0]) + cp.pos(e[0] - j / 2) <= 1.5 * j,
         lambda e, j: cp.quad_over_lin(e[:1], 3 * j - e[0]) <= j / 2,
