@@ -20,7 +20,8 @@ from lcopt.system.checks import Array
 def first_scale(rules: RuleSet, spent: float | None = None) -> Scale:
     """Return `first_guess`, made to allow for a free start of which `spent` J are used up.
 
-    By default all of a full battery is used up, unless a rule or the objective reads the start.
+    By default all of a full battery is used up, unless there is a harvest and something that
+    reads the start.
     """
     instance, level = rules.instance, rules.fields.level
     if not rules.free_start:
@@ -30,7 +31,8 @@ def first_scale(rules: RuleSet, spent: float | None = None) -> Scale:
         start = {level.id: np.eye(1, level.size)[0]}
         tied = any(greatest_label(part, start).any() for part in parts)
         drawn = float(instance.length @ instance.idle_discharge)
-        spent = drawn if tied or math.isinf(capacity) else capacity
+        harvested = instance.harvest.any() or instance.packets.any()
+        spent = drawn if (tied and harvested) or math.isinf(capacity) else capacity
     guess = first_guess(instance, start=min(spent, capacity))
     asked = 0.0
     for part in parts[:-1]:  # A rule on the level alone tells how high it may have to be.

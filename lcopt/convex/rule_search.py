@@ -24,7 +24,7 @@ from lcopt.convex.program import Point, Program
 from lcopt.convex.rule_bound import Proof, prove
 from lcopt.convex.rule_scale import decisive_energy, first_scale, needed_frames, objective_share
 from lcopt.convex.rule_set import Judgement, RuleSet, Values
-from lcopt.convex.scale import NOISE, Mask, Scale, expected_powers, refined, rescaled
+from lcopt.convex.scale import NOISE, Mask, Scale, expected_powers, halfway, refined, rescaled
 from lcopt.convex.schedules import layer_powers, without_noise
 from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
@@ -80,7 +80,9 @@ class RuleSearch:
         self.nearest: Candidate | None = None
         self._kept: list[Candidate] = []
         self._distance = math.inf
-        self._first, self._refinements, self._calls, self._failures = first, 0, 0, 0
+        self._first = first
+        self._solved: tuple[Scale, Values] | None = None
+        self._refinements = self._ever_refined = self._calls = self._failures = 0
         self._guess = self._coarse = first_scale(rules)
         self._own = self._coarse_own = own_units(rules, self._guess.units)
         self._layers: Mask = np.ones(self.instance.link.channel.layers, dtype=bool)
@@ -149,7 +151,9 @@ class RuleSearch:
         point = program.point(conic.objective_unit) if solved else None
         if point is None:
             return self._without_a_point()
-        last = program.scale
+        last, self._failures = program.scale, 0
+        if not last.fine:
+            self._solved = self._scale, self._own
         plain = without_noise(self.instance, point.fields, last.units, NOISE)
         claims = [
             self.rules.judge(point.fields, conic.own_values()),
@@ -188,7 +192,8 @@ class RuleSearch:
             scale = refined(self.instance, last, point.fields, power, needed)
             finer = bool(needed.any())
             self._own = own_units(self.rules, scale.units, self.built.conic, finer=finer)
-            return Step(scale, progress=self._refinements == 1 or finer)
+            self._ever_refined += 1
+            return Step(scale, self._ever_refined <= (2 * _MOST_REFINEMENTS if finer else 1))
         self._own, self._refinements = self._coarse_own, 0
         return Step(self._coarse, not settled or self._distance < distance / 2)
 
@@ -280,15 +285,19 @@ class RuleSearch:
         self._coarse_own = own_units(rules, self._coarse.units, conic)
 
     def _without_a_point(self) -> Step:
-        """Go back from a refinement, take in every layer, or allow for a higher free start."""
-        self._refinements, self._own = 0, self._coarse_own
+        """Go back from a refinement, take in every layer, or doubt the scale."""
+        self._refinements = 0
         if self._layers.ndim == 2 and not self._scale.fine:
-            self._layers = np.ones(self._layers.shape[1], dtype=bool)
+            self._layers, self._own = np.ones(self._layers.shape[1], dtype=bool), self._coarse_own
             return Step(self._coarse, progress=True)
-        self._failures += 1
-        if self.rules.free_start and not self.claimed and self._failures > 1:
-            self._guess = self._coarse = first_scale(
-                self.rules, 1e4 * self._guess.units.level.max()
-            )
-            self._own = self._coarse_own = own_units(self.rules, self._guess.units)
+        self._failures += not self._scale.fine
+        if self._failures > 1 and self._solved is not None:
+            scale, own = self._solved
+            self._coarse = halfway(self._coarse, scale)
+            self._coarse_own = {key: np.sqrt(x * own[key]) for key, x in self._coarse_own.items()}
+        elif self._failures > 1 and self.rules.free_start:
+            start = 1e4 * self._guess.units.level.max()
+            self._guess = self._coarse = first_scale(self.rules, start)
+            self._coarse_own = own_units(self.rules, self._guess.units)
+        self._own = self._coarse_own
         return Step(self._coarse)

@@ -187,6 +187,14 @@ def refined(
     return Scale(units, around, layer_power, True, last.shrink, tilt, fine=True)
 
 
+def halfway(failed: Scale, solved: Scale) -> Scale:
+    """Return a scale between one at which solvers failed and one at which they did not."""
+    units = Fields(
+        *(np.sqrt(a) * np.sqrt(b) for a, b in zip(failed.units, solved.units, strict=True))
+    )
+    return dataclasses.replace(solved, units=units, shrink=np.sqrt(failed.shrink * solved.shrink))
+
+
 def expected_powers(
     instance: Instance, last: Scale, duration: Array, used: Array, wanted: Array
 ) -> Array:
