@@ -20,7 +20,6 @@ extensions = [
     "myst_nb",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
-    "sphinx.ext.napoleon",
     "sphinx_copybutton",
     "reference",
 ]
@@ -39,7 +38,6 @@ default_role = "literal"
 autosummary_generate = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
@@ -49,4 +47,5 @@ html_css_files = ["lcopt.css"]
 html_extra_path = ["index.html"]
 html_copy_source = False
 html_show_copyright = False
+html_show_search_summary = False  # Excerpts would need a web server.
 copybutton_exclude = ".gp, .go"

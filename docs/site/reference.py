@@ -13,6 +13,7 @@ from typing import Any
 
 from docutils import nodes
 from sphinx.application import Sphinx
+from sphinx.ext.napoleon import Config, GoogleDocstring
 from sphinx.util import logging
 from sphinx.util.nodes import make_refnode
 
@@ -33,6 +34,7 @@ PAGES = {
     "Errors": ("errors",),
 }
 PAGE_OF = {part: title for title, parts in PAGES.items() for part in parts}
+STYLE = Config(napoleon_custom_sections=[("Attributes", "params_style")], napoleon_use_rtype=False)
 PREFIXES = ("", "lcopt.", "lcopt.rules.", "lcopt.objectives.", "lcopt.policies.", "lcopt.paper.")
 
 
@@ -71,11 +73,14 @@ def page(title: str, module: ModuleType, names: list[str]) -> Iterator[str]:
             yield f".. autoclass:: {name}\n   :members:\n   :inherited-members: tuple"
 
 
-def escape_bars(app: Sphinx, what: str, name: str, value: Any, options: Any, lines: list) -> None:
-    """Keep an absolute value, such as |bound|, from being read as a substitution."""
-    lines[:] = [
-        line if ">>>" in line else re.sub(r"\|(\w+)\|", r"\\|\1\\|", line) for line in lines
-    ]
+def convert(app: Sphinx, what: str, name: str, value: Any, options: Any, lines: list) -> None:
+    """Turn a docstring into reStructuredText, in which |bound| and a leading "K." stay text.
+
+    Each is read as a function's, since napoleon would take a property's first words for a type.
+    """
+    text = re.sub(r"\|(\w+)\|", r"\\|\1\\|", "\n".join(lines))
+    text = re.sub(r"^( *(?:\w+: )?)([A-Z]\.)", r"\1\\\2", text, flags=re.MULTILINE)
+    lines[:] = GoogleDocstring(text, STYLE, what="function").lines()
 
 
 def skip_fields(app: Sphinx, what: str, name: str, value: Any, skip: bool, options: Any) -> bool:
@@ -107,7 +112,7 @@ def require_picture(app: Sphinx, tree: nodes.document, page_name: str) -> None:
 def setup(app: Sphinx) -> dict[str, bool]:
     """Register the extension."""
     app.connect("builder-inited", write_pages)
-    app.connect("autodoc-process-docstring", escape_bars)
+    app.connect("autodoc-process-docstring", convert)
     app.connect("autodoc-skip-member", skip_fields)
     app.connect("doctree-resolved", link_names)
     app.connect("doctree-resolved", require_picture)
