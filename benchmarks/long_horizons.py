@@ -1,6 +1,7 @@
 """The long instances of the fast method's benchmarks."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -51,3 +52,23 @@ def solar_instance(
     clouds = np.interp(np.arange(frames) / 20, np.arange(knots.size), knots)
     clouds[: sunlight.size] = 1.0
     return link, np.resize(sunlight[720 if frames < 1440 else 0 :], frames) * clouds
+
+
+def regulated_node() -> tuple[lcopt.Link, lcopt.Trace, dict[str, Any]]:
+    """A sensor with a 2 cm² cell and a supercapacitor, over a Greensboro year, and its rules."""
+    import pvlib
+
+    weather = Path(pvlib.__file__).parent / "data" / "723170TYA.CSV"
+    link = lcopt.Link(
+        channel=lcopt.Channel.rayleigh(10).with_path_loss(130),
+        battery=lcopt.Battery(20.0, 10.0, lcopt.Resistive(2.0, 2.5), leakage=1e-6),
+        timing="interleaved",
+        frame_length=3600.0,
+        circuit_power=0.03,
+        sleep_power=15e-6,
+        amplifier_efficiency=0.3,
+        bandwidth=125e3,
+        noise_density=1.6e-20,
+    )
+    rules = {"peak": lcopt.rules.peak_power(0.025), "duty": lcopt.rules.duty_cycle(0.01)}
+    return link, lcopt.read_harvest(weather, area=2e-4, efficiency=0.1), rules

@@ -1,7 +1,8 @@
-"""The peers' model: the leanest fair cvxpy program for a sequential link with resistive losses.
+"""The peers' model: the leanest fair cvxpy program for a link with resistive losses.
 
 It is scaled by the mean power and the frame length, is vectorised, and keeps only LSC's active
-layers. It has none of the centring that lcopt's own program needs at extreme SNRs.
+layers. It has none of the centring that lcopt's own program needs at extreme SNRs. It takes a
+load, an amplifier and leakage, and a peak power, a duty cycle and a least rate.
 """
 
 from collections.abc import Callable
@@ -12,21 +13,24 @@ import numpy as np
 from lcopt.kernels.rounding import round_schedule
 from lcopt.results.solution import TOLERANCE, certify
 from lcopt.system.instance import Instance
+from lcopt.system.limits import NO_LIMITS, Limits
 from lcopt.system.rate import LN2
 
 
-def build(instance: Instance) -> tuple[cp.Problem, Callable[[], float]]:
+def build(instance: Instance, limits: Limits = NO_LIMITS) -> tuple[cp.Problem, Callable[[], float]]:
     """Return the problem, and a function that gives the proven gap once it is solved."""
     link, battery, layers = instance.link, instance.link.battery, instance.link._layers
     watt = instance.harvest.mean()
     joule = watt * instance.frame_length
-    harvest, noise = instance.harvest[:, None] / watt, layers.noise / watt
+    harvest, efficiency = instance.harvest[:, None] / watt, link.amplifier_efficiency
+    noise = layers.noise / (watt * efficiency)
     bend = watt * battery.losses.resistance / battery.losses.voltage**2
 
     shape = (instance.frames, link.phases - 1)
     time, sent, drawn = (cp.Variable(shape, nonneg=True) for _ in range(3))
     sent_square, drawn_square = cp.Variable(shape), cp.Variable(shape)
-    level = cp.Variable(instance.frames * link.phases, nonneg=True)
+    steps_in_frame = 1 if instance.interleaved else link.phases
+    level = cp.Variable(instance.frames * steps_in_frame, nonneg=True)
 
     def chain(*parts: cp.Expression) -> cp.Expression:
         return cp.hstack([cp.vec(part, order="C") for part in parts])
@@ -35,7 +39,13 @@ def build(instance: Instance) -> tuple[cp.Problem, Callable[[], float]]:
     idle = 1 - cp.sum(time, axis=1, keepdims=True)
     change = sent - bend * sent_square - drawn
     gained = cp.hstack([cp.multiply(instance.idle_flow[:, None] / watt, idle), change])
-    steps = level <= cp.hstack([[battery.initial / joule], level[:-1]]) + chain(gained)
+    gained = cp.sum(gained, axis=1) if instance.interleaved else chain(gained)
+    before = cp.hstack([[battery.initial / joule], level[:-1]])
+    if battery.leakage:
+        kept = np.ones((instance.frames, steps_in_frame))
+        kept[:, 0] = instance.retention
+        before = cp.multiply(kept.ravel(), before)
+    steps = level <= before + gained
     constraints = [
         cp.SOC(square + span, cp.vstack([2 * chain(sent, drawn), square - span]), axis=0),
         idle >= 0,
@@ -43,7 +53,7 @@ def build(instance: Instance) -> tuple[cp.Problem, Callable[[], float]]:
         level <= battery.capacity / joule,
         steps,
     ]
-    surplus = cp.multiply(harvest - link.circuit_power / watt, time)
+    surplus = cp.multiply(instance.surplus[:, None] / watt, time)
     radiated = surplus - sent + drawn - bend * drawn_square
     if layers.superposed:
         active = np.sort(layers.envelope.index)
@@ -52,11 +62,22 @@ def build(instance: Instance) -> tuple[cp.Problem, Callable[[], float]]:
         running = nats @ np.triu(np.ones((active.size, active.size)))
         needed = (grown - on) @ -np.diff(noise[active], append=0.0)[:, None]
         constraints += [cp.ExpCone(running, on, grown), needed <= radiated]
-        objective = cp.sum(nats @ layers.decoded[active])
+        sent_by_frame = nats @ layers.decoded[active]
     else:
+        if limits.peak_power[0] < np.inf:
+            needed = cp.Variable(shape)
+            constraints.append(needed <= radiated)
+            radiated = needed
         constraints.append(radiated >= 0)
         nats = -cp.rel_entr(time, time + cp.multiply(radiated, 1 / noise[None, :]))
-        objective = cp.sum(nats @ layers.decoded)
+        sent_by_frame = nats @ layers.decoded
+    if limits.peak_power[0] < np.inf:
+        constraints.append(needed <= limits.peak_power[0] / (watt * efficiency) * time)
+    if limits.duty_cycle[0] < 1:
+        constraints.append(idle >= 1 - limits.duty_cycle[0])
+    if limits.least_bits[0] > 0:
+        bits = link.bandwidth * instance.frame_length / LN2
+        constraints.append(sent_by_frame >= limits.least_bits[0] / bits)
 
     def proven_gap() -> float:
         if time.value is None or steps.dual_value is None:
@@ -67,4 +88,4 @@ def build(instance: Instance) -> tuple[cp.Problem, Callable[[], float]]:
         prices = steps.dual_value.reshape(instance.frames, -1) * link.bandwidth / (LN2 * watt)
         return certify(instance, schedule, prices, method="plain", tolerance=TOLERANCE).gap
 
-    return cp.Problem(cp.Maximize(objective), constraints), proven_gap
+    return cp.Problem(cp.Maximize(cp.sum(sent_by_frame)), constraints), proven_gap

@@ -12,9 +12,9 @@ import numpy as np
 from lcopt.compiler.jit import inline, kernel
 from lcopt.fast import interior
 from lcopt.fast.frame import Mix, Point, cheapest_mix, mean_of
+from lcopt.fast.misfits import run_in_order
 from lcopt.fast.problem import Charges, Plan, Problem, add_time
-from lcopt.fast.repair import run_in_order
-from lcopt.fast.window import Window, empty_window, lay_out, write_decisions, write_prices
+from lcopt.fast.window import State, Window, empty_window, lay_out, write_back
 from lcopt.kernels.level import boundary, floor_after, opening_level
 from lcopt.kernels.rate import layer_of, phase_count, rate_at
 from lcopt.kernels.response import Prices, at, frame_at
@@ -26,6 +26,8 @@ DONE, RUNS_EMPTY, TOO_SLOW, _MISFIT = range(4)
 
 #: The share of the energy moved so far by which a level may miss its floor, which is rounding.
 _ROUNDING = 1e-12
+#: A frame from a held level, whose last level is sold at a price of 1.
+_ONE_FRAME = State(0.0, 1.0, 0.0, math.nan, 0.0, guess=1.0, accuracy=1e-11, least_worth=0.0)
 
 
 def walk(problem: Problem, plan: Plan, stop: int) -> tuple[int, int]:
@@ -36,7 +38,7 @@ def walk(problem: Problem, plan: Plan, stop: int) -> tuple[int, int]:
     allowance = np.zeros(1)
     frame, ending = _walk(problem, plan, 0, stop, allowance)
     if ending == _MISFIT:
-        window = empty_window(problem, 1)
+        window = empty_window(problem, np.arange(2), _ONE_FRAME)
         frame, ending = _walk_in_order(problem, plan, frame, stop, allowance, window)
     if ending != DONE:
         _trace_back(problem, plan, frame, ending)
@@ -114,18 +116,16 @@ def _walk_in_order(
     """Go on from a misfit, each of which ends as high as the interior-point method can make it."""
     state, ending = window.state[0], _MISFIT
     while ending == _MISFIT:
-        start, thrift = plan.level[k], problem.thrift[k]
-        state.price_before, state.price_after, state.guess, state.accuracy = 0.0, 1.0, 1.0, 1e-11
+        thrift, window.edges[0], window.edges[1] = problem.thrift[k], k, k + 1
+        state.level_before = state.expected_start = plan.level[k]
         state.least_worth = abs(thrift.change) + thrift.drawn + thrift.amplified
-        slack = 10 * state.accuracy * state.least_worth
-        allowance[0] += slack
+        allowance[0] += 10 * state.accuracy * state.least_worth
         state.least_bound = -allowance[0]
-        lay_out(problem, Charges(0.0, 0.0, 0.0, 0.0), window, k, (start, math.nan), start)
+        lay_out(problem, Charges(0.0, 0.0, 0.0, 0.0), window)
         status = interior.advance(problem.radio, window, interior.MOST_ITERATIONS + stop)
-        write_prices(window, plan, k)
+        write_back(window, window, plan)
         if status == interior.INFEASIBLE:
             return k, RUNS_EMPTY
-        write_decisions(window, plan, k)
         k, ending = _walk(problem, plan, k + 1, stop, allowance)
     return k, ending
 

@@ -52,7 +52,7 @@ def advance(radio: Radio, window: Window, steps: int) -> int:
         state.stalled += 1
 
         centred = descent <= len(window.frame) * barrier
-        final = state.accuracy * max(state.worth, 1e-5 * size) / pairs
+        final = state.accuracy * max(state.worth, 1e-6 * size) / pairs
         # A step that was curbed, by 0 or by a secant, does not balance time and energy.
         balanced = centred and state.curbed == 0
         if barrier <= final and (balanced or state.stalled > _PATIENCE):

@@ -168,7 +168,7 @@ def sweep_back(window: Window, barrier: float) -> tuple[float, float]:
             state.curbed += bent > 0.1 * barrier  # The curve would take more than the spare bits.
         x *= window.level[k * phases].retention
     _step_level(state, window.level[0], x, barrier)
-    state.worth = max(worth, state.least_worth)
+    state.worth = max(worth, state.least_worth or 1e-9 * state.guess * state.highest)
     return descent, length
 
 

@@ -156,6 +156,17 @@ def empty_plan(problem: Problem) -> Plan:
 
 
 @inline
+def same_frames(problem: Problem, one: int, other: int) -> bool:
+    """Whether two frames respond alike to every price."""
+    same = not (
+        problem.trades and (min(one, other) == 0 or max(one, other) == len(problem.repeats) - 1)
+    )
+    for values in problem.frames:
+        same &= len(values) == 1 or values[one] == values[other]
+    return same
+
+
+@inline
 def add_time(plan: Plan, k: int, phase: int, time: float, power: float) -> None:
     """Lengthen a transmit phase by `time`, s, at `power`, W. It then runs at its mean power."""
     if time > 0 and phase > 0:

@@ -25,7 +25,7 @@ from numpy.typing import NDArray
 
 from lcopt.compiler.jit import inline, kernel
 from lcopt.fast.choice import IDLE, Choice, carry_out, choose, choose_to_save
-from lcopt.fast.problem import Charges, Plan, Problem
+from lcopt.fast.problem import Charges, Plan, Problem, same_frames
 from lcopt.kernels.level import boundary, opening_level
 from lcopt.kernels.response import at
 from lcopt.system.lowering import records
@@ -33,6 +33,8 @@ from lcopt.system.lowering import records
 _BELOW, _INSIDE, _ABOVE = -1, 0, 1
 #: The least price above 0, as a share of the guess.
 _LEAST = 1e-30
+#: The responses that are remembered: a power of 2.
+_REMEMBERED = 512
 
 
 class Search(NamedTuple):
@@ -42,6 +44,8 @@ class Search(NamedTuple):
         low: Each frame's `Choice` at the low end of its bracket. A price of −1 stands for waste.
         high: The same at the high end.
         trial: The same at the price that is being tried.
+        known: Recent responses. Nights, and harvests with a few levels, ask for the same again.
+        known_frame: The frame that each of them is for, or −1.
         side: Whether the walk ran empty after each frame (above), overflowed (below) or neither.
         stop: For the first frame of each open span, the frame after its last. Shape (K,).
         splits: For the same frames, the splits that led to the span. Shape (K,).
@@ -55,6 +59,8 @@ class Search(NamedTuple):
     low: Any
     high: Any
     trial: Any
+    known: Any
+    known_frame: NDArray[np.int64]
     side: NDArray[np.int8]
     stop: NDArray[np.int64]
     splits: NDArray[np.int32]
@@ -83,6 +89,8 @@ def begin(problem: Problem, plan: Plan, guess: float, top: float, accuracy: floa
         low=low,
         high=high,
         trial=trial,
+        known=records(Choice, _REMEMBERED),
+        known_frame=np.full(_REMEMBERED, -1),
         side=np.empty(count, np.int8),
         stop=np.empty(count, np.int64),
         splits=np.empty(count, np.int32),
@@ -214,14 +222,17 @@ def _walk(
     level, trial = opening_level(problem.store, first, plan.level[first]), search.trial
     for k in range(first, stop):
         low, high, price = search.low[k], search.high[k], trial[k].price
-        like_last = k > first and problem.repeats[k] and price == trial[k - 1].price
         if low.change == high.change:
             trial[k] = low
             trial[k].price = price
-        elif like_last and not (problem.trades and k in (1, len(trial) - 1)):
-            trial[k] = trial[k - 1]
         else:
-            choose(problem, charges, k, trial[k], low.phase, high.phase)
+            slot = _slot(search, price, at(problem.frames.surplus, k))
+            known, asked = search.known[slot], search.known_frame[slot]
+            if known.price == price and asked >= 0 and same_frames(problem, asked, k):
+                trial[k] = known
+            else:
+                choose(problem, charges, k, trial[k], low.phase, high.phase)
+                search.known[slot], search.known_frame[slot] = trial[k], k
         level += trial[k].change
         if k == stop - 1:
             search.side[k] = _ABOVE if level < plan.level[stop] else _BELOW
@@ -229,6 +240,13 @@ def _walk(
             floor, ceiling, retention, packet = boundary(problem.store, k + 1)
             search.side[k] = _ABOVE if level < floor else _BELOW if level > ceiling else _INSIDE
             level = retention * min(max(level, floor), ceiling) + packet
+
+
+@inline
+def _slot(search: Search, price: float, surplus: float) -> int:
+    """Return where a response is remembered: a multiplicative hash of what it mostly depends on."""
+    mixed = np.float64(price).view(np.int64) + 31 * np.float64(surplus).view(np.int64)
+    return (mixed * 0x2545F4914F6CDD1D >> 48) & (len(search.known) - 1)  # type: ignore[return-value]
 
 
 @inline

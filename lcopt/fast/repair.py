@@ -2,45 +2,50 @@
 
 The plan keeps the level within limits at frame boundaries. Where it also does so between
 phases, it is optimal as it stands. The other frames, the misfits, are solved again by the
-interior-point method, in windows with a margin of frames on each side.
+interior-point method, in windows that reach to a jump in price on each side.
 
 A window is first solved *trading* energy at its neighbours' prices, which gives the best prices
 for the bound. If it trades nothing, its schedule fits its neighbours too. Otherwise it is solved
 again with its end levels *held*, for a schedule that does. By convexity, what that adds to the
 gap is at most the energy traded times the shift in price at each end. If this is too much the
-margin grows, at worst to the whole horizon, where there are no neighbours.
+window grows at that end, at worst to the whole horizon, where there are no neighbours.
 """
 
+import contextlib
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass
 
 import numpy as np
 
-from lcopt.compiler.jit import inline, kernel
 from lcopt.fast import interior, memory
+from lcopt.fast.misfits import fill_and_drain, measure_misfit, next_seam
 from lcopt.fast.problem import Charges, Plan, Problem
 from lcopt.fast.watch import Watch
 from lcopt.fast.window import (
+    State,
     Window,
     bytes_needed,
     empty_window,
-    end_levels,
+    ends_of,
+    joins_night,
     lay_out,
-    write_decisions,
-    write_prices,
+    write_back,
 )
-from lcopt.kernels.level import opening_level
-from lcopt.kernels.response import at, flow_for, frame_at
-from lcopt.system.checks import Array
+from lcopt.kernels.response import at
 
-#: The frames in the first margin, and in the longest run of misfits that is solved at once.
-_MARGIN, _RUN = 4, 256
+#: The frames in the longest run of misfits that is solved at once.
+_RUN = 256
 #: The phases to step through between two looks at the clock.
 _SLICE = 200_000
-#: How many times the solver's own accuracy the seams may add to the gap, and how many times
-#: more once a margin is so wide that growing it is costly.
-_SEAMS, _WIDE_SEAMS, _WIDE = 30, 15, 64
+#: How many times the relaxation's accuracy a window may lose.
+_WINDOWS = 10
+#: How many times that accuracy its seams may add to the gap, and how many times more once a margin
+#: is so wide that growing it is costly.
+_SEAMS, _WIDE_SEAMS, _WIDE = 30, 15, 16
+
+#: Something about the start of a window, and the same about its end.
+_Pair = tuple[bool, bool]
 
 
 class _StopError(Exception):
@@ -54,6 +59,7 @@ class Repair:
     Attributes:
         guess: A typical price.
         accuracy: The share of its worth that a window may lose.
+        count: The misfits.
         iterations: The most that any window has taken.
     """
 
@@ -67,147 +73,114 @@ class Repair:
 
     def __post_init__(self) -> None:
         plan, frames, store = self.plan, self.problem.frames, self.problem.store
-        self._count = len(plan.worth)
-        loss = np.empty(self._count)
-        _measure_misfit(self.problem, plan, self.guess, loss)
+        self._frames = len(plan.worth)
+        loss = np.empty(self._frames)
+        measure_misfit(self.problem, plan, self.guess, loss)
         worth = plan.worth if self.charges.objective else plan.rate_prices * frames.least_bits
         # Misfits may not keep their worth, so only the other frames count as sure.
         self._sure_worth = max(worth.sum(where=loss == 0), 1e-9 * worth.sum())
-        negligible = self.accuracy * self._sure_worth / self._count
+        negligible = self.accuracy * self._sure_worth / self._frames
         if frames.least_bits.any() or store.floor.any():  # Rounding could not mend these.
             negligible = 0.0
-        self.misfits: list[int] = np.flatnonzero(loss > negligible).tolist()
+        misfit = loss > negligible
+        self.count = int(np.count_nonzero(misfit))
+        if self.count:
+            fill_and_drain(self.problem, self.charges, plan, misfit)
+            self._joins = joins_night(self.problem)
+        self.misfits: list[int] = np.flatnonzero(misfit).tolist()
 
     def run(self) -> None:
         """Repair every misfit. If the watch says to stop, the rest stay as they were."""
-        done, margin = 0, _MARGIN
-        try:
+        done = 0
+        with contextlib.suppress(_StopError):
             while (upcoming := bisect_left(self.misfits, done)) < len(self.misfits):
-                margin = max(margin // 4, _MARGIN)
-                while not (done := self._repair_run(upcoming, margin)):
-                    margin *= 4
-        except _StopError:
-            return
+                done = self._repair_run(upcoming)
 
-    def _repair_run(self, upcoming: int, margin: int) -> int:
-        """Repair a run of misfits from `upcoming` on. Return where it ends, or 0 if it failed."""
-        misfits, plan, count = self.misfits, self.plan, self._count
-        first, last = max(misfits[upcoming] - margin, 0), upcoming
-        longest = first + max(_RUN, 4 * margin)
-        while last + 1 < len(misfits) and misfits[last + 1] <= misfits[last] + margin + 1:
-            last += 1
-            if misfits[last] >= longest:
-                break
-        # A run that is too long ends at a misfit. The next window's margin covers that seam.
-        continued = misfits[last] >= longest
-        stop = misfits[last] if continued else min(misfits[last] + margin + 1, count)
-        seams = np.array([first > 0, stop < count and not continued])
-        fixed_start = not self.problem.trades
+    def _repair_run(self, upcoming: int) -> int:
+        """Repair a run of misfits from `upcoming` on, and return where its window ends."""
+        misfits, margins, last = self.misfits, [1, 1], upcoming
+        first = self._seam(misfits[upcoming], -1, 1)
+        stop = self._seam(misfits[upcoming] + 1, 1, 1)
+        while True:
+            longest = misfits[upcoming] + _RUN * margins[1]
+            while (further := bisect_right(misfits, min(stop, longest)) - 1) > last:
+                last, stop = further, max(stop, self._seam(misfits[further] + 1, 1, 1))
+            # A run that is too long ends at a misfit. The next window's margin covers that seam.
+            continued = last + 1 < len(misfits) and misfits[last + 1] <= stop
+            end = misfits[last + 1] if continued else stop
+            share = self._sure_worth * (last + 1 - upcoming) / len(misfits)
+            share *= _WIDE_SEAMS if max(margins) >= _WIDE else 1
+            seams = (first > 0, end < self._frames and not continued)
+            widen = self._repair_window(first, end, seams, share)
+            if not any(widen):
+                return end
+            margins = [
+                margin * (4 if wider else 1) for margin, wider in zip(margins, widen, strict=True)
+            ]
+            first = self._seam(first, -1, margins[0]) if widen[0] else first
+            stop = self._seam(stop, 1, margins[1]) if widen[1] else stop
 
-        trading, highest = self._solve(first, stop, held=(first == 0 and fixed_start, False))
-        if trading is None:
-            return 0 if first else stop
-        kept, state, ends = trading, trading.state[0], plan.level[[first, stop]]
-        traded = seams * abs(end_levels(trading) - ends)
-        share = self._sure_worth * (last + 1 - upcoming) / len(misfits)
-        share *= _WIDE_SEAMS if margin >= _WIDE else 1
-        allowed = _SEAMS * self.accuracy * max(state["worth"], share)
-        stand_in = highest < self.problem.store.capacity
-        if seams[0] and stand_in and end_levels(trading)[0] > highest / 2:
-            return 0  # It would buy more than the stand-in for the capacity lets it.
-        neighbours = [state["price_before"], state["price_after"]]
-        worth = traded @ np.maximum(_end_prices(trading), neighbours)
+    def _repair_window(self, first: int, stop: int, seams: _Pair, share: float) -> _Pair:
+        """Solve a window into the plan, unless its `seams` cost too much: then return which do."""
+        plan, fixed_start = self.plan, not self.problem.trades
+        trading = decided = self._solve(first, stop, held=(first == 0 and fixed_start, False))
+        if trading is None or decided is None:
+            return first > 0, False
+        state, ends = State._make(trading.state.item(0)), ends_of(trading)
+        if seams[0] and 2 * ends.levels[0] > state.highest < self.problem.store.capacity:
+            return True, False  # It would buy more than the stand-in for the capacity lets it.
+        planned, neighbours = (plan.level[first], plan.level[stop]), state[:2]
+        traded = [seams[i] * abs(ends.levels[i] - planned[i]) for i in range(2)]
+        allowed = _SEAMS * self.accuracy * max(state.worth, share)
+        worth = sum(traded[i] * max(ends.prices[i], neighbours[i]) for i in range(2))
         # A price tells only what a slight trade is worth, and rounding must be able to mend it.
-        moved = np.abs(trading.phase["duration"] * trading.phase["flow"]).max()
-        slight = traded.max() <= (1e-11 if len(self.problem.thrift) else 1e-4) * moved
-        if seams.any() and not (slight and worth <= allowed):
-            held, _ = self._solve(first, stop, held=(first > 0 or fixed_start, bool(seams[1])))
-            if held is None or not traded @ abs(_end_prices(held) - neighbours) <= allowed:
-                return 0
-            kept = held
-        write_prices(trading, plan, first)
-        write_decisions(kept, plan, first)
-        return stop
+        slight = max(traded) <= (1e-11 if len(self.problem.thrift) else 1e-4) * ends.moved
+        if any(seams) and not (slight and worth <= allowed):
+            decided = self._solve(first, stop, held=(first > 0 or fixed_start, seams[1]))
+            if decided is None:
+                return seams
+            prices = ends_of(decided).prices
+            costs = [traded[i] * abs(prices[i] - neighbours[i]) for i in range(2)]
+            if not sum(costs) <= allowed:
+                return seams[0] and not costs[0] <= allowed / 2, seams[1] and not costs[
+                    1
+                ] <= allowed / 2
+        write_back(trading, decided, plan)
+        return False, False
 
-    def _solve(self, first: int, stop: int, held: tuple[bool, bool]) -> tuple[Window | None, float]:
-        """Solve a window, with the level at its start and at its end held or traded.
+    def _seam(self, start: int, direction: int, margin: int) -> int:
+        return next_seam(self.problem.store.retention, self.plan.prices, start, direction, margin)
 
-        Return it, or None if it is infeasible, and the highest level that it allowed, J.
-        """
+    def _solve(self, first: int, stop: int, held: _Pair) -> Window | None:
+        """Solve a window, with each end's level held or traded. Return None if it is infeasible."""
         problem, plan, cyclic = self.problem, self.plan, self.charges.cyclic
         if not memory.fits(bytes_needed(stop - first, plan.prices.shape[1])):
             self.watch.stopped = "out of memory"
             raise _StopError
-        window = empty_window(problem, stop - first)
-        state, retention = window.state[0], at(problem.store.retention, stop)
-        state["price_before"] = plan.prices[first - 1, -1] if first else cyclic
-        state["price_after"] = retention * plan.prices[stop, 0] if stop < self._count else cyclic
-        state["guess"] = guess = self._typical_price(first, stop)
-        state["accuracy"], state["least_bound"] = self.accuracy, math.nan
-        state["least_worth"] = self._sure_worth * (stop - first) / self._count
-        start = float(problem.store.initial if first == 0 else plan.level[first])
-        ends = (start if held[0] else math.nan, float(plan.level[stop]) if held[1] else math.nan)
-        highest = lay_out(problem, self.charges, window, first, ends, start)
-        state["least_worth"] = state["least_worth"] or 1e-9 * guess * highest
+        start = problem.store.initial if first == 0 else plan.level[first]
+        typical = plan.prices[first:stop, -1].sum() / (stop - first)
+        guess = typical if typical > 1e-6 * self.guess else self.guess
+        after = (
+            at(problem.store.retention, stop) * plan.prices[stop, 0]
+            if stop < self._frames
+            else cyclic
+        )
+        state = State(
+            price_before=plan.prices[first - 1, -1] if first else cyclic,
+            price_after=after,
+            level_before=start if held[0] else math.nan,
+            level_after=plan.level[stop] if held[1] else math.nan,
+            expected_start=start,
+            guess=guess,
+            accuracy=_WINDOWS * self.accuracy,
+            least_worth=self._sure_worth * (stop - first) / self._frames,
+        )
+        joins = self._joins[first : stop + 1].copy()
+        joins[0] = joins[-1] = False
+        window = empty_window(problem, first + (~joins).nonzero()[0], state)
+        lay_out(problem, self.charges, window)
         while self.watch.proceed("ordering phases", first):
             if status := interior.advance(problem.radio, window, 1 + _SLICE // len(window.phase)):
-                self.iterations = max(self.iterations, int(state["iterations"]))
-                return (window if status == interior.SOLVED else None), highest
+                self.iterations = max(self.iterations, int(window.state["iterations"][0]))
+                return window if status == interior.SOLVED else None
         raise _StopError
-
-    def _typical_price(self, first: int, stop: int) -> float:
-        price = float(self.plan.prices[first:stop, -1].mean())
-        return price if price > 1e-6 * self.guess else self.guess
-
-
-def _end_prices(window: Window) -> Array:
-    """Return what a window pays for a joule of its first level, and asks for one of its last."""
-    prices = window.phase["price"]
-    return np.array([window.level[0]["retention"] * prices[0], prices[-1]])
-
-
-@inline
-def run_in_order(
-    problem: Problem, plan: Plan, k: int, level: float
-) -> tuple[float, float, float, float]:
-    """Run frame k's phases in order from the opening `level`.
-
-    Return what they add to the cell in all, the last level, the lowest, and the energy moved, J.
-    """
-    frame, idle = frame_at(problem.frames, k), at(problem.frames.length, k)
-    for m in range(1, plan.duration.shape[1]):
-        idle -= plan.duration[k, m]
-    total = max(idle, 0.0) * frame.idle_flow
-    lowest = level = min(level + total, problem.store.capacity)
-    moved = abs(total)
-    for m in range(1, plan.duration.shape[1]):
-        if plan.duration[k, m] > 0:
-            change = plan.duration[k, m] * flow_for(problem.radio, frame, plan.power[k, m])
-            level = min(level + change, problem.store.capacity)
-            total, lowest, moved = total + change, min(lowest, level), moved + abs(change)
-    return total, level, lowest, moved
-
-
-@kernel
-def _measure_misfit(problem: Problem, plan: Plan, guess: float, loss: Array) -> None:
-    """Price what each frame's phases, run in order, overdraw or spill.
-
-    Where energy is worthless, a spill that later frames can bear only lowers the plan's level.
-    """
-    store, count = problem.store, len(loss)
-    need = plan.level[count]
-    for k in range(count - 1, -1, -1):  # `loss` first holds the least level after each frame.
-        loss[k], need = need, plan.level[k]
-        if k > 0 and plan.prices[k, 0] == plan.prices[k - 1, 0] == 0:
-            gained = run_in_order(problem, plan, k, 0.0)[0] + at(store.packets, k)
-            need = min(
-                max((loss[k] - gained) / at(store.retention, k), at(store.floor, k - 1)), need
-            )
-    for k in range(count):
-        start = opening_level(store, k, plan.level[k])
-        total, level, lowest, moved = run_in_order(problem, plan, k, start)
-        if loss[k] <= level < plan.level[k + 1]:
-            plan.level[k + 1] = level
-        spilled = min(start + total, plan.level[k + 1]) - level
-        excess = max(spilled, min(start + total, at(store.floor, k)) - lowest)
-        loss[k] = excess * max(plan.prices[k, 0], guess) if excess > 1e-12 * moved else 0.0

@@ -141,7 +141,7 @@ class Stages:
             repair = Repair(problem, charges, plan, guess, self.accuracy, self.watch)
             repair.run()
             iterations += repair.iterations
-            self.repaired = max(self.repaired, len(repair.misfits))
+            self.repaired = max(self.repaired, repair.count)
         self.iterations = max(self.iterations, iterations)
         return plan
 

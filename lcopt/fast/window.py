@@ -2,15 +2,17 @@
 
 Levels are counted from their floors. Whatever a phase gains or loses regardless of any decision
 is its `inflow`: the packet, the leak of the floor, a change of floor, and the part of the frame
-that a duty cycle keeps idle.
+that a duty cycle keeps idle. A night of equal frames, in which the level can only fall, is laid
+out as one long frame.
 """
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lcopt.compiler.jit import kernel
+from lcopt.compiler.jit import inline, kernel
 from lcopt.fast.problem import Charges, Plan, Problem
 from lcopt.kernels.level import boundary, floor_after, opening_level
 from lcopt.kernels.rate import phase_count
@@ -84,30 +86,52 @@ class FrameState(NamedTuple):
 
 
 class State(NamedTuple):
-    """The fields of the record of a whole window."""
+    """The fields of the record of a whole window. The caller sets those with no default."""
 
     price_before: float  # At which the first level is bought, unless it is held
     price_after: float  # At which the last is sold, unless it is held
-    power_price: float  # π
-    wear: float  # c
+    level_before: float  # The level that is held before the window, J; NaN if it is traded
+    level_after: float  # The same after it
+    expected_start: float  # The level that the window is expected to start from, J
     guess: float  # A typical price
     accuracy: float  # The gap to reach, relative to `worth`
     least_worth: float  # The window counts as worth this much, since it may send nothing
-    least_bound: float  # A bound under this shows that it is infeasible; NaN if none is known
-    worth: float  # The size of what it earns and pays
-    barrier: float  # ε
-    iterations: int
-    stalled: int  # The iterations since ε last fell
-    curbed: int  # The iterates that the last step could not move as far as it meant to
+    least_bound: float = math.nan  # A bound under this shows that it is infeasible
+    power_price: float = 0.0  # π
+    wear: float = 0.0  # c
+    highest: float = 0.0  # The capacity, or a finite stand-in for it, J
+    worth: float = 0.0  # The size of what it earns and pays
+    barrier: float = 0.0  # ε
+    iterations: int = 0
+    stalled: int = 0  # The iterations since ε last fell
+    curbed: int = 0  # The iterates that the last step could not move as far as it meant to
 
 
 class Window(NamedTuple):
-    """Record arrays: n `Phase`s in order of time, n + 1 `Level`s, `FrameState`s and one `State`."""
+    """Record arrays: n `Phase`s in order of time, n + 1 `Level`s, `FrameState`s and one `State`.
+
+    `edges` are the boundaries of its frames among those of the problem.
+    """
 
     phase: Any
     level: Any
     frame: Any
     state: Any
+    edges: NDArray[np.intp]
+
+
+class Ends(NamedTuple):
+    """A solved window's two ends, each as (before, after).
+
+    Attributes:
+        levels: J.
+        prices: What it pays for a joule of its first level, and asks for one of its last.
+        moved: The most energy that any phase moves, J.
+    """
+
+    levels: tuple[float, float]
+    prices: tuple[float, float]
+    moved: float
 
 
 def bytes_needed(frames: int, phases: int) -> int:
@@ -115,71 +139,60 @@ def bytes_needed(frames: int, phases: int) -> int:
     return 8 * frames * (phases * len(Phase._fields + Level._fields) + len(FrameState._fields))
 
 
-def empty_window(problem: Problem, frames: int) -> Window:
-    """Return a window of so many frames, for `lay_out`."""
+def joins_night(problem: Problem) -> NDArray[np.bool_]:
+    """Return which frames can be laid out as one with the frame before them, shape (K + 1,)."""
+    store, joins = problem.store, np.zeros(problem.repeats.size + 1, np.bool_)
+    if store.floor.size == 1 and store.retention.min() == 1 and not store.packets.any():
+        joins[:-1] = problem.repeats & (problem.frames.idle_flow <= 0)
+    return joins
+
+
+def empty_window(problem: Problem, edges: NDArray[np.intp], state: State) -> Window:
+    """Return a window for `lay_out`."""
+    frames = len(edges) - 1
     steps = frames * phase_count(problem.radio)
-    sizes = ((Phase, steps), (Level, steps + 1), (FrameState, frames), (State, 1))
-    return Window(*(records(kind, int(size)) for kind, size in sizes))
+    phase, level = records(Phase, steps), records(Level, steps + 1)
+    return Window(phase, level, records(FrameState, frames), records(State, [state]), edges)
 
 
 @kernel
-def lay_out(
-    problem: Problem,
-    charges: Charges,
-    window: Window,
-    first: int,
-    ends: tuple[float, float],
-    start: float,
-) -> float:
-    """Fill in the frames from `first` on, and return the highest level that is allowed in them.
-
-    Args:
-        problem: The problem.
-        charges: Its prices.
-        window: Its state's `guess` is set.
-        first: The first frame.
-        ends: The levels that are held before and after the window, J; NaN for one that is traded.
-        start: The level that the window is expected to start from, J.
-    """
-    frames, store, state = problem.frames, problem.store, window.state[0]
-    count, phases = len(window.frame), phase_count(problem.radio)
-    state.power_price, state.wear, state.iterations, state.stalled = (
-        charges.power,
-        charges.wear,
-        0,
-        0,
-    )
+def lay_out(problem: Problem, charges: Charges, window: Window) -> None:
+    """Fill in a window from its edges and its state."""
+    frames, store, state, edges = problem.frames, problem.store, window.state[0], window.edges
+    phases, count = phase_count(problem.radio), len(problem.repeats)
+    state.power_price, state.wear = charges.power, charges.wear
+    state.iterations = state.stalled = 0
     # A stand-in above twice the highest level keeps the prices from rising.
-    highest = start
-    for k in range(first, first + count):
-        highest = max(highest, floor_after(store, k, len(problem.repeats))) + at(store.packets, k)
+    highest = state.expected_start
+    for k in range(edges[0], edges[-1]):
+        highest = max(highest, floor_after(store, k, count)) + at(store.packets, k)
         highest += at(frames.length, k) * max(at(frames.idle_flow, k), 0.0)
-    highest = min(4 * highest, store.capacity)
+    highest = state.highest = min(4 * highest, store.capacity)
 
     for n in range(len(window.level)):
-        k, level = first + n // phases, window.level[n]
+        k, level, last = edges[n // phases], window.level[n], n == len(window.phase)
         floor, ceiling, level.retention = at(store.floor, k), highest, 1.0
-        if k == len(problem.repeats):
+        if k == count:
             floor = store.final_floor
         elif n % phases == 0:
             floor, ceiling, retention, _ = boundary(store, k)
-            level.retention = retention if n < len(window.phase) else 1.0
+            level.retention = 1.0 if last else retention
         level.floor, level.span = floor, max(min(ceiling, highest) - floor, 0.0)
-        held = ends[0] if n == 0 else ends[1] if n == len(window.phase) else math.nan
+        held = state.level_before if n == 0 else state.level_after if last else math.nan
         if not math.isnan(held):
             level.floor, level.span = held, 0.0
         if n > 0:
             before, phase = window.level[n - 1].floor, window.phase[n - 1]
             if (n - 1) % phases == 0:
-                before = opening_level(store, first + (n - 1) // phases, before)
+                before = opening_level(store, edges[(n - 1) // phases], before)
             phase.inflow, phase.secant, phase.step = before - level.floor, 0.0, 0.0
 
-    for j in range(count):
-        k, it = first + j, window.frame[j]
+    for j in range(len(window.frame)):
+        k, joined, it = edges[j], edges[j + 1] - edges[j], window.frame[j]
         it.surplus, it.idle_flow = at(frames.surplus, k), at(frames.idle_flow, k)
         it.attenuation, it.most_power = at(frames.attenuation, k), at(frames.most_power, k)
         it.most_charge, it.most_discharge = at(frames.most_charge, k), at(frames.most_discharge, k)
-        it.length, it.least_bits = at(frames.length, k), at(frames.least_bits, k)
+        it.length, it.least_bits = joined * at(frames.length, k), joined * at(frames.least_bits, k)
         it.weight, it.extra, it.extra_step = charges.objective * at(frames.weight, k), 0.0, 0.0
         if it.least_bits > 0:
             layer = problem.radio.layers[0]
@@ -192,34 +205,41 @@ def lay_out(
             share = at(frames.duty_cycle, k)
             window.phase[j * phases].inflow += (1 - share) * it.length * it.idle_flow
             it.length *= share
-    return highest
 
 
 @kernel
-def write_prices(window: Window, plan: Plan, first: int) -> None:
-    """Copy a solved window's prices into the plan."""
-    phases = plan.prices.shape[1]
-    for j in range(len(window.frame)):
-        plan.rate_prices[first + j] = window.frame[j].extra
+def write_back(priced: Window, decided: Window, plan: Plan) -> None:
+    """Copy one solved window's prices, and another's phases and levels, into the plan."""
+    phases, edges = plan.prices.shape[1], priced.edges
+    for j in range(len(priced.frame)):
+        joined, first, dearest = edges[j + 1] - edges[j], j * phases, 0.0
+        # A phase that cannot be used takes the idle price, at which it earns no more.
+        usable = priced.frame[j].attenuation < math.inf
         for m in range(phases):
-            # A phase that cannot be used takes the idle price, at which it earns no more.
-            usable = window.frame[j].attenuation < math.inf
-            plan.prices[first + j, m] = window.phase[j * phases + m * usable].price
+            dearest = max(dearest, priced.phase[first + m * usable].price)
+        before, after = _height(decided.level[first]), _height(decided.level[first + phases])
+        for k in range(edges[j], edges[j + 1]):
+            plan.rate_prices[k] = priced.frame[j].extra
+            plan.level[k] = before + (after - before) * (k - edges[j]) / joined
+            for m in range(phases):
+                plan.prices[k, m] = (
+                    dearest if joined > 1 else priced.phase[first + m * usable].price
+                )
+                plan.duration[k, m] = decided.phase[first + m].duration / joined
+                plan.power[k, m] = decided.phase[first + m].planned_power
+        plan.level[edges[j + 1]] = after
 
 
 @kernel
-def write_decisions(window: Window, plan: Plan, first: int) -> None:
-    """Copy a solved window's transmit phases and levels into the plan."""
-    phases = plan.prices.shape[1]
-    for j in range(len(window.frame) + 1):
-        level = window.level[j * phases]
-        plan.level[first + j] = level.floor + min(level.height, level.span)
-    for n in range(len(window.phase)):
-        phase, k, m = window.phase[n], first + n // phases, n % phases
-        plan.duration[k, m], plan.power[k, m] = phase.duration, phase.planned_power
+def ends_of(window: Window) -> Ends:
+    """Return what a solved window's neighbours need to know."""
+    moved, first = 0.0, window.level[0]
+    for phase in window.phase:
+        moved = max(moved, abs(phase.duration * phase.flow))
+    prices = first.retention * window.phase[0].price, window.phase[-1].price
+    return Ends((_height(first), _height(window.level[-1])), prices, moved)
 
 
-def end_levels(window: Window) -> Any:
-    """Return the levels before and after a solved window, J."""
-    ends = window.level[[0, -1]]
-    return ends["floor"] + np.minimum(ends["height"], ends["span"])
+@inline
+def _height(level: Any) -> float:
+    return level.floor + min(level.height, level.span)
