@@ -28,6 +28,7 @@ from lcopt.fast.choice import IDLE, Choice, carry_out, choose, choose_to_save
 from lcopt.fast.problem import Charges, Plan, Problem, same_frames
 from lcopt.kernels.level import boundary, opening_level
 from lcopt.kernels.response import at
+from lcopt.system.checks import Array
 from lcopt.system.lowering import records
 
 _BELOW, _INSIDE, _ABOVE = -1, 0, 1
@@ -48,7 +49,7 @@ class Search(NamedTuple):
         known_frame: The frame that each of them is for, or −1.
         side: Whether the walk ran empty after each frame (above), overflowed (below) or neither.
         stop: For the first frame of each open span, the frame after its last. Shape (K,).
-        splits: For the same frames, the splits that led to the span. Shape (K,).
+        last_loss: For the same frames, the span's loss before its last split, if that left it whole.
         cursor: The first unfinished frame, and the frames walked so far.
         guess: The price to try first.
         top: The greatest price to try.
@@ -63,7 +64,7 @@ class Search(NamedTuple):
     known_frame: NDArray[np.int64]
     side: NDArray[np.int8]
     stop: NDArray[np.int64]
-    splits: NDArray[np.int32]
+    last_loss: Array
     cursor: NDArray[np.int64]
     guess: float
     top: float
@@ -71,13 +72,29 @@ class Search(NamedTuple):
     accuracy: float
 
 
-class _Totals(NamedTuple):
-    """A span's sums at each end of its bracket. Energy counts as it would at the last frame."""
+class _Span(NamedTuple):
+    """A span at the two ends of its bracket. Prices and energy count as at its last frame.
 
-    earned_low: float
+    Attributes:
+        low: The low price.
+        high: The high price.
+        spare_low: By how much the responses to the low price would end above the last level, J.
+        spare_high: The same for the high price.
+        bound_low: The bound on the span's worth that the low price gives.
+        bound_high: The same for the high price.
+        loss_low: The most that a mix of the responses can fall short of `bound_low`.
+        loss_high: The same for `bound_high`.
+        retention: The share of its first level that reaches its last frame.
+    """
+
+    low: float
+    high: float
     spare_low: float
-    earned_high: float
     spare_high: float
+    bound_low: float
+    bound_high: float
+    loss_low: float
+    loss_high: float
     retention: float
 
 
@@ -93,7 +110,7 @@ def begin(problem: Problem, plan: Plan, guess: float, top: float, accuracy: floa
         known_frame=np.full(_REMEMBERED, -1),
         side=np.empty(count, np.int8),
         stop=np.empty(count, np.int64),
-        splits=np.empty(count, np.int32),
+        last_loss=np.empty(count),
         cursor=np.zeros(2, np.int64),
         guess=guess,
         top=top,
@@ -102,7 +119,7 @@ def begin(problem: Problem, plan: Plan, guess: float, top: float, accuracy: floa
     )
     plan.level[0] = 0.0 if problem.trades else problem.store.initial
     plan.level[-1] = problem.store.final_floor
-    search.stop[0], search.splits[0] = count, 0
+    search.stop[0], search.last_loss[0] = count, math.inf
     return search
 
 
@@ -122,10 +139,10 @@ def advance(problem: Problem, charges: Charges, search: Search, plan: Plan, budg
     while search.cursor[0] < count and (budget == 0 or search.cursor[1] < limit):
         first = search.cursor[0]
         stop = search.stop[first]
-        totals = _totals(problem, search, plan, first, stop)
-        anchor, price = _next_price(search, totals, first, stop)
+        span = _measure(problem, search, plan, first, stop)
+        anchor, price = _next_price(search, span, first, stop)
         if math.isnan(price) or (budget == 0 and search.low[first].price > _LEAST * search.guess):
-            _finish(problem, charges, search, plan, totals, first, stop)
+            _finish(problem, charges, search, plan, span, first, stop)
             search.cursor[0] = stop
         else:
             _spread(problem, search, first, stop, anchor, price)
@@ -135,38 +152,45 @@ def advance(problem: Problem, charges: Charges, search: Search, plan: Plan, budg
 
 
 @inline
-def _totals(problem: Problem, search: Search, plan: Plan, first: int, stop: int) -> _Totals:
-    low = high = opening_level(problem.store, first, plan.level[first])
+def _measure(problem: Problem, search: Search, plan: Plan, first: int, stop: int) -> _Span:
+    spare_low = spare_high = opening_level(problem.store, first, plan.level[first])
     earned_low, earned_high, retention = 0.0, 0.0, 1.0
     for k in range(first, stop):
         if k > first:
             _, _, kept, packet = boundary(problem.store, k)
-            low, high = kept * low + packet, kept * high + packet
+            spare_low, spare_high = kept * spare_low + packet, kept * spare_high + packet
             retention = max(retention * kept, _LEAST)
-        low, high = low + search.low[k].change, high + search.high[k].change
-        earned_low += search.low[k].earned
+        spare_low, earned_low = spare_low + search.low[k].change, earned_low + search.low[k].earned
+        spare_high += search.high[k].change
         earned_high += search.high[k].earned
-    end = plan.level[stop]
-    return _Totals(earned_low, low - end, earned_high, high - end, retention)
+    spare_low, spare_high = spare_low - plan.level[stop], spare_high - plan.level[stop]
+    low, high = max(search.low[stop - 1].price, 0.0), search.high[stop - 1].price
+
+    # At one price a mix loses only on its share of the other price's responses. That is at most
+    # what all of them lose, and at most the energy that they move times the bracket's width.
+    bound_low = bound_high = loss_low = loss_high = math.inf
+    if spare_low > -math.inf:
+        bound_low = earned_low + low * spare_low
+        loss_low = bound_low - earned_high - low * max(spare_high, 0.0)
+    if high < search.top:
+        bound_high, loss_high = earned_high + high * spare_high, (high - low) * spare_high
+    if high < search.top and spare_low > -math.inf:
+        loss_low = min(loss_low, (low - high) * spare_low)
+        loss_high = min(loss_high, bound_high - earned_low - high * spare_low)
+    return _Span(low, high, spare_low, spare_high, bound_low, bound_high, loss_low, loss_high, retention)
 
 
 @inline
-def _next_price(search: Search, totals: _Totals, first: int, stop: int) -> tuple[int, float]:
+def _next_price(search: Search, span: _Span, first: int, stop: int) -> tuple[int, float]:
     """Return a frame and the price there at which to split a span, or NaN if it is finished."""
-    last, least = stop - 1, _LEAST * search.guess
-    low, high = max(search.low[last].price, 0.0), search.high[last].price
-    spare_low, spare_high, width = totals.spare_low, totals.spare_high, high - low
-    bound_low = totals.earned_low + low * spare_low if spare_low > -math.inf else math.inf
-    bound_high = totals.earned_high + high * spare_high
-    if high >= search.top:
-        done = bound_low - totals.earned_high <= search.accuracy * abs(totals.earned_high)
-    else:
-        loss, size = width * min(spare_high, -spare_low), min(abs(bound_high), abs(bound_low))
-        done = loss <= search.accuracy * size or width <= 1e-14 * high or high <= 4 * least
-    if done:
+    last, least, low, high = stop - 1, _LEAST * search.guess, span.low, span.high
+    loss, width = min(span.loss_low, span.loss_high), high - low
+    if loss <= search.accuracy * min(abs(span.bound_low), abs(span.bound_high)) < math.inf:
+        return last, math.nan
+    if high < search.top and (width <= 1e-14 * high or high <= 4 * least):
         return last, math.nan
 
-    if totals.retention < 0.5:  # The price tried in the middle will cut the span near there.
+    if span.retention < 0.5:  # The price tried in the middle will cut the span near there.
         middle = (first + last) // 2
         below, above = search.low[middle].price, min(search.high[middle].price, search.top)
         if above > 3 * below and above > 4 * least:
@@ -177,14 +201,16 @@ def _next_price(search: Search, totals: _Totals, first: int, stop: int) -> tuple
         return last, math.nan
 
     # The tangents at the two ends meet at a kink of the bound, where a frame changes its phase,
-    # and midway if it is a parabola, whose least value the secant of its slope finds.
-    tangent = (bound_low - bound_high + spare_high * width) / ((spare_high - spare_low) * width)
-    secant = -spare_low * low / (spare_high * high - spare_low * low)
-    smooth = abs(tangent - low / (low + high)) < 0.1
-    share, splits = secant if smooth else tangent, search.splits[first]
-    if not 0 < share < 1 or (splits >= 16 and splits % 3 == 0):
-        share = 0.5
-    return last, low + width * min(max(share, 1e-3), 1 - 1e-3)
+    # and midway if it is a parabola, whose least value the secant of its slope finds. A kink can
+    # lie midway too, and then the secant hardly lessens the loss.
+    rise, fall = span.spare_high, -span.spare_low
+    share = (span.bound_low - span.bound_high + rise * width) / ((rise + fall) * width)
+    if abs(share - low / (low + high)) < 0.1 and loss < 0.2 * search.last_loss[first]:
+        share = fall * low / (rise * high + fall * low)
+    elif not 0 < share < 1 or loss > 0.9 * search.last_loss[first]:
+        share = min(max(share, 0.25), 0.75) if share == share else 0.5
+    search.last_loss[first] = loss
+    return last, low + width * min(max(share, 1e-6), 1 - 1e-6)
 
 
 @inline
@@ -252,14 +278,16 @@ def _slot(search: Search, price: float, surplus: float) -> int:
 @inline
 def _split(problem: Problem, search: Search, plan: Plan, first: int, stop: int) -> None:
     """Cut a walked span into runs of frames whose prices are above the trial's, and below it."""
-    splits, side = search.splits[first] + 1, search.side[stop - 1]
+    side, whole = search.side[stop - 1], stop
     for k in range(stop - 1, first - 1, -1):
         if side == _ABOVE:
             search.low[k] = search.trial[k]
         else:
             search.high[k] = search.trial[k]
         if k == first or search.side[k - 1] == -side:
-            search.stop[k], search.splits[k] = stop, splits
+            search.stop[k] = stop
+            if k > first or stop < whole:
+                search.last_loss[k] = math.inf
             if k > first:
                 limits = boundary(problem.store, k)
                 plan.level[k] = limits.ceiling if side == _ABOVE else limits.floor
@@ -272,13 +300,13 @@ def _finish(
     charges: Charges,
     search: Search,
     plan: Plan,
-    totals: _Totals,
+    span: _Span,
     first: int,
     stop: int,
 ) -> None:
     """Mix each frame's two responses so that the level stays within limits and ends as it must."""
-    spare_low, spare_high, store = totals.spare_low, totals.spare_high, problem.store
-    by_high = spare_high <= -spare_low and search.high[stop - 1].price < search.top
+    spare_low, spare_high, store = span.spare_low, span.spare_high, problem.store
+    by_high = span.loss_high <= span.loss_low and span.high < search.top
     even = spare_high / (spare_high - spare_low) if spare_high > max(spare_low, 0.0) else 0.0
 
     # The levels after each frame from which the end can be reached. The trial is free to hold them.

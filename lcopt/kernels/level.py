@@ -104,9 +104,15 @@ def trim(
             slack = min(allowance, 2e-9 * moved) if at(frames.least_bits, k) > 0 else 0.0
         floor, need = at(store.floor, k) - slack, needs[k] - slack
 
+        if not store.interleaved and idling > 0 and busy > 0:  # Idling must reach the floor too.
+            allowed = max(length * (1 - 1e-15) - (floor - start) / idling, 0.0)
+            if floor > start and busy > allowed:
+                _shorten(duration, change, k, allowed / busy)
+                busy = allowed
         duration[k, 0], change[k, 0] = length - busy, (length - busy) * idling
         level, lacking = _draw_less(store, change, k, start, floor, need)
-        if lacking > 0 and busy > 0:
+        # A phase may charge as fast as idling does, and is not given up for a rounding error.
+        if lacking > 1e-12 * length * abs(idling) + 1e-15 * start and busy > 0:
             silent = start + length * idling
             kept = max(silent - need, 0.0) / max(silent - need + lacking, lacking)
             _shorten(duration, change, k, kept)
