@@ -15,7 +15,7 @@ from lcopt.compiler import cache
 from lcopt.errors import InputError, SolverError, UnsupportedError
 from lcopt.kernels.rounding import idle_schedule
 from lcopt.results.options import Options
-from lcopt.results.solution import Attempt, Solution, certify
+from lcopt.results.solution import Attempt, Solution, amended, certify
 from lcopt.system.instance import Instance
 from lcopt.system.limits import can_lower, can_lower_objective
 
@@ -47,9 +47,9 @@ def solve(instance: Instance, method: str, options: Options) -> Solution:
     else:
         best = _try_in_turn(instance, order, options)
     if note:
-        best = dataclasses.replace(best, reason=f"{note} {best.reason or ''}".strip())
+        best = amended(best, reason=f"{note} {best.reason or ''}".strip())
     if options.custom:
-        best = dataclasses.replace(
+        best = amended(
             best,
             constraints=dict(options.constraints),
             objective_function=options.objective,
@@ -148,7 +148,7 @@ def _try_in_turn(instance: Instance, order: list[str], options: Options) -> Solu
         raise failures[0]
     if len(attempts) == len(best.attempts):
         return best
-    return dataclasses.replace(best, attempts=tuple(attempts))
+    return amended(best, attempts=tuple(attempts))
 
 
 def _module(method: str) -> Any:

@@ -34,17 +34,18 @@ class Choice(NamedTuple):
 
 
 @inline
-def choose(problem: Problem, charges: Charges, k: int, choice: Any, first: int, last: int) -> None:
-    """Fill in frame k's response to `choice.price`, among the phases from `first` to `last`."""
+def choose(problem: Problem, charges: Charges, k: int, choice: Any, low: Any, high: Any) -> None:
+    """Fill in frame k's response to `choice.price`, given those at a lower and a higher price."""
     frames, frame = problem.frames, frame_at(problem.frames, k)
     prices = Prices(
         choice.price, charges.objective * at(frames.weight, k), charges.power, charges.wear
     )
     length, bits = at(frames.length, k), 0.0
-    choice.kind, choice.phase = IDLE, first
+    choice.kind, choice.phase = IDLE, low.phase
     flow, earning = frame.idle_flow, worth(prices, 0.0, 0.0, frame.idle_flow)
     if frame.attenuation < math.inf and prices.bits > 0 and len(problem.radio.layers) > 0:
-        point = best_point(problem.radio, frame, prices, first, last)
+        near = low.power if high.price == math.inf else high.power
+        point = best_point(problem.radio, frame, prices, low.phase, high.phase, near)
         choice.phase, choice.power = point.phase, point.power
         if point.power == math.inf:
             choice.kind, flow, earning, bits = SENDS, -math.inf, math.inf, math.inf

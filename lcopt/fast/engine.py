@@ -1,13 +1,14 @@
 """Run the fast method's searches, and make a `Solution` of what the checker says."""
 
 import dataclasses
+import functools
 import math
 import time
 
 from lcopt.check.certificate import proven_gap, zero_optimum_reason
 from lcopt.check.compiled import keeps_totals
 from lcopt.check.survival import check_alive
-from lcopt.errors import SolverError, UnsupportedError
+from lcopt.errors import InfeasibleError, SolverError, UnsupportedError
 from lcopt.fast import conflict
 from lcopt.fast.budgets import best_plan, feasible_plan
 from lcopt.fast.duals import duals_of
@@ -16,7 +17,7 @@ from lcopt.fast.problem import Plan, kept_over_horizon
 from lcopt.fast.stages import NoScheduleError, Played, Stages
 from lcopt.fast.watch import Watch
 from lcopt.results.options import Options
-from lcopt.results.solution import Attempt, Solution
+from lcopt.results.solution import Attempt, Solution, amended
 from lcopt.system.instance import Instance
 from lcopt.system.limits import Limits, lower_rules
 
@@ -37,25 +38,31 @@ def run(instance: Instance, options: Options) -> Solution:
     if options.free_start:
         instance = instance.starting_at(0.0)
     with Watch(options, instance.frames) as watch:
-        cost_base = None
         solution = _solve(instance, limits, options, watch)
-        if options.constraints and not watch.stopped:
-            cost_base = _without_rules(instance, options, watch)
-    if cost_base is None:
-        return solution
-    return dataclasses.replace(solution, rule_cost=max(cost_base - solution.objective, 0.0))
+    if options.constraints and not watch.stopped:
+        free = Options(
+            tolerance=options.tolerance,
+            progress=False,
+            objective=options.objective,
+            free_start=options.free_start,
+        )
+        return amended(
+            solution, rule_cost=functools.partial(_rule_cost, instance, free, solution.objective)
+        )
+    return solution
 
 
-def _without_rules(instance: Instance, options: Options, watch: Watch) -> float | None:
-    """Return the optimum with the same objective and start but no rules, if it is proven."""
-    limits = lower_rules(instance, {}, options.objective, options.free_start)
+def _rule_cost(instance: Instance, free: Options, objective: float) -> float | None:
+    """Return the optimum with no rules less `objective`, if that optimum is proven."""
     try:
-        free = _solve(instance, limits, dataclasses.replace(options, constraints={}), watch)
+        solution = run(instance, free)
     except EndlessStartError:
-        return math.inf if _is_unbounded(instance, limits) else None
-    except SolverError:
+        return (
+            math.inf if _is_unbounded(instance, lower_rules(instance, {}, free.objective)) else None
+        )
+    except (SolverError, InfeasibleError):
         return None
-    return free.objective if free.certified else None
+    return max(solution.objective - objective, 0.0) if solution.certified else None
 
 
 def _is_unbounded(instance: Instance, limits: Limits) -> bool:
@@ -145,11 +152,16 @@ def _attempt(stages: Stages, options: Options) -> Solution:
 
 def _checked(stages: Stages, plan: Plan) -> Played | None:
     """Return a plan's replay, or None if it breaks the physics or a rule."""
-    played, store = stages.play(plan, close_cycle=True), stages.problem.store
+    played, store = stages.play(plan), stages.problem.store
+    if stages.problem.trades and not _keeps_rules(stages, played):
+        played = stages.play(plan, close_cycle=True)
     if _has_endless_start(stages.instance, stages.limits):  # Start with no more than is needed.
         needed = played.totals.drawn + max(float(store.floor.max()), store.final_floor)
         plan.level[0] = min(2 * needed / kept_over_horizon(stages.instance), plan.level[0])
         played = stages.play(plan)
-    assert played.schedule.level is not None
-    kept = keeps_totals(stages.limits, played.schedule.level, played.totals)
-    return played if kept and played.totals.broken < 0 else None
+    return played if _keeps_rules(stages, played) else None
+
+
+def _keeps_rules(stages: Stages, played: Played) -> bool:
+    level, totals = played.schedule.level, played.totals
+    return level is not None and totals.broken < 0 and keeps_totals(stages.limits, level, totals)

@@ -43,8 +43,12 @@ def fairest_plan(stages: Stages) -> tuple[Plan, Proof]:
         try:
             plan, met = feasible_plan(tried), demand
         except NoScheduleError as failure:
-            proof = failure.proof and _bound_on_worst_frame(stages, failure.proof, demand)
-            best = proof if proof and proof.bound < best.bound else best
+            # At half the price of a bit, a frame that can send nothing shows a bound of exactly 0.
+            for share in (1.0,) if met else (1.0, 0.5):
+                proof = failure.proof and _bound_on_worst_frame(
+                    stages, failure.proof, demand, share
+                )
+                best = proof if proof and proof.bound < best.bound else best
             unmet = min(demand, best.bound)
         if met >= unmet * (1 - 2 * margin) or not stages.watch.proceed("sharing bits", 0):
             break
@@ -57,14 +61,16 @@ def fairest_plan(stages: Stages) -> tuple[Plan, Proof]:
     return plan, best
 
 
-def _bound_on_worst_frame(stages: Stages, proof: Proof, demand: float) -> Proof | None:
-    """Return the bound of the module's docstring, with its prices divided by Σ μ_k."""
+def _bound_on_worst_frame(
+    stages: Stages, proof: Proof, demand: float, share: float
+) -> Proof | None:
+    """Return the bound of the module's docstring, for a `share` of μ, and with Σ μ_k made 1."""
     limits, (rate, radiated, drawn, cyclic, _) = stages.limits, proof.multipliers
-    raised = limits.least_bits <= demand
+    rate, raised = compact(share * rate), limits.least_bits <= demand
     own = limits._replace(least_bits=compact(np.where(raised, 0.0, limits.least_bits)))
     if not (total := float((rate * raised).sum())) > 0:
         return None
-    it = stages.bound(own, proof.prices, proof.multipliers, proof.load_prices)
+    it = stages.bound(own, proof.prices, proof.multipliers._replace(rate=rate), proof.load_prices)
     rules = Multipliers(
         compact(rate * ~raised / total), radiated / total, drawn / total, cyclic / total, 0.0
     )

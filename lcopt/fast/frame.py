@@ -6,7 +6,7 @@ from typing import NamedTuple
 from lcopt.compiler.jit import called, inline
 from lcopt.kernels.curve import input_for, output_at
 from lcopt.kernels.rate import layer_of, marginal_rate, phase_count, power_for
-from lcopt.kernels.response import Frame, Prices, flow_for, highest_power, respond, worth
+from lcopt.kernels.response import Frame, Prices, flow_for, highest_power, respond_near, worth
 from lcopt.system.lowering import Radio
 
 
@@ -36,14 +36,17 @@ class Mix(NamedTuple):
 
 
 @inline
-def best_point(radio: Radio, frame: Frame, prices: Prices, first: int, last: int) -> Point:
+def best_point(
+    radio: Radio, frame: Frame, prices: Prices, first: int, last: int, near: float
+) -> Point:
     """Return the best response among the transmit phases from `first` to `last`.
 
     Two layers' rates cross once, so the best phase never comes earlier as energy gets dearer.
+    `near` is a guess at the best X, W.
     """
     best, most = Point(last, 0.0, frame.idle_flow, 0.0), -math.inf
     for phase in range(min(first, last), max(first, last) + 1):
-        response = respond(radio, frame, phase, prices)
+        response = respond_near(radio, frame, phase, prices, near)
         power, flow = response.operation.power, response.operation.flow
         if power == math.inf:
             return Point(phase, power, flow, math.inf)
@@ -93,7 +96,7 @@ def cheapest_mix(radio: Radio, frame: Frame, rate: float, prices: Prices) -> Mix
     cost, last = steady_cost, phase_count(radio) - 1
     for _ in range(100):
         paid = Prices(prices.energy, bit_price, prices.power, prices.wear)
-        point = best_point(radio, frame, paid, min(1, last), last)
+        point = best_point(radio, frame, paid, min(1, last), last, fast.power)
         gain = bit_price * point.rate - cost_of(frame, prices, point)
         gap = min(cost, steady_cost) - (bit_price * rate - max(gain, 0.0))
         if not gap > 1e-14 * bit_price * max(point.rate, rate) + noise:

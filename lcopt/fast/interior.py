@@ -21,7 +21,7 @@ from lcopt.compiler.jit import called, inline, kernel
 from lcopt.fast.newton import sweep_back, sweep_forward
 from lcopt.fast.window import Window
 from lcopt.kernels.rate import marginal_rate
-from lcopt.kernels.response import Frame, Prices, Response, respond, worth
+from lcopt.kernels.response import Frame, Prices, Response, respond_near, worth
 from lcopt.system.lowering import Radio
 
 RUNNING, SOLVED, INFEASIBLE = range(3)
@@ -125,7 +125,7 @@ def _move(radio: Radio, window: Window, length: float, retreat: bool) -> None:
                     -math.inf if m else worth(prices, 0.0, 0.0, it.idle_flow) + price * it.idle_flow
                 )
                 continue
-            _record(radio, frame, prices, respond(radio, frame, m, prices), phase)
+            _record(radio, frame, prices, respond_near(radio, frame, m, prices, phase.power), phase)
             flow, rate = phase.flow - flow, phase.rate - rate
             bend = flow * dearer + rate * paid_more
             if not retreat:

@@ -141,7 +141,7 @@ def _fill_and_drain(problem: Problem, charges: Charges, plan: Plan, k: int) -> b
         price, better, value = 1e-3 * plan.prices[k, 0], 0.0, 0.0
         for _ in range(40):
             prices = Prices(price, weight, charges.power, charges.wear)
-            phase, power, flow, rate = best_point(radio, frame, prices, min(1, last), last)
+            phase, power, flow, rate = best_point(radio, frame, prices, min(1, last), last, power)
             draw, better = -flow, worth(prices, rate, power, flow) / -flow
             if not (draw > 0 and abs(better - price) > 1e-12 * price):
                 break
@@ -150,7 +150,7 @@ def _fill_and_drain(problem: Problem, charges: Charges, plan: Plan, k: int) -> b
             return False
         time, price = drawn / draw, price * (1 + 2e-12)
     else:
-        best = best_point(radio, frame, prices, min(1, last), last)
+        best = best_point(radio, frame, prices, min(1, last), last, power)
         if best.phase != phase or not abs(best.power - power) <= 1e-9 * power:
             return False
     if not value <= price * frame.idle_flow < math.inf:

@@ -4,7 +4,7 @@ import numpy as np
 
 from lcopt.compiler.jit import kernel
 from lcopt.fast.problem import Charges, Plan, Problem, has_no_storage
-from lcopt.kernels.response import Prices, at, frame_at, load_price, respond
+from lcopt.kernels.response import Prices, at, frame_at, load_price, respond_near
 from lcopt.system.checks import Array, read_only
 from lcopt.system.instance import Instance
 from lcopt.system.limits import NO_LIMITS, Limits
@@ -27,7 +27,7 @@ def for_checker(
     if no_storage:
         prices = _without_storage(problem, charges, plan)
     loads = np.zeros((instance.frames, max(prices.shape[1] - 1, 1)))
-    _price_loads(problem, charges, prices, plan.rate_prices, loads)
+    _price_loads(problem, charges, prices, plan, loads)
     if prices.shape[1] != instance.link.phases:
         prices = prices.take(priced_phases(problem.radio, instance.link.phases), axis=1)
     return read_only(prices.view()), loads
@@ -48,8 +48,9 @@ def _without_storage(problem: Problem, charges: Charges, plan: Plan) -> Array:
 
 @kernel
 def _price_loads(
-    problem: Problem, charges: Charges, prices: Array, rate_prices: Array, loads: Array
+    problem: Problem, charges: Charges, prices: Array, plan: Plan, loads: Array
 ) -> None:
+    rate_prices, near = plan.rate_prices, np.inf
     for k in range(len(loads)):
         frame = frame_at(problem.frames, k)
         bits = charges.objective * at(problem.frames.weight, k) + rate_prices[k]
@@ -61,7 +62,8 @@ def _price_loads(
                 loads[k, m - 1] = loads[k - 1, m - 1]
             else:
                 paid = Prices(prices[k, m], bits, charges.power, charges.wear)
-                response = respond(problem.radio, frame, m, paid)
+                response = respond_near(problem.radio, frame, m, paid, plan.power[k, m] or near)
+                near = response.operation.power
                 loads[k, m - 1] = load_price(problem.radio, frame, paid, response)
 
 

@@ -49,7 +49,7 @@ class Search(NamedTuple):
         known_frame: The frame that each of them is for, or −1.
         side: Whether the walk ran empty after each frame (above), overflowed (below) or neither.
         stop: For the first frame of each open span, the frame after its last. Shape (K,).
-        last_loss: For the same frames, the span's loss before its last split, if that left it whole.
+        last_loss: For the same frames, the span's loss before a split that left it whole.
         cursor: The first unfinished frame, and the frames walked so far.
         guess: The price to try first.
         top: The greatest price to try.
@@ -135,6 +135,7 @@ def advance(problem: Problem, charges: Charges, search: Search, plan: Plan, budg
         for k in range(count):
             waste = search.low[k]
             waste.price, waste.change, waste.earned, waste.phase = -1.0, -math.inf, math.inf, 1
+            waste.power = math.inf
             choose_to_save(problem, charges, k, search.high[k])
     while search.cursor[0] < count and (budget == 0 or search.cursor[1] < limit):
         first = search.cursor[0]
@@ -177,7 +178,9 @@ def _measure(problem: Problem, search: Search, plan: Plan, first: int, stop: int
     if high < search.top and spare_low > -math.inf:
         loss_low = min(loss_low, (low - high) * spare_low)
         loss_high = min(loss_high, bound_high - earned_low - high * spare_low)
-    return _Span(low, high, spare_low, spare_high, bound_low, bound_high, loss_low, loss_high, retention)
+    return _Span(
+        low, high, spare_low, spare_high, bound_low, bound_high, loss_low, loss_high, retention
+    )
 
 
 @inline
@@ -257,7 +260,7 @@ def _walk(
             if known.price == price and asked >= 0 and same_frames(problem, asked, k):
                 trial[k] = known
             else:
-                choose(problem, charges, k, trial[k], low.phase, high.phase)
+                choose(problem, charges, k, trial[k], low, high)
                 search.known[slot], search.known_frame[slot] = trial[k], k
         level += trial[k].change
         if k == stop - 1:

@@ -13,7 +13,7 @@ import math
 from typing import NamedTuple
 
 from lcopt.compiler.plain import plain
-from lcopt.kernels.curve import input_for, output_at
+from lcopt.kernels.curve import FEW_PIECES, input_for, output_at, start_value
 from lcopt.kernels.rate import layer_of, marginal_rate, rate_at
 from lcopt.system.checks import Array
 from lcopt.system.lowering import Frames, Radio
@@ -123,10 +123,15 @@ def worth(prices: Prices, rate: float, power: float, flow: float) -> float:
 @plain
 def respond(radio: Radio, frame: Frame, phase: int, prices: Prices) -> Response:
     """Return the best response of a transmit phase, counted from 1, in a frame that can send."""
+    return respond_near(radio, frame, phase, prices, math.inf)
+
+
+@plain
+def respond_near(radio: Radio, frame: Frame, phase: int, prices: Prices, near: float) -> Response:
+    """Return the same, sooner if the best X is `near` a given one, W."""
     # LSC's marginal rate is the greatest of its layers', so any layer's best power is at most
     # the true one. Moving to the layer that is filling at that power climbs to the answer.
-    layer = len(radio.layers) - 1 if radio.superposed else phase - 1
-    reached = -1.0
+    layer, reached = layer_of(radio, phase, near, frame.attenuation), -1.0
     while True:
         operation = operate(radio, frame, layer, prices)
         tried, layer = layer, layer_of(radio, phase, operation.power, frame.attenuation)
@@ -163,8 +168,14 @@ def _while_charging(
 ) -> Operation:
     """Solve w/(s + X) = π + λ·F_c′(V) for V = surplus − X. With no surplus, X is negative."""
     direct, most = frame.surplus + noise, min(frame.most_charge, max(frame.surplus, 0.0))
-    charge, flow = 0.0, 0.0
-    for j in range(len(radio.stored)):
+    first, high = 0, len(radio.stored)
+    while high - first > FEW_PIECES:  # Find a piece at whose start it pays to charge harder.
+        middle = (first + high) // 2
+        piece = radio.stored[middle]
+        pays = (prices.power + prices.energy * piece.slope) * (direct - piece.start) > weight
+        first, high = (middle, high) if pays and piece.start < most else (first, middle)
+    charge, flow = radio.stored[first].start, start_value(radio.stored[first])
+    for j in range(first, len(radio.stored)):
         piece = radio.stored[j]
         cost, fall = prices.power + prices.energy * piece.slope, 2 * piece.curvature * prices.energy
         root = math.sqrt((cost - fall * direct) ** 2 + 4 * fall * weight)
@@ -186,8 +197,18 @@ def _while_drawing(
     radio: Radio, frame: Frame, weight: float, noise: float, prices: Prices
 ) -> Operation:
     """Solve F_d′(d)·(w/(s + X) − π) = λ + c for X = surplus + F_d(d)."""
-    cost, discharge, power = prices.energy + prices.wear, 0.0, frame.surplus
-    for j in range(len(radio.delivered)):
+    cost, first, high = prices.energy + prices.wear, 0, len(radio.delivered)
+    while high - first > FEW_PIECES:  # Find a piece at whose start it pays to draw harder.
+        middle = (first + high) // 2
+        piece = radio.delivered[middle]
+        total = frame.surplus + noise + start_value(piece)
+        pays = piece.slope * (weight - prices.power * total) > cost * total
+        first, high = (
+            (middle, high) if pays and piece.start < frame.most_discharge else (first, middle)
+        )
+    discharge = radio.delivered[first].start
+    power = frame.surplus + start_value(radio.delivered[first])
+    for j in range(first, len(radio.delivered)):
         piece = radio.delivered[j]
         slope, bend, load = piece.slope, piece.curvature, frame.surplus + noise + piece.offset
         if prices.power > 0:

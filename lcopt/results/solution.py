@@ -1,5 +1,6 @@
 """The one kind of answer that every method returns."""
 
+import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +10,7 @@ from lcopt.check.bound import admissible, upper_bound
 from lcopt.check.certificate import TOLERANCE, is_certified, proven_gap
 from lcopt.check.replay import replay
 from lcopt.errors import SolverError
-from lcopt.system.checks import Array, read_only
+from lcopt.system.checks import Array, read_only, settle
 from lcopt.system.harvest import Trace, describe_length
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
@@ -40,6 +41,22 @@ class Attempt:
     iterations: int | None = None
 
 
+class _OnDemand:
+    """A number that may be given as a function, which is called when the number is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, holder: object, owner: type | None = None) -> float | None:
+        stored = {} if holder is None else vars(holder)
+        if callable(stored.get(self._name)):
+            stored[self._name] = stored[self._name]()
+        return stored.get(self._name)
+
+    def __set__(self, holder: object, value: float | Callable[[], float | None] | None) -> None:
+        vars(holder)[self._name] = value
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Solution:
     """A feasible schedule, its replayed worth and its proven distance from the optimum.
@@ -58,7 +75,8 @@ class Solution:
         method: The method that found the schedule: "cvxpy", "closed-form" or "fast".
         attempts: Every try at a proof, in order.
         duals: By rule, the objective gained for each unit of relaxation, shaped like the rule.
-        rule_cost: The objective given up to the rules; None if there are none.
+        rule_cost: The objective given up to the rules; None if there are none, or if it is not
+            proven. It takes a second solve, which the fast method makes when this is first read.
         reason: Why there are no bits, no proof or another method than was asked for; else None.
         constraints: The rules under which it was solved, by name.
         objective_function: What was maximised; None for the total bits.
@@ -84,7 +102,7 @@ class Solution:
     method: str
     attempts: tuple[Attempt, ...] = ()
     duals: Mapping[str, Any] = field(default_factory=dict)
-    rule_cost: float | None = None
+    rule_cost: _OnDemand = _OnDemand()
     reason: str | None = None
     constraints: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     objective_function: Callable[..., Any] | None = None
@@ -151,6 +169,13 @@ class Solution:
         if self.reason:
             lines.append(f"  {self.reason}")
         return "\n".join(lines)
+
+
+def amended(solution: Solution, **fields: Any) -> Solution:
+    """Return a copy with other `fields`. Unlike `dataclasses.replace`, it reads no `rule_cost`."""
+    result = copy.copy(solution)
+    settle(result, **fields)
+    return result
 
 
 def certify(
