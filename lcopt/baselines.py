@@ -66,8 +66,8 @@ def fixed_rate(link: Link, harvest: Any, method: str = "auto") -> Solution:
         method: As for `lcopt.solve`.
 
     Returns:
-        The solution for the best state. Its link has the channel that this sender sees: that
-        state, which is `link.channel.layer_gains[0]`, or an outage.
+        The solution for the best state. Its link has the channel that this sender sees, namely
+        that state, which is `link.channel.layer_gains[0]`, or an outage.
 
     Examples:
         >>> import lcopt

@@ -71,8 +71,8 @@ def sweep(
         area: The panel's area at which `harvest` is given, m². It lets `vary` have "area".
 
     Returns:
-        One row for each point, in an order that does not depend on how it was run: the varied
-        fields, `method` (or the policy's name), `seed` if traces are drawn, `bits`,
+        One row for each point, in an order that does not depend on how it was run. It has the
+        varied fields, `method` (or the policy's name), `seed` if traces are drawn, `bits`,
         `average_rate`, `objective`, `upper_bound`, `gap`, `certified`, `error` and `infeasible`.
         Policies under a sleep load or rules add `unserved_energy`, J, and `missed_bits`.
 
