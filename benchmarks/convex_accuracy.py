@@ -1,63 +1,87 @@
-"""How many seeded instances the cvxpy method proves, and in how many attempts.
+"""How many instances the cvxpy method gets right and proves, and in how many attempts.
 
-    python -m benchmarks.convex_accuracy [--count 1000] [--quick]
+    python -m benchmarks.convex_accuracy [--quick] [references] [seeded] [family]
 
-The instances span µW to W, frames of 1 ms to 1 h and −20 to 50 dB, with every shipped loss model.
-Each is solved as it is, and again under seeded rules and objectives; each reference, under a rule
-that does not bind. Links that can send nothing need no attempt, and get no seeded rules.
+The references have known optima. The seeded instances span µW to W, frames of 1 ms to 1 h and −20
+to 50 dB, with every shipped loss model, and half are real nodes; their rules bind. The family is
+`tests/convex/rule_family.py`, with traffic from 1e-12 of what the link could send.
 """
 
 import argparse
+import sys
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import lcopt
+from tests.convex import rule_family
 from tests.convex.random_rules import ruled_instance
-from tests.instances import REFERENCES, random_instance
+from tests.convex.rule_family import Problem
+from tests.instances import NODES, REFERENCES
 
-Case = tuple[Any, lcopt.Link, Any, dict[str, Any]]
+#: A name, and a problem whose optimum is NaN if it is not known.
+Case = tuple[Any, Problem]
 
 
-def tally(title: str, cases: Iterable[Case]) -> None:
-    """Print the certified cases by their number of attempts, and name all others."""
+def references(count: int) -> Iterator[Case]:
+    """Yield the feasible reference instances, at most `count` from each file."""
+    for case in list(REFERENCES.values())[:count]:
+        yield case.name, Problem(case.link, case.harvest, {}, case.lower)
+    for node in list(NODES.values())[:count]:
+        if node.bits is not None:
+            options = {"constraints": node.constraints}
+            yield node.name, Problem(node.link, node.harvest, options, node.bits)
+
+
+def seeded(count: int) -> Iterator[Case]:
+    """Yield seeded instances under seeded rules, leaving out links that can send nothing."""
+    for seed in range(min(count, 300)):
+        if case := ruled_instance(seed, real_node=seed % 2 == 1):
+            yield seed, Problem(*case, float("nan"))
+
+
+def family(count: int) -> Iterator[Case]:
+    """Yield the problems whose optimum follows from a formula."""
+    for seed in range(count):
+        name, problem = rule_family.problem(seed)
+        yield f"{seed}, {name}", problem
+
+
+def tally(title: str, cases: Iterable[Case]) -> int:
+    """Print the certified cases by their attempts and name all others. Return the wrong ones."""
     attempts: Counter[int] = Counter()
-    missed = []
-    for name, link, harvest, options in cases:
+    missed = wrong = 0
+    for name, known in cases:
         try:
-            solution = lcopt.solve(link, harvest, "cvxpy", **options)
+            solution = lcopt.solve(known.link, known.harvest, "cvxpy", **known.options)
+            fault = rule_family.fault_in(solution, known)
+            doubt = None if solution.certified else f"gap {solution.gap:.1e}"
+        except lcopt.SolverError as error:
+            fault, doubt = None, str(error)
         except lcopt.LcoptError as error:
-            missed.append(f"{name}: {error}")
-            continue
-        known = REFERENCES.get(name)
-        if known and abs(solution.bits - known.upper) > 1e-6 * known.upper:
-            missed.append(f"{name}: {solution.bits:.9g} bits, not {known.upper:.9g}")
-        elif solution.certified:
-            attempts[len(solution.attempts)] += 1
+            fault, doubt = str(error), None
+        if fault or doubt:
+            missed, wrong = missed + 1, wrong + bool(fault)
+            print(f"  {name}: {'WRONG: ' + fault if fault else doubt}", flush=True)
         else:
-            missed.append(f"{name}: gap {solution.gap:.1e}")
-    total = attempts.total() + len(missed)
-    counts = dict(sorted(attempts.items()))
-    print(f"{title}: {attempts.total()} of {total} certified; by attempts {counts}")
-    for line in missed:
-        print(f"  {line}")
+            attempts[len(solution.attempts)] += 1
+    right, counts = attempts.total(), dict(sorted(attempts.items()))
+    print(f"{title}: {right} of {right + missed} certified, {wrong} wrong; by attempts {counts}")
+    return wrong
 
 
 def main() -> None:
-    """Run the reference set and the seeded instances."""
+    """Run the sets that are named, or all; fail if any answer is wrong."""
+    sets = {"references": references, "seeded": seeded, "family": family}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=1000, help="the number of seeds")
-    parser.add_argument("--quick", action="store_true", help="10 seeds and 10 references")
+    parser.add_argument("sets", nargs="*", help=", ".join(sets))
+    parser.add_argument("--quick", action="store_true", help="10 of each")
     args = parser.parse_args()
-    seeds = range(10 if args.quick else args.count)
-    references = list(REFERENCES.values())[: 10 if args.quick else None]
     warnings.simplefilter("ignore", lcopt.UncertifiedWarning)
-    tally("references", ((case.name, case.link, case.harvest, {}) for case in references))
-    slack = {"constraints": {"slack": lambda v: v.layer_bits >= -1}}
-    tally("references, slack rule", ((c.name, c.link, c.harvest, slack) for c in references))
-    tally("seeded", ((s, *random_instance(s, any_losses=s % 3 == 0), {}) for s in seeds))
-    tally("under rules", ((s, *case) for s in seeds if (case := ruled_instance(s))))
+    count = 10 if args.quick else 2000
+    wrong = sum(tally(name, sets[name](count)) for name in args.sets or sets)
+    sys.exit(wrong > 0)
 
 
 if __name__ == "__main__":

@@ -1,25 +1,22 @@
-"""The cvxpy method on a year of sunlight: against one bare solve, and under rules.
+"""The cvxpy method on hourly sunlight: a year without rules, and LTM against LSC under a rule.
 
     python -m benchmarks.convex_solar [--quick]
 
-The year is Greensboro's, which pvlib ships. The bare solve is the first attempt's program and
-solver, with no rounding and no proof. Times are CPU times. Memory is the peak of this process.
+The year is Greensboro's, which pvlib ships. Times are CPU times, with the proof and `rule_cost`
+included and the fast method compiled. Memory is the peak of this process.
 """
 
 import argparse
+import dataclasses
 import resource
 import time
 from collections.abc import Callable
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
 import lcopt
 from benchmarks.greensboro import NODE
-from lcopt import rules
-from lcopt.convex import solvers
-from lcopt.convex.program import Program
-from lcopt.results.options import Options
-from lcopt.system.instance import Instance
 
 
 def timed(run: Callable[[], Any]) -> tuple[Any, float]:
@@ -40,16 +37,22 @@ def main() -> None:
 
     plain, seconds = timed(lambda: lcopt.solve(NODE, harvest, "cvxpy"))
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    solver, instance = plain.attempts[0].name, Instance.of(NODE, harvest)
-    _, bare = timed(lambda: solvers.run(Program(instance).problem(), solver, Options()))
     print(f"{plain}\n  {seconds:.1f} s, {megabytes:.0f} MB")
-    print(f"  {seconds / bare:.2f} times one bare build and solve by {solver} ({bare:.1f} s)")
 
-    constraints = {"cyclic": rules.cyclic(), "duty": rules.duty_cycle(0.1)}
-    ruled, longer = timed(
-        lambda: lcopt.solve(NODE, harvest, constraints=constraints, free_start=True)
-    )
-    print(f"{ruled}\n  {longer:.1f} s, {longer / seconds:.2f} times as long as without the rules")
+    own = {"duty": lambda v: v.on_time <= 0.3 * v.frame_length}
+    for timing in ("interleaved", "sequential"):
+        times = {}
+        for strategy in ("lsc", "ltm"):
+            link = dataclasses.replace(NODE, strategy=strategy, timing=timing)
+            lcopt.solve(link, harvest[:1000], "fast")
+            solution, times[strategy] = timed(
+                partial(lcopt.solve, link, harvest[:1000], constraints=own)
+            )
+            assert solution.certified
+        print(
+            f"{len(solution.harvest):,} {timing} frames under a rule: LSC {times['lsc']:.2f} s, "
+            f"LTM {times['ltm']:.2f} s, {times['ltm'] / times['lsc']:.1f} times as long"
+        )
 
 
 if __name__ == "__main__":

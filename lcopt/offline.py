@@ -116,8 +116,9 @@ def verify(
         harvest: As for `solve`.
         schedule: The decisions to judge. Their level is derived, not trusted.
         prices: Prices of stored energy, bit/J, shape (K, phases) or (K,). Any give a valid
-            bound. With None, the instance is solved for the best. Prices alone cannot prove what
-            rules cost, so under rules it is solved as well, and the lower bound counts.
+            bound. With None, the instance is solved for the best. Prices bound only the total
+            bits from a fixed start, so under rules, another objective or a free start the instance
+            is solved in any case, and the least bound counts.
         constraints: Rules by name, as for `solve`. Each broken entry is a violation that bears
             the rule's name. A rule's own variables take the values that suit the schedule best.
         objective: What is maximised, as for `solve`.

@@ -1,6 +1,7 @@
 """Schedules that a search under rules has found, replayed and judged."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ def candidates_near(
         conic: Its rules, which have the values of the user's variables. A variable that they do not
             know keeps the value that it has.
         tidy: Whether a schedule may radiate or store more than the point, or start lower.
-        thorough: Whether to go on to versions that keep the noise.
+        thorough: Whether to go past the first few, and on to versions that keep the noise.
     """
     instance = rules.instance
     others = {x.id: np.asarray(x.value) for x in rules.own_variables}
@@ -69,7 +70,8 @@ def candidates_near(
             levels.insert(0, version.level - version.level.min())
         for level in levels:
             start = instance.starting_at(float(level[0])) if rules.free_start else instance
-            for schedule in schedules_near(start, version._replace(level=level), tidy=tidy):
+            near = schedules_near(start, version._replace(level=level), tidy=tidy)
+            for schedule in islice(near, None if thorough else 3):
                 if found := _judged(rules, start, schedule, own):
                     yield found
 

@@ -28,7 +28,8 @@ class WeightedSum(NamedTuple):
     Attributes:
         weights: Shaped like the fields.
         constant: In the objective's units.
-        terms: The sum of the sizes of the constant's terms.
+        terms: The sum of the sizes of the terms that may have cancelled in the constant, and in
+            the weights of all but the level.
         duals: The z behind it, by the keys of `ConicRules.cones`.
     """
 
@@ -39,13 +40,13 @@ class WeightedSum(NamedTuple):
 
 
 class Lagrangian:
-    """The objective plus z·g, for the duals z of the last solve of `rules`.
+    """The objective plus z·g, for the duals z of the last solve of `rules`, at its `fields`.
 
     Raises:
         NoBoundError: A rule needs a cone whose dual is not checked.
     """
 
-    def __init__(self, rules: ConicRules) -> None:
+    def __init__(self, rules: ConicRules, fields: Fields[Array]) -> None:
         self._rules = rules
         self._cones: dict[int, DualCone] = {
             key: dual_cone(cone, solved.dual_value) for key, (cone, solved) in rules.cones.items()
@@ -54,6 +55,11 @@ class Lagrangian:
         sides = cp.hstack([cp.vec(rules.objective, order="F"), *(cone.side for cone in cones)])
         matrix, self._offset, self._columns = coefficients(sides)
         self._matrix = matrix.T.tocsr()
+        sizes = np.zeros(matrix.shape[1])
+        for key, values in rules.rules.by_id(fields._replace(level=0 * fields.level)).items():
+            if key in self._columns:
+                sizes[self._columns[key]] = abs(values).ravel(order="F")
+        self._terms = abs(self._offset) + abs(matrix) @ sizes
         self._splits = np.cumsum([1, *(cone.dual.size for cone in cones)])[:-1]
         ours = {variable.id for variable in rules.rules.stand_ins}
         others = [columns for key, columns in self._columns.items() if key not in ours]
@@ -90,7 +96,7 @@ class Lagrangian:
             for x in rules.stand_ins
         )
         weights[-1] = weights[-1] + np.outer(frame_bits, rules.instance.link._layers.decoded)
-        constant, terms = float(self._offset @ dual), float(abs(self._offset) @ abs(dual))
+        constant, terms = float(self._offset @ dual), float(self._terms @ abs(dual))
         duals = dict(zip(self._cones, np.split(dual, self._splits)[1:], strict=True))
         return WeightedSum(Fields(*weights), unit * constant, unit * terms, duals)
 

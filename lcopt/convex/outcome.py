@@ -99,9 +99,9 @@ def conclude(search: RuleSearch, attempts: tuple[Attempt, ...], options: Options
     objective, terms = best.objective, best.judgement.terms
     reasons = [rules.fullest.silence]
     mute = np.flatnonzero(~rules.sends)
-    if not reasons[0] and mute.size and objective == 0 and rules.goal is not None:
+    if not reasons[0] and mute.size and objective in (0, -math.inf) and rules.goal is not None:
         lacks = "link" if rules.instance.gain[mute[0]] == 0 else "energy with which to send"
-        reasons.append(f"The objective is 0, and frame {mute[0]} has no {lacks}.")
+        reasons.append(f"The objective is {objective + 0.0:g}, and frame {mute[0]} has no {lacks}.")
     reasons.append(zero_optimum_reason(objective, search.upper, terms, options.tolerance))
     if not is_certified(search.gap, options.tolerance):
         reasons.append(proof.failure or shortfall(attempts, options))

@@ -43,7 +43,7 @@ def own_units(
 
 def _limit(variable: cp.Variable) -> Any:
     """Return the greatest size that a variable's own bounds allow, if they are numbers."""
-    bounds = variable.attributes["bounds"]
+    bounds: Any = variable.attributes["bounds"]
     if bounds is None or any(x is None or isinstance(x, cp.Expression) for x in bounds):
         return np.inf
     size = np.maximum(abs(bounds[0]), abs(bounds[1]))
@@ -68,7 +68,7 @@ def _suggested(
             settled = 0
             for x in waiting:
                 guess = np.nan_to_num(new[x.id]).reshape(x.shape, order="F")
-                settled += np.count_nonzero(guess * (found[x.id] == 0))
+                settled += int(np.count_nonzero(guess * (found[x.id] == 0)))
                 found[x.id] = np.where(found[x.id] > 0, found[x.id], guess)
             if not settled:
                 break

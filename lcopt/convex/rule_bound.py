@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcopt.check.weighted_bound import ROUNDING, WeightedBound, weighted_bound
+from lcopt.check.weighted_bound import WeightedBound, weighted_bound
 from lcopt.convex.conic import ConicRules
 from lcopt.convex.dual_cones import NoBoundError
 from lcopt.convex.lagrangian import Lagrangian, WeightedSum
@@ -17,6 +17,9 @@ from lcopt.system.checks import Array
 
 #: The ways to read the duals, in turn: under what size one is 0, and whether to balance the prices.
 _READINGS = ((1e-7, True), (0.0, False), (1e-4, True), (1e-10, True))
+
+#: The most by which rounding moves the bound, as a share of its terms.
+_ROUNDING = 1e-15
 
 _ANY_START = (
     "Nothing limits what a higher free start could gain, so the objective may be unbounded; give "
@@ -48,7 +51,7 @@ def prove(conic: ConicRules, scale: Scale, point: Point, enough: Callable[[Proof
     inside = between_limits(rules.instance, scale, point.fields.level)
     any_start = rules.free_start and bool(inside.all())
     try:
-        lagrangian = Lagrangian(conic)
+        lagrangian = Lagrangian(conic, point.fields)
     except NoBoundError as error:
         return _unproven(conic, point, str(error))
     for noise, balance in _READINGS:
@@ -78,8 +81,9 @@ def _proof(conic: ConicRules, total: WeightedSum, prices: Array) -> Proof:
     rules = conic.rules
     physics = weighted_bound(rules.instance, total.weights, prices, rules.free_start)
     upper, terms = physics.value + total.constant, physics.terms + total.terms
-    if math.isfinite(upper):
-        upper = 0.0 if abs(upper) <= ROUNDING / 10 * terms else upper + math.ulp(terms)
+    if math.isfinite(upper):  # Large terms that cancel leave their rounding in the bound.
+        sums = physics.terms + abs(total.constant)
+        upper = 0.0 if abs(upper) <= _ROUNDING * sums else upper + _ROUNDING * terms
     failure = _ANY_START if rules.bottomless and math.isinf(upper) else None
     return Proof(upper, prices, conic.duals(total.duals), physics, failure)
 

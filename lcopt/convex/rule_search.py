@@ -165,9 +165,8 @@ class RuleSearch:
             proof = self.take_duals(point, claims)
         if self._call_in(proof, claims):
             return Step(self._scale, progress=True)
-        self.take_point(
-            point.fields, claimed=claims[0].objective, thorough=self._meets(claims, 1e3)
-        )
+        thorough = self._meets(claims, 1e3) or math.isinf(self.upper) or len(self.claimed) > 2
+        self.take_point(point.fields, claimed=claims[0].objective, thorough=thorough)
         if self.done:
             return Step(self._scale)
         if last.fine and conic.problem.status != cp.OPTIMAL and not self._meets(claims, 1e3):

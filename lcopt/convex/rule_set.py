@@ -31,6 +31,7 @@ from lcopt.convex.view import View
 from lcopt.errors import InputError
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
+from lcopt.system.limits import can_lower, lower_rules
 
 #: The values of a user's own variables, by `id`.
 Values = Mapping[int, Array]
@@ -206,7 +207,10 @@ class RuleSet:
         variables: list[cp.Variable] = []
         sides: list[Side] = []
         ones = Fields(*(np.ones(x.shape) for x in self.fields))
-        possible = Scaler(self.by_id(ones._replace(sent_bits=ones.sent_bits * self.sends)))
+        given = {name: rule.source for name, rule in self.rules.items() if can_lower(rule.source)}
+        limits = lower_rules(self.instance, given)
+        sends = self.sends * (limits.duty_cycle * np.sign(limits.peak_power) > 0)[:, None]
+        possible = Scaler(self.by_id(ones._replace(sent_bits=ones.sent_bits * sends)))
 
         def visit(node: Any, args: list[Any]) -> Any:
             if args and kind(node) == "geomean" and node.size == 1 and len(node.w) == args[0].size:

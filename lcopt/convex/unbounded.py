@@ -64,6 +64,9 @@ def _spending_more(rules: RuleSet, feasible: Candidate) -> Iterator[Path]:
         power = np.maximum(power, 0.0) * np.ones(link.phases - 1)
         layer_power = link._layers.split(power, instance.gain)
         bits = on[:, 1:] * link._layers.sent_rate(instance.gain[:, None] * layer_power)
+        # Bits grow too slowly to reach a far ceiling within the range of a float, so they are
+        # inflated. They still grow more slowly than the energy, as real ones do.
+        bits = bits * distance**0.25
         drawn = on * draw
         drawn[:, 0] = duration[:, 0] * instance.idle_discharge
         steps = drawn.sum(axis=1) if instance.interleaved else drawn.ravel()

@@ -239,3 +239,22 @@ def test_verify_with_prices_and_no_rules_loads_no_solver():
         assert not {"cvxpy", "numba"} & set(sys.modules)
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_ceiling_that_no_float_can_reach_is_not_called_unbounded():
+    with pytest.warns(lcopt.UncertifiedWarning):
+        solve(unit_radio(), [1.0], free_start=True, data=rules.data_arrivals(2000.0))
+
+
+@pytest.mark.filterwarnings("ignore::lcopt.UncertifiedWarning")
+def test_the_rounding_of_a_large_penalty_does_not_lower_the_bound():
+    def objective(v):
+        return cp.sum(v.frame_bits) - 1e9 * cp.sum(cp.abs(v.frame_bits - 1e6))
+
+    assert solve(SMALL, FOUR, objective=objective).upper_bound >= 4e6
+
+
+def test_fairness_is_zero_where_a_rule_silences_a_frame():
+    fairness = lcopt.objectives.proportional_fairness()
+    solution = solve(SMALL, FOUR, objective=fairness, duty=rules.duty_cycle([1, 0, 1, 1]))
+    assert (solution.objective, solution.upper_bound) == (0, 0)
