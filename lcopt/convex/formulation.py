@@ -58,14 +58,14 @@ def formulate(
     given = {} if constraints is None else constraints
     rules = RuleSet.of(instance, given, objective, free_start)
     check_alive(instance, free_start=free_start)
-    return Model(rules, objective)
+    return Model(rules, free_start)
 
 
 class Model:
     """A built problem. Get one from `lcopt.formulate`."""
 
-    def __init__(self, terms: RuleSet, objective: Any = None) -> None:
-        self._rules, self._objective = terms, objective
+    def __init__(self, terms: RuleSet, free_start: bool) -> None:
+        self._rules = terms = terms.replace(free_start=free_start)
         with naming_the_rule(terms):
             scale = first_scale(terms)
             self._built = join(terms, scale, own_units(terms, scale.units), live=True)
@@ -197,7 +197,7 @@ class Model:
         solution = dataclasses.replace(
             solution,
             constraints=given,
-            objective_function=self._objective,
+            objective_function=self._rules.goal_source,
             free_start=self._rules.free_start,
         )
         if not solution.certified:

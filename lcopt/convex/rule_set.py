@@ -98,6 +98,7 @@ class RuleSet:
             bits so that a program can tell whether any rule looks at single layers.
         rules: By name.
         goal: The objective; None for the total bits.
+        goal_source: The objective as the user gave it.
     """
 
     instance: Instance
@@ -106,6 +107,7 @@ class RuleSet:
     frame_bits: cp.Variable
     rules: Mapping[str, Rule]
     goal: cp.Expression | None
+    goal_source: Any = None
 
     @classmethod
     def of(
@@ -135,7 +137,7 @@ class RuleSet:
         goal = None
         if objective is not None:
             goal = checked_objective(call("The objective", objective, empty.view))
-        result = empty.replace(rules=rules, goal=goal)
+        result = empty.replace(rules=rules, goal=goal, goal_source=objective)
         result.check_constants(unset=True)
         return result
 

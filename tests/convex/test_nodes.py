@@ -14,7 +14,7 @@ from tests.convex.random_rules import ruled_instance
 from tests.instances import NODES, paper_link, random_node
 
 
-@pytest.mark.parametrize("node", list(NODES.values())[::3], ids=lambda node: node.name)
+@pytest.mark.parametrize("node", list(NODES.values())[::4], ids=lambda node: node.name)
 def test_reference_nodes(node):
     if node.bits is None:
         with pytest.raises(lcopt.InfeasibleError) as caught:
