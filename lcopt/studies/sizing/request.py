@@ -68,7 +68,7 @@ def size(
     Examples:
         >>> import lcopt
         >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), sleep_power=0.5)
-        >>> sized = size(link, [9.0, 0.0, 0.0, 0.0, 9.0], "capacity")
+        >>> sized = lcopt.size(link, [9.0, 0.0, 0.0, 0.0, 9.0], "capacity")
         >>> round(sized.value, 3), sized.stretch
         (1.5, (1, 3))
     """

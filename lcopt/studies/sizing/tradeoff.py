@@ -24,8 +24,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: The default scales, as multiples of the least that an unlimited battery allows.
-_MULTIPLES = (1.02, 1.1, 1.25, 1.5, 2.0, 2.5, 3.2, 4.0, 5.0, 7.0, 10.0, 15.0, 25.0)
-_POLICY_MULTIPLES = (1.25, 2.0, 3.2, 5.0, 10.0, 25.0)
+_MULTIPLES = (0.98, 1.02, 1.1, 1.25, 1.5, 2.0, 2.5, 3.2, 4.0, 5.0, 7.0, 10.0, 15.0, 25.0)
+_POLICY_MULTIPLES = (0.98, 1.25, 2.0, 3.2, 5.0, 10.0, 25.0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -99,8 +99,8 @@ def trade_off(
     Args:
         link: The radio.
         harvest: As for `solve`.
-        scales: The factors on the harvest. By default they run from the least that an unlimited
-            battery allows to 25 times that.
+        scales: The factors on the harvest. By default they run from just under the least that an
+            unlimited battery allows to 25 times that.
         area: The area of the panel that gave `harvest`, m², for the table and the picture.
         constraints: As for `size`.
         bits: As for `size`.
@@ -116,7 +116,7 @@ def trade_off(
     Examples:
         >>> import lcopt
         >>> link = lcopt.Link(lcopt.Channel([1.0], [1.0]), sleep_power=1.0)
-        >>> trade_off(link, [4.0, 0.5], [0.25, 1.0, 1.5]).capacity.round(3).tolist()
+        >>> lcopt.trade_off(link, [4.0, 0.5], [0.25, 1.0, 1.5]).capacity.round(3).tolist()
         [inf, 0.5, 0.25]
     """
     request = Request.of(
