@@ -138,7 +138,7 @@ def test_nothing_is_needed():
 @pytest.mark.parametrize(
     ("quantity", "capacity", "options", "why"),
     [
-        ("capacity", 1.0, {"bits": 99.0}, "unlimited battery. At most 3 bits"),
+        ("capacity", 1.0, {"bits": 99.0}, "unlimited battery, at most 3 bits"),
         ("capacity", 1.0, {"constraints": {"demand": rules.min_rate(2.0)}}, "'demand'"),
         ("harvest_scale", 1.0, {}, r"Nothing is harvested in frames 1 to 2 \(2 s\)"),
         ("harvest_scale", 9.0, {"bits": 99.0}, r"up to 1e\+07 is enough"),

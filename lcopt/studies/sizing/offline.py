@@ -84,23 +84,24 @@ def none_is_enough(
             f"{bracket.low:.6g}{unit}. {_doubt(question)}"
         )
     size, claim, proof = question.most, f"No {noun} is enough.", bracket.proof
+    where = "With an unlimited battery"
     if isinstance(question, HarvestScale) and math.isinf(bracket.low) and proof and proof.stretch:
         stretch = describe_stretch(question.given.instance, proof.stretch)
-        size = bracket.failed
+        size, where = bracket.failed, f"At a scale of {bracket.failed:.6g}"
         claim += f" Nothing is harvested in {stretch}, so the battery alone must carry the node."
     elif math.isfinite(size):
-        greatest = "all the harvest's time" if isinstance(question, Time) else "that scale"
-        claim = f"No {noun} up to {size:.6g}{unit} is enough. This is what fails with {greatest}."
-    else:
-        claim += " This is what fails with an unlimited battery."
+        claim = f"No {noun} up to {size:.6g}{unit} is enough."
+        where = "Over the whole harvest" if isinstance(question, Time) else "At that scale"
     try:
         most = question.case(size).solve().upper_bound
     except InfeasibleError as error:
-        return InfeasibleError(f"{claim} {error}", error.conflict, error.frame)
+        cause = str(error)[0].lower() + str(error)[1:]
+        return InfeasibleError(f"{claim} {where}, {cause}", error.conflict, error.frame)
     except (SolverError, InputError):
-        return InfeasibleError(claim.partition(" This is")[0])
+        return InfeasibleError(claim)
     return InfeasibleError(
-        f"{claim} At most {most:.8g} bits can be delivered, and {question.bits:.8g} are due."
+        f"{claim} {where}, at most {most:.8g} bits can be delivered, and {question.bits:.8g} "
+        "are due."
     )
 
 
