@@ -46,7 +46,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write the sized node's schedule, or the trade-off, as CSV")
-    add("--plot", metavar="FILE", help="draw it, as .png, .pdf or .svg")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="draw the deciding stretch or the trade-off, as .png, .pdf or .svg",
+    )
     picture_flags.add_arguments(parser)
     add("--harvest", metavar="FILE", help="take the harvest from this file")
     harvest_flags.add_arguments(parser)
@@ -75,21 +79,21 @@ def run(args: argparse.Namespace) -> int:
     about = size_summary.About(scenario.area, voltages, options, args.policy, left_out)
 
     link, harvest = scenario.link, scenario.harvest
-    shown: Any
+    found: Any
     if args.quantity == "trade_off":
         scales = None if args.panels is None else _scales(args.panels, scenario)
-        shown = trade_off(link, harvest, scales, area=scenario.area, **options)
-        show, proven = size_summary.print_trade_off, True
-        found = shown
+        found = trade_off(link, harvest, scales, area=scenario.area, **options)
+        tabled, proven = found, True
     else:
         quantity = "harvest_scale" if args.quantity == "area" else args.quantity
         found = size(link, harvest, quantity, **options)
-        shown, show, proven = found.solution, size_summary.print_size, found.certified
+        tabled, proven = found.solution, found.certified
     if args.out:
         extra = {"left_out": ", ".join(left_out)} if left_out else {}
-        write_csv(shown.to_frame().assign(**extra), args.out)
+        write_csv(tabled.to_frame().assign(**extra), args.out)
     if args.plot:
-        shown.plot(args.plot, **look)
+        found.plot(args.plot, **look)
+    show = size_summary.print_trade_off if tabled is found else size_summary.print_size
     show(found, about, None if args.json else [path for path in (args.out, args.plot) if path])
     return 0 if proven or args.policy else 1
 

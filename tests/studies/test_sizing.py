@@ -122,6 +122,8 @@ def test_a_stretch_runs_through_the_end_of_a_cycle():
     assert_brackets(sized, 3.0)
     assert sized.stretch == (4, 1)
     assert "3 s" in sized.describe_stretch()
+    shaded = [(patch.get_x(), patch.get_width()) for patch in sized.plot().axes[1].patches]
+    assert shaded == [(0, 2), (4, 1)]
 
 
 def test_packets_are_scaled():

@@ -1,14 +1,17 @@
 """The answer to a question of size."""
 
 import math
+import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from lcopt.results.solution import Solution
 from lcopt.system.instance import Instance
 from lcopt.times.timeline import later, span
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from lcopt.online.run import Run
 
 #: For each quantity that can be sized, its name in a sentence and its unit.
@@ -56,6 +59,23 @@ class Size:
         """Return the stretch that decides the size in words, with its dates if there are any."""
         instance = Instance(self.solution.link, self.solution.harvest)
         return self.stretch and describe_stretch(instance, self.stretch)
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        width: str | float | None = None,
+        axes: Any = None,
+        footnote: bool = True,
+    ) -> "Figure":
+        """Draw the harvest and the level in two panels, around the stretch that decides the size.
+
+        The arguments are those of `Solution.plot`.
+        """
+        from lcopt.plots.size import plot_size
+        from lcopt.plots.style import Canvas
+
+        return plot_size(self, path, Canvas(width, axes, footnote))
 
     def __repr__(self) -> str:
         name, unit = WORDS[self.quantity]
