@@ -163,7 +163,15 @@ def test_a_huge_harvest_does_not_excuse_a_small_battery():
         ("capacity", lambda v: v.frame_bits >= 1.0, 4.0),
         ("capacity", lambda v: v.level[1:] >= 0.2 * v.link.battery.capacity, 2.5),
         ("harvest_scale", lambda v: v.frame_bits >= 1.0, 0.4),
-        ("harvest_scale", lambda v: [v.stored[0].sum() <= v.harvest[0] / 10, v.level[3] >= 1], 1.0),
+        (
+            "harvest_scale",
+            lambda v: [
+                v.stored[:, 0] <= np.full(3, 0.1) * v.harvest,
+                v.stored[:, 1] <= 0,
+                v.level[3] >= 1,
+            ],
+            1.0,
+        ),
         ("time", lambda v: v.level[-1] >= 8.0, 6 / 9),
     ],
 )
@@ -173,11 +181,19 @@ def test_own_rules(quantity, rule, least):
     assert_brackets(sized, least, 1e-2)
 
 
-def test_a_rule_that_is_not_convex_in_the_size_gets_no_proof():
-    own = {"own": lambda v: v.level[-1] >= math.sqrt(v.link.battery.capacity)}
+def test_a_rule_that_multiplies_by_the_size_gets_no_proof():
+    own = {"own": lambda v: v.level[-1] * v.link.battery.capacity >= 6}
     with pytest.warns(lcopt.UncertifiedWarning, match="'own'"):
         sized = lcopt.size(node(4.0, sleep_power=1.0), [9.0, 0.0], constraints=own, tolerance=0.05)
-    assert sized.lower_bound <= 1 < (3 + math.sqrt(5)) / 2 <= sized.value < 2.8
+    assert sized.lower_bound <= 1 < 3 <= sized.value < 3.2
+
+
+def test_a_time_ends_before_a_window_that_cannot_be_kept():
+    limits = {"demand": rules.min_rate([0, 0, 9, 0], window=2), "keep": rules.final_reserve(3.5)}
+    link, harvest = node(9.0, sleep_power=1.0), [3.0, 4.0, 0.0, 0.0]
+    assert_brackets(
+        lcopt.size(link, harvest, "time", constraints=limits, tolerance=0.05), 1.5, 0.05
+    )
 
 
 def resized(link, harvest, limits, quantity, size):

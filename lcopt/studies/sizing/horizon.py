@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from lcopt.studies.sizing.own_rules import Fields, over_range, unknown
+from lcopt.studies.sizing.own_rules import over_range, with_rule
 from lcopt.studies.sizing.quantities import Quantity
 from lcopt.studies.sizing.verdicts import Case
 from lcopt.system.checks import Array, read_only
@@ -78,7 +78,7 @@ class Time(Quantity):
             return None
         link = dataclasses.replace(instance.link, sleep_power=instance.load * share)
         case = Case(_LeakingInPart(link, instance.source, share), eased, free_start)
-        return over_range(case, self.own, _fields(instance, share[-1]))
+        return self._with_own_rules(case, low, high) if self.own else case
 
     def reach(self, low: float) -> float:
         """Return the end of a range. A user's rule is another function for each count of frames."""
@@ -88,6 +88,33 @@ class Time(Quantity):
         """Return the end of the frame that holds the times just after `low`."""
         after = int(np.searchsorted(self.edges, low * (1 + _ROUNDING), side="right"))
         return float(self.edges[min(after, self.edges.size - 1)])
+
+    def _with_own_rules(self, case: Case, low: float, high: float) -> Case:
+        """Show a user's rules the schedule without the idle time that fills the last frame."""
+        import cvxpy as cp
+
+        instance, given = case.instance, self.given.instance
+        last, phases = np.arange(instance.frames) == instance.frames - 1, instance.link.phases
+        idling = np.outer(last, np.arange(phases) == 0)
+        # The load is spread over that time too, so at most this energy moves between the phases.
+        moved = (high - low) * float(given.idle_discharge[instance.frames - 1])
+        drawn, level = cp.Variable((1, phases)), cp.Variable(phases)
+
+        def view_at(view: Any, time: float) -> Any:
+            fields = {"duration": view.duration - (high - time) * idling}
+            if moved:
+                fields["drawn"] = view.drawn + moved * last[:, None] @ drawn
+            if moved and not instance.interleaved:
+                earlier = np.zeros(view._fields.level.size - phases)
+                fields["level"] = view._fields.level + moved * cp.hstack([earlier, level])
+            return self.view_at(view, time, **fields)
+
+        def ranges(_view: Any) -> list[Any]:
+            return [drawn >= -1, drawn <= 1, level >= -1, level <= 1]
+
+        low = min(max(low, self.edges[instance.frames - 1] + 4 * _ROUNDING * high), high)
+        case = over_range(case, self.own, low, high, view_at)
+        return case._replace(rules=with_rule(case.rules, "the load", ranges)) if moved else case
 
     def _limit(self, rule: ReadyMade, frames: int) -> Any:
         limit = _limit_of(rule)
@@ -125,24 +152,6 @@ def _eased(rule: ReadyMade, share: Array, opened: int) -> Any:
 
         return early_deadlines
     return rule
-
-
-def _fields(instance: Instance, share: float) -> Fields:
-    """Return what a user's rule would read if the last frame ended anywhere after its `share`."""
-    spare = (np.arange(instance.frames) == instance.frames - 1) * instance.length * (1 - share)
-    spare_idling = np.outer(spare, np.arange(instance.link.phases) == 0)
-    # A load that the battery carries is spread over the longer frame, which moves these.
-    moved = ("drawn", "stored", "phase_level") if instance.idle_surplus[-1] < 0 else ()
-
-    def fields(view: Any, place: Any) -> dict[str, Any]:
-        return {
-            "frame_length": lambda: instance.length - (1 - place) * spare,
-            "link.frame_length": lambda: instance.length - (1 - place) * spare,
-            "duration": lambda: view.duration - (1 - place) * spare_idling,
-            **dict.fromkeys(moved, unknown),
-        }
-
-    return fields
 
 
 def _limit_of(rule: ReadyMade) -> Any:

@@ -135,7 +135,7 @@ def _reason(question: Quantity, bracket: Bracket, tolerance: float) -> str | Non
 def _doubt(question: Quantity) -> str:
     if names := own_names(question.given.rules):
         return (
-            f"A proof needs your own rules ({', '.join(map(repr, names))}) to be convex in the "
-            "size where they read it, and for a time it needs a solve for each frame."
+            f"If your own rules ({', '.join(map(repr, names))}) read the size, a proof needs it in "
+            "their constant terms only. For a time, it also needs a solve for each frame."
         )
     return "The demand may be just on the edge of what can be met; try a wider tolerance."

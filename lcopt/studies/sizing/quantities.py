@@ -9,7 +9,7 @@ import math
 from typing import Any
 
 from lcopt import rules as ready_made
-from lcopt.studies.sizing.own_rules import over_range, own_names, unknown, with_rule
+from lcopt.studies.sizing.own_rules import over_range, own_names, with_rule
 from lcopt.studies.sizing.verdicts import Case, Verdict, judge
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
@@ -59,6 +59,11 @@ class Quantity:
         relaxed = self.relaxed(low, high)
         return self.at(high) if relaxed is None else judge(relaxed, self.bits, proof_only=True)
 
+    def view_at(self, view: Any, size: float, **fields: Any) -> Any:
+        """Return the schedule of `view`, but for any `fields`, as a rule sees it at one size."""
+        schedule = view._fields._replace(**fields)
+        return type(view)(self.case(size).instance, schedule, view.frame_bits)
+
     def reach(self, low: float) -> float:
         """Return the greatest `high` that `over` takes with `low`."""
         return self.most
@@ -91,14 +96,7 @@ class Capacity(Quantity):
             if start_moves:
                 name, rule = "the start", lambda v: [v.level[0] >= least, v.level[0] <= most]
                 case = Case(case.instance, with_rule(case.rules, name, rule), free_start=True)
-
-            def fields(view: Any, place: Any) -> dict[str, Any]:
-                return {
-                    "link.battery.capacity": lambda: _between(low, high, place),
-                    "link.battery.initial": lambda: view.level[0] if start_moves else initial,
-                }
-
-            return over_range(case, self.own, fields)
+            return over_range(case, self.own, low, high, self.view_at)
         cycles = [name for name, rule in case.rules.items() if rule.kind == "cyclic"]
         if not (start_moves and cycles):
             return None
@@ -139,17 +137,7 @@ class HarvestScale(Quantity):
 
     def relaxed(self, low: float, high: float) -> Case | None:
         """Return the relaxed case. More harvest never hurts, unless a rule reads it."""
-        if not self.own:
-            return None
-        instance = self.given.instance
-
-        def fields(_view: Any, place: Any) -> dict[str, Any]:
-            return {
-                "harvest": lambda: _between(low, high, place) * instance.harvest,
-                "packets": lambda: _between(low, high, place) * instance.packets,
-            }
-
-        return over_range(self.case(high), self.own, fields)
+        return over_range(self.case(high), self.own, low, high, self.view_at) if self.own else None
 
     def beyond(self, low: float, proof: Verdict) -> Verdict | None:
         """Return `proof` if it rests on a stretch with no harvest, and so holds at every scale."""
@@ -171,7 +159,3 @@ def scaled(source: Trace | Packets, scale: float) -> Trace | Packets:
     if isinstance(source, Packets):
         return Packets(scale * source.energy, source.times, source.end, source.start, source.notes)
     return Trace(scale * source.power, source.step, source.start, source.notes)
-
-
-def _between(low: float, high: float, place: Any) -> Any:
-    return unknown() if math.isinf(high) else low + (high - low) * place
