@@ -57,8 +57,8 @@ def plot_size(found: "Size", path: PathLike | None, canvas: Canvas) -> Figure:
         canvas.panel_legend(level)
     time.label(panels)
     canvas.title(harvest, _title(found), "left")
-    part = f"Frames {begin:,} to {end - 1:,} of {instance.frames:,} are shown. "
-    return canvas.finish(path, (part * (end - begin < instance.frames) + time.footnote(packets)))
+    shown = f"Frames {begin:,} to {end - 1:,} of {instance.frames:,} are shown. "
+    return canvas.finish(path, (shown * (end - begin < instance.frames) + time.footnote(packets)))
 
 
 def _window(found: "Size", frames: int) -> tuple[int, int]:
