@@ -1,5 +1,7 @@
 """A check that every test makes without asking."""
 
+import functools
+
 import pytest
 
 import lcopt
@@ -10,6 +12,7 @@ def _certified_objectives_lie_by_their_bounds(monkeypatch):
     """Whatever a test solves, a certified objective is within the tolerance of its bound."""
     build = lcopt.Solution.__init__
 
+    @functools.wraps(build)
     def checked(self, **fields):
         build(self, **fields)
         ruled = self.constraints or self.objective_function or self.free_start
