@@ -13,7 +13,7 @@ def lines(*rows):
 
 
 def test_random_forms_give_the_trace_or_a_refusal(tmp_path):
-    found = [outcome(seed, tmp_path) for seed in (*range(200), 102334, 105023, 106771)]
+    found = [outcome(seed, tmp_path) for seed in (*range(200), 102334, 105023, 106771, 218022)]
     assert not [each for each in found if each.startswith("WRONG")]
     assert sum(each.startswith("refused") for each in found) <= 5
 

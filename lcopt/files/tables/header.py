@@ -130,7 +130,7 @@ def _lined_up(
 
     If `marked`, its first cell is a lone "#", which either names a column or starts a comment.
     """
-    names = rows[0]
+    names = ["#", *rows[0][1:]] if marked else rows[0]
     kept, moved = _misfits(names, body, pattern), _misfits(names[1:], body, pattern)
     if marked and moved < kept:
         return [row if row[0] else row[1:] for row in rows]
@@ -149,7 +149,11 @@ def _misfits(names: list[str], body: list[list[str]], pattern: Pattern) -> int:
         usual = pattern.kinds[at] if at < len(pattern.kinds) else "missing"
         values = [numbers.rough(row[at]) for row in body if usual == "number" and at < len(row)]
         steps = [later - earlier for earlier, later in pairwise(values)]
-        if _TIME_WORD.search(name):
+        if name == "#" and usual != "missing":  # It would count the rows.
+            count += 3 * (not values or any(value % 1 or value < 0 for value in values))
+            rising, falling = (sum(sign * step > 0 for step in steps) for sign in (1, -1))
+            count += 4 * max(rising, falling) < 3 * len(steps)
+        elif _TIME_WORD.search(name):
             count += usual not in TIMES and not (steps and min(steps) * max(steps) >= 0)
         elif usual in TIMES:
             count += any(map(_TIME_WORD.search, names)) + names_readings([name])
@@ -157,10 +161,6 @@ def _misfits(names: list[str], body: list[list[str]], pattern: Pattern) -> int:
             count += not _COUNT_WORD.fullmatch(name) and not labels.seconds_in(name)
         elif names_things([name]) or any(map(labels.looks_like_unit, labels.stated(name))):
             count += usual != "number"
-        elif not name and at == 0 and usual != "missing":  # "#" counts the rows.
-            count += 2 * (not values or any(value % 1 or value < 0 for value in values))
-            rising, falling = (sum(sign * step > 0 for step in steps) for sign in (1, -1))
-            count += 4 * max(rising, falling) < 3 * len(steps)
     return count
 
 
