@@ -63,6 +63,17 @@ def test_imports_point_down(module):
         assert not (home in METHODS and folder in METHODS - {home}), target
 
 
+def test_the_checker_imports_no_code_of_a_solver():
+    """From the solvers' lowering it takes only the making of record arrays."""
+    for module in (name for name in MODULES if name.startswith("check.")):
+        for name, _ in imports(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+            parts = name.split(".")
+            assert parts[0] != "lcopt" or parts[1] in {"check", "compiler", "errors", "system"}, (
+                name
+            )
+            assert "lowering" not in parts or parts[-1] == "records", name
+
+
 def test_there_is_no_cycle():
     graph = {
         module: {target for target, function in own_imports(module) if function not in CONVENIENCES}

@@ -84,10 +84,12 @@ def _solve(instance: Instance, limits: Limits, options: Options, watch: Watch) -
             best, attempts=first.attempts + second.attempts, reason=second.reason
         )
     if _has_endless_start(instance, limits) and not (best.certified or watch.stopped):
+        finding = "the fast method finds no level above which more energy is worthless"
+        if not options.constraints and _is_unbounded(instance, limits):
+            finding = "so the objective is unbounded"
         raise EndlessStartError(
-            "The start is free and the battery has no capacity limit, and the fast method finds no "
-            "level above which more energy is worthless. Give the battery a capacity, or add "
-            "rules.cyclic() or rules.peak_power()."
+            f"The start is free and the battery has no capacity limit, and {finding}. Give the "
+            "battery a capacity, or add rules.cyclic() or rules.peak_power()."
         )
     return best
 

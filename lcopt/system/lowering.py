@@ -166,7 +166,7 @@ def records(kind: Any, rows: Any) -> Any:
 
 @functools.cache  # numba recognises a record type by its identity.
 def _dtype_of(kind: Any) -> np.dtype[Any]:
-    return np.dtype(list(kind.__annotations__.items()), align=True)
+    return np.dtype((np.record, np.dtype(list(kind.__annotations__.items()), align=True)))
 
 
 def lower_frames(instance: Instance, limits: Limits = NO_LIMITS) -> Frames:
