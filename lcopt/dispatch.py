@@ -18,6 +18,7 @@ from lcopt.results.options import Options
 from lcopt.results.solution import Attempt, Solution, amended, certify
 from lcopt.system.instance import Instance
 from lcopt.system.limits import can_lower, can_lower_objective
+from lcopt.system.ready_made import ReadyMade
 
 #: Each module has `solve(instance, options)`, which raises `UnsupportedError` to refuse.
 MODULES = {
@@ -118,7 +119,11 @@ def _only_for_cvxpy(options: Options, method: str) -> str:
     rules = options.constraints.items()
     asked = [f"the rule {name!r}" for name, rule in rules if not (lowers and can_lower(rule))]
     if options.objective is not None and not (lowers and can_lower_objective(options.objective)):
-        asked.append("another objective" if not lowers else "this objective")
+        asked.append(
+            f"the objective {options.objective!r}"
+            if isinstance(options.objective, ReadyMade)
+            else "another objective"
+        )
     asked += ["free_start"] * (options.free_start and not lowers)
     asked += [f"solver={options.solver!r}"] * (options.solver is not None)
     asked += ["solver_options"] * bool(options.solver_options)

@@ -38,13 +38,14 @@ def harvest_of(frames):
         (paper_link(), 2, True, "closed-form"),
         (paper_link(), 50, True, "fast"),
         (paper_link(), 50, False, "cvxpy"),
-        (paper_link(), 50_000, False, "fast"),
+        (paper_link(), 8_760, False, "fast"),
         (paper_link(battery=lcopt.Battery()), 50, False, "closed-form"),
         (paper_link(battery=lcopt.Battery()), 50_000, True, "fast"),
     ],
 )
 def test_auto_takes_the_quickest_exact_method(monkeypatch, link, frames, warm, expected):
-    monkeypatch.setattr(cache, "is_warm", lambda: warm)
+    fast.warm_up()
+    monkeypatch.setattr(cache, "is_warm", lambda kind=None: warm or kind is not None)
     solution = lcopt.solve(link, harvest_of(frames))
     assert (solution.method, solution.certified) == (expected, True)
 
@@ -95,7 +96,6 @@ def test_a_users_loss_model_falls_back_to_cvxpy_and_says_so():
     [
         ({"constraints": {"reserve": lambda v: v.level[-1] >= 0.01}}, "the rule 'reserve'"),
         ({"objective": lambda v: v.frame_bits[0]}, "another objective"),
-        ({"free_start": True}, "free_start"),
         ({"solver": "ECOS"}, "solver='ECOS'"),
     ],
 )
@@ -103,3 +103,18 @@ def test_what_only_cvxpy_can_honour_is_refused_by_name(method, option, named):
     with pytest.raises(lcopt.UnsupportedError, match=f"{method} method cannot honour {named}"):
         lcopt.solve(paper_link(), harvest_of(2), method, **option)
     assert lcopt.solve(paper_link(), harvest_of(2), **option).method == "cvxpy"
+
+
+@pytest.mark.parametrize(
+    ("option", "named"),
+    [
+        ({"constraints": {"keep": lcopt.rules.reserve(0.001)}}, "the rule 'keep'"),
+        ({"objective": lcopt.objectives.max_min_fairness()}, "the objective max_min_fairness"),
+        ({"free_start": True}, "free_start"),
+    ],
+)
+def test_what_the_fast_method_takes_the_closed_form_refuses_by_name(option, named):
+    fast.warm_up()
+    with pytest.raises(lcopt.UnsupportedError, match=f"cannot honour {named}.*'fast'"):
+        lcopt.solve(paper_link(), harvest_of(2), "closed-form", **option)
+    assert lcopt.solve(paper_link(), harvest_of(2), **option).method == "fast"

@@ -28,11 +28,15 @@ FAULTS = {
         "weight = prices.bits * radio",
         "weight = 1.5 * prices.bits * radio",
     ),
-    "low rate": ("kernels/rate.py", "it.base + it.weight * (", "it.base + 0.7 * it.weight * ("),
+    "low rate": (
+        "kernels/rate.py",
+        "it.floor_rate + it.weight * (",
+        "it.floor_rate + 0.7 * it.weight * (",
+    ),
     "high rate": (
         "kernels/rate.py",
-        "it.base + it.weight * (",
-        "1.3 * it.base + 1.3 * it.weight * (",
+        "it.floor_rate + it.weight * (",
+        "1.3 * it.floor_rate + 1.3 * it.weight * (",
     ),
     "generous walk": ("kernels/level.py", "at(store.retention, k) * level +", "1.2 * level +"),
     "mean walk": ("kernels/level.py", "at(store.retention, k) * level +", "0.5 * level +"),
@@ -46,9 +50,8 @@ warnings.simplefilter("ignore")
 cases = [(c.link, c.harvest, c.constraints, c.bits) for c in NODES.values() if c.bits]
 cases += [(c.link, c.harvest, {}, c.lower) for c in REFERENCES.values() if len(c.harvest) < 3][::3]
 errors = []
-for link, harvest, rules, optimum in [case for case in cases if len(case[1]) <= 12][::2]:
-    link_is_small = link.timing == "interleaved" or link.phases <= 3
-    for method in ("fast", "closed-form")[not link_is_small:]:
+for link, harvest, rules, optimum in [case for case in cases if len(case[1]) <= 8]:
+    for method in ["closed-form"] + ["fast"] * (link.timing == "interleaved"):
         try:
             solution = lcopt.solve(link, harvest, method, constraints=rules, time_limit=0.3)
         except lcopt.InfeasibleError:
@@ -74,7 +77,13 @@ def certified_errors(folder, fault):
     }
     command = [sys.executable, "-c", SCRIPT]
     done = subprocess.run(
-        command, cwd=folder, env=environment, capture_output=True, text=True, check=False
+        command,
+        cwd=folder,
+        env=environment,
+        capture_output=True,
+        text=True,
+        check=False,
+        timeout=120,
     )
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)

@@ -4,11 +4,12 @@ import dataclasses
 import functools
 import math
 import time
+from typing import Any
 
 from lcopt.check.certificate import proven_gap, zero_optimum_reason
 from lcopt.check.compiled import keeps_totals
 from lcopt.check.survival import check_alive
-from lcopt.errors import InfeasibleError, SolverError, UnsupportedError
+from lcopt.errors import LcoptError, SolverError, UnsupportedError
 from lcopt.fast import conflict
 from lcopt.fast.budgets import best_plan, feasible_plan
 from lcopt.fast.duals import duals_of
@@ -28,45 +29,45 @@ _STOPPED = {
 }
 
 
-class EndlessStartError(UnsupportedError):
-    """A free start with no capacity limit, where more energy would still be worth something."""
-
-
 def run(instance: Instance, options: Options) -> Solution:
     """Solve an instance whose physics is a shipped one, under rules that can be lowered."""
     limits = lower_rules(instance, options.constraints, options.objective, options.free_start)
     if options.free_start:
         instance = instance.starting_at(0.0)
+    if not options.constraints and _is_unbounded(instance, limits):
+        raise _endless_start("so the objective is unbounded")
     with Watch(options, instance.frames) as watch:
         solution = _solve(instance, limits, options, watch)
-    if options.constraints and not watch.stopped:
-        free = Options(
-            tolerance=options.tolerance,
-            progress=False,
-            objective=options.objective,
-            free_start=options.free_start,
-        )
-        return amended(
-            solution, rule_cost=functools.partial(_rule_cost, instance, free, solution.objective)
-        )
-    return solution
+    if not options.constraints or watch.stopped:
+        return solution
+    asked = {name: getattr(options, name) for name in ("tolerance", "objective", "free_start")}
+    cost = functools.partial(_rule_cost, instance, asked, solution.objective)
+    return amended(solution, rule_cost=cost)
 
 
-def _rule_cost(instance: Instance, free: Options, objective: float) -> float | None:
+def _rule_cost(instance: Instance, asked: dict[str, Any], objective: float) -> float | None:
     """Return the optimum with no rules less `objective`, if that optimum is proven."""
+    free = Options(progress=False, **asked)
+    if _is_unbounded(instance, lower_rules(instance, {}, free.objective, free.free_start)):
+        return math.inf
     try:
         solution = run(instance, free)
-    except EndlessStartError:
-        return (
-            math.inf if _is_unbounded(instance, lower_rules(instance, {}, free.objective)) else None
-        )
-    except (SolverError, InfeasibleError):
+    except LcoptError:
         return None
     return max(solution.objective - objective, 0.0) if solution.certified else None
 
 
+def _endless_start(finding: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"The start is free and the battery has no capacity limit, and {finding}. Give the "
+        "battery a capacity, or add rules.cyclic() or rules.peak_power()."
+    )
+
+
 def _is_unbounded(instance: Instance, limits: Limits) -> bool:
-    """Whether an endless supply of energy earns without end, with no rules."""
+    """Whether a free start can earn without end, under no rules."""
+    if not _has_endless_start(instance, limits):
+        return False
     earns = instance.gain * limits.weight * instance.link.channel.mean_gain > 0
     endless = math.isinf(instance.link.battery.losses._most_delivered) and not limits.wear
     return endless and bool(earns.all() if limits.max_min else earns.any())
@@ -84,13 +85,7 @@ def _solve(instance: Instance, limits: Limits, options: Options, watch: Watch) -
             best, attempts=first.attempts + second.attempts, reason=second.reason
         )
     if _has_endless_start(instance, limits) and not (best.certified or watch.stopped):
-        finding = "the fast method finds no level above which more energy is worthless"
-        if not options.constraints and _is_unbounded(instance, limits):
-            finding = "so the objective is unbounded"
-        raise EndlessStartError(
-            f"The start is free and the battery has no capacity limit, and {finding}. Give the "
-            "battery a capacity, or add rules.cyclic() or rules.peak_power()."
-        )
+        raise _endless_start("the fast method finds no level above which energy is worthless")
     return best
 
 

@@ -14,7 +14,7 @@ def check_fits(instance: Instance) -> None:
     """Refuse an instance whose answer and search would not fit in the free memory."""
     link = instance.link
     # The plan, the schedule and the prices by phase; the layers' powers; the search by frame.
-    needed = 8 * instance.frames * (5 * link.phases + link.channel.layers + 20)
+    needed = 8 * instance.frames * (9 * link.phases + link.channel.layers + 24)
     if not fits(needed):
         raise UnsupportedError(
             f"{instance.frames:,} frames of {link.channel.layers:,} layers need about "

@@ -37,7 +37,7 @@ def rate_at(radio: Radio, layer: int, power: float, attenuation: float) -> float
     it = radio.layers[layer]
     snr = (power - it.floor * attenuation) / ((it.noise + it.floor) * attenuation)
     # The plain logarithm is quicker, and accurate to 1e-14 there.
-    return it.base + it.weight * (math.log(1 + snr) if snr > 0.02 else math.log1p(snr))
+    return it.floor_rate + it.weight * (math.log(1 + snr) if snr > 0.02 else math.log1p(snr))
 
 
 @plain
@@ -52,8 +52,8 @@ def power_for(radio: Radio, phase: int, rate: float, attenuation: float) -> floa
     """Return the power with which a transmit phase reaches an expected `rate`, bit/s."""
     layer = phase - 1
     if radio.superposed:
-        while layer + 1 < len(radio.layers) and radio.layers[layer + 1].base <= rate:
+        while layer + 1 < len(radio.layers) and radio.layers[layer + 1].floor_rate <= rate:
             layer += 1
     it = radio.layers[layer]
-    snr = math.expm1(min((rate - it.base) / it.weight, 700.0))
+    snr = math.expm1(min((rate - it.floor_rate) / it.weight, 700.0))
     return (it.floor + (it.noise + it.floor) * snr) * attenuation

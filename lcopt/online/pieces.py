@@ -69,7 +69,7 @@ def _scaled(piece: Layer, layer: Layer) -> Layer:
         rate * piece.weight,
         power * piece.noise,
         power * piece.floor,
-        rate * piece.base,
+        rate * piece.floor_rate,
         layer.column,
     )
 

@@ -25,20 +25,20 @@ from lcopt.system.rate import LN2
 
 
 class Layer(NamedTuple):
-    """From X = floor·a upwards, the rate is base + weight·ln((noise·a + X)/((noise + floor)·a)).
+    """From X = floor·a up, the rate is floor_rate + weight·ln((noise + X/a)/(noise + floor)).
 
     Attributes:
         weight: w = q·W/ln 2, bit/s.
         noise: s = Γ·N0·W/h, W.
         floor: The total power at which LSC starts to fill the layer, W; 0 under LTM.
-        base: The rate at that power, bit/s.
+        floor_rate: The rate at that power, bit/s.
         column: The layer's place among all N of the channel.
     """
 
     weight: float
     noise: float
     floor: float
-    base: float
+    floor_rate: float
     column: int
 
 

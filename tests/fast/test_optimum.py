@@ -86,8 +86,9 @@ def test_a_window_that_trades_much_at_a_low_price_is_solved_again():
 
 
 def test_a_first_attempt_that_falls_short_is_followed_by_a_finer_one(monkeypatch):
-    monkeypatch.setattr(repair, "_SEAMS", 2 * repair._SEAMS)  # Widen this seed's narrow miss.
-    solution = checked(*random_instance(69101, 1000, any_losses=True, timing="sequential"))
+    monkeypatch.setattr(repair, "_WINDOWS", 1000 * repair._WINDOWS)  # Let the windows stop early.
+    link = paper_link(battery=lcopt.Battery(0.002, losses=lcopt.Resistive(5.0, 1.5)))
+    solution = checked(link, np.random.default_rng(0).exponential(0.02, 200))
     assert solution.attempts[0].gap > 1e-6 > solution.attempts[1].gap
 
 
