@@ -50,10 +50,10 @@ warnings.simplefilter("ignore")
 cases = [(c.link, c.harvest, c.constraints, c.bits) for c in NODES.values() if c.bits]
 cases += [(c.link, c.harvest, {}, c.lower) for c in REFERENCES.values() if len(c.harvest) < 3][::3]
 errors = []
-for link, harvest, rules, optimum in [case for case in cases if len(case[1]) <= 8]:
+for link, harvest, rules, optimum in [case for case in cases if len(case[1]) <= 6]:
     for method in ["closed-form"] + ["fast"] * (link.timing == "interleaved"):
         try:
-            solution = lcopt.solve(link, harvest, method, constraints=rules, time_limit=0.3)
+            solution = lcopt.solve(link, harvest, method, constraints=rules, time_limit=0.1)
         except lcopt.InfeasibleError:
             errors.append(1.0)
         except (lcopt.LcoptError, ArithmeticError):

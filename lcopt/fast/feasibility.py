@@ -17,7 +17,7 @@ from lcopt.fast.problem import Charges, Plan, Problem, add_time
 from lcopt.fast.window import State, Window, empty_window, lay_out, write_back
 from lcopt.kernels.level import boundary, floor_after, opening_level
 from lcopt.kernels.rate import layer_of, phase_count, rate_at
-from lcopt.kernels.response import Prices, at, frame_at
+from lcopt.kernels.response import Prices, at, frame_at, highest_power
 from lcopt.system.checks import Array
 
 #: How a walk ends: past its last frame, or at a frame that lacks energy, that cannot reach its
@@ -61,7 +61,17 @@ def _walk(problem: Problem, plan: Plan, first: int, stop: int, allowance: Array)
                 guess = mix.bit_price if mix.bit_price < math.inf else 0.0
                 mix = cheapest_mix(problem.radio, frame, owed / time, Prices(1.0, guess, 0.0, 0.0))
             if mix.bit_price == math.inf:
-                return k, TOO_SLOW
+                if (
+                    highest_power(problem.radio, frame) < 1e100
+                    or frame.attenuation == math.inf
+                    or not len(problem.radio.layers)
+                ):
+                    return k, TOO_SLOW
+                # Nothing limits the power but the energy, of which it would take an absurd amount.
+                plan.rate_prices[k] = 1e50 / problem.radio.layers[0].weight
+                for m in range(plan.prices.shape[1]):
+                    plan.prices[k, m] = 1.0
+                return k, RUNS_EMPTY
             flow, power, drawing = mean_of(mix)
             thrift = problem.thrift[k]
             change = thrift.change = time * flow + (length - time) * frame.idle_flow

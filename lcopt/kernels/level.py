@@ -103,6 +103,9 @@ def trim(
                 moved += abs(change[k, m])
             slack = min(allowance, 2e-9 * moved) if at(frames.least_bits, k) > 0 else 0.0
         floor, need = at(store.floor, k) - slack, needs[k] - slack
+        # A flow is the difference of two powers, whose rounding must not cost a tiny reserve.
+        rounding = 1e-15 * length * (abs(idling) + abs(at(frames.surplus, k)))
+        floor, need = floor + rounding * (floor > 0), need + rounding * (need > 0)
 
         if not store.interleaved and idling > 0 and busy > 0:  # Idling must reach the floor too.
             allowed = max(length * (1 - 1e-15) - (floor - start) / idling, 0.0)
@@ -111,10 +114,12 @@ def trim(
                 busy = allowed
         duration[k, 0], change[k, 0] = length - busy, (length - busy) * idling
         level, lacking = _draw_less(store, change, k, start, floor, need)
+        if not (lacking > 0 and busy > 0):
+            continue
+        gain = start + length * idling - need
+        kept = max(gain, 0.0) / max(gain + lacking, lacking)
         # A phase may charge as fast as idling does, and is not given up for a rounding error.
-        if lacking > 1e-12 * length * abs(idling) + 1e-15 * start and busy > 0:
-            silent = start + length * idling
-            kept = max(silent - need, 0.0) / max(silent - need + lacking, lacking)
+        if kept > 1 - 1e-9 or lacking > 1e3 * rounding + 1e-15 * start:
             _shorten(duration, change, k, kept)
             duration[k, 0] = length - kept * busy
             change[k, 0] = duration[k, 0] * idling

@@ -208,3 +208,19 @@ def test_other_rules_are_refused_by_name_and_auto_sends_them_to_cvxpy(keywords):
     with pytest.raises(lcopt.UnsupportedError, match=r"(rule 'mine'|objective).*'cvxpy'"):
         lcopt.solve(PLAIN, [1.0, 2.0], "fast", **keywords)
     assert lcopt.solve(PLAIN, [1.0, 2.0], **keywords).method == "cvxpy"
+
+
+@pytest.mark.parametrize("timing", ["sequential", "interleaved"])
+@pytest.mark.parametrize("share", [1e-6, 1e-12, 1e-15])
+@pytest.mark.parametrize("rule", [rules.reserve, rules.final_reserve])
+def test_a_reserve_far_below_the_harvest_is_kept(rule, share, timing):
+    link = dataclasses.replace(with_battery(PLAIN, initial=0.0), timing=timing)
+    solution = lcopt.solve(link, [6.0, 6.0], "fast", constraints={"r": rule(6 * share)})
+    assert solution.bits == pytest.approx(2 * math.log(7), rel=1e-6)
+    assert solution.schedule.level[-1] >= 6 * share * (1 - 1e-8)
+
+
+def test_a_rate_that_would_take_an_absurd_power_is_proven_infeasible():
+    with pytest.raises(lcopt.InfeasibleError) as caught:
+        lcopt.solve(PLAIN, [1.0], "fast", constraints={"r": rules.min_rate(1e4)})
+    assert caught.value.conflict == {"r": pytest.approx(1e4 - math.log(6))}
