@@ -24,8 +24,17 @@ from lcopt.convex.program import Point, Program
 from lcopt.convex.rule_bound import Proof, prove
 from lcopt.convex.rule_scale import decisive_energy, first_scale, needed_frames, objective_share
 from lcopt.convex.rule_set import Judgement, RuleSet, Values
-from lcopt.convex.scale import NOISE, Mask, Scale, expected_powers, halfway, refined, rescaled
-from lcopt.convex.schedules import layer_powers, without_noise
+from lcopt.convex.scale import (
+    NOISE,
+    Mask,
+    Scale,
+    expected_powers,
+    halfway,
+    refined,
+    rescaled,
+    running_on_noise,
+)
+from lcopt.convex.schedules import layer_powers, with_energy_for_its_bits, without_noise
 from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
 
@@ -188,7 +197,9 @@ class RuleSearch:
         if bounded and settled and self._refinements < _MOST_REFINEMENTS:
             self._refinements += 1
             needed = needed_frames(self.rules, claims[1])
-            scale = refined(self.instance, last, point.fields, power, needed)
+            needed |= running_on_noise(self.instance, point.fields, last.units)
+            fields = with_energy_for_its_bits(self.instance, point.fields, last.units)
+            scale = refined(self.instance, last, fields, power, needed)
             finer = bool(needed.any())
             self._own = own_units(self.rules, scale.units, self.built.conic, finer=finer)
             self._ever_refined += 1

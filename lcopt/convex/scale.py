@@ -187,6 +187,14 @@ def refined(
     return Scale(units, around, layer_power, True, last.shrink, tilt, fine=True)
 
 
+def running_on_noise(instance: Instance, fields: Fields[Array], units: Fields[Array]) -> Mask:
+    """Return the frames whose bits are more than noise while their time or energy is not."""
+    clear = Fields(*(x > NOISE * unit for x, unit in zip(fields, units, strict=True)))
+    powered = clear.drawn | (instance.surplus > 0)[:, None]
+    supplied = (clear.duration & clear.radiated & powered)[:, 1:]
+    return (clear.sent_bits & ~supplied).any(axis=1)
+
+
 def halfway(failed: Scale, solved: Scale) -> Scale:
     """Return a scale between one at which solvers failed and one at which they did not."""
     units = Fields(

@@ -91,6 +91,23 @@ def layer_powers(instance: Instance, fields: Fields[Array]) -> tuple[Array, Arra
     return np.minimum(needed, stretched), np.where(total > 0, stretched, best)
 
 
+def with_energy_for_its_bits(
+    instance: Instance, fields: Fields[Array], units: Fields[Array]
+) -> Fields[Array]:
+    """Return a point whose phases radiate and draw at least what their bits need.
+
+    At a low SNR, a solver's small error in a cone lets a few bits go out for no energy.
+    """
+    link, on = instance.link, np.maximum(fields.duration[:, 1:], 0.0)
+    power = phase_power(instance, _power_for(instance, fields.sent_bits, on))
+    lacking = np.maximum(power / link.amplifier_efficiency - instance.surplus[:, None], 0.0)
+    raised = {}
+    for name, rate in (("radiated", power), ("drawn", link.battery.losses._discharge_for(lacking))):
+        needed = np.minimum(np.pad(on * rate, ((0, 0), (1, 0))), 1e-3 * getattr(units, name))
+        raised[name] = np.maximum(getattr(fields, name), needed)
+    return fields._replace(**raised)
+
+
 def _power_for(instance: Instance, bits: Array, on: Array) -> Array:
     """Return the layers' powers that send `bits` in the times `on`, W, shape (K, N)."""
     link, layers = instance.link, instance.link._layers

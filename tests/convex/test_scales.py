@@ -41,7 +41,7 @@ def test_hard_problems_are_right_and_verify_agrees(name):
     assert report.objective == pytest.approx(solution.objective, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(2 * len(rule_family.KINDS)))
+@pytest.mark.parametrize("seed", [*range(2 * len(rule_family.KINDS)), 108, 229, 762, 1885])
 def test_the_seeded_family_meets_its_formulas(seed):
     _, known = rule_family.problem(seed)
     solution = lcopt.solve(known.link, known.harvest, "cvxpy", **known.options)
