@@ -17,11 +17,12 @@ from lcopt.compiler.jit import inline, kernel
 from lcopt.system.checks import Array
 from lcopt.system.curve import Piece
 from lcopt.system.instance import Instance
-from lcopt.system.limits import Limits, final_floor
+from lcopt.system.limits import NO_LIMITS, Limits, final_floor
 from lcopt.system.lowering import records
 from lcopt.system.per_frame import compact
 from lcopt.system.rate import LN2
 from lcopt.system.schedule import Schedule
+from lcopt.system.search import LARGEST
 
 
 class Node(NamedTuple):
@@ -95,13 +96,14 @@ def node_of(instance: Instance, limits: Limits) -> Node:
         filled = np.log1p((floor[1:] - floor[:-1]) / (active[:-1, 1] + floor[:-1]))
         active[1:, 3] = np.cumsum(active[:-1, 0] * filled)
     most_charge, most_delivered = limits.charge_limit, np.array([losses._most_delivered])
-    if (limited := np.isfinite(most_charge)).any():
+    if most_charge is not NO_LIMITS.charge_limit:
+        limited = np.isfinite(most_charge)
         most_charge = np.where(
             limited, losses._charge_for(np.where(limited, most_charge, 0)), np.inf
         )
-    if np.isfinite(limits.discharge_limit).all():
+    if limits.discharge_limit is not NO_LIMITS.discharge_limit:
         most_delivered = losses.delivered(
-            np.minimum(limits.discharge_limit, losses._peak_discharge)
+            np.minimum(limits.discharge_limit, min(losses._peak_discharge, LARGEST))
         )
     by_frame = ("length", "harvest", "load", "gain", "retention", "packets", "idle_flow")
     return Node(

@@ -47,7 +47,8 @@ def best_plan(stages: Stages) -> tuple[Plan, Proof]:
         NoScheduleError: No plan was found.
     """
     if not _rows(stages):
-        stages.walk()
+        if stages.may_fail:
+            stages.walk()
         plan = stages.optimise(Multipliers())
         return plan, stages.prove(plan, Multipliers())
     search = _Search(stages, stages.walk(), 0.0)

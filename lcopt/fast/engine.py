@@ -69,7 +69,7 @@ def _is_unbounded(instance: Instance, limits: Limits) -> bool:
     if not _has_endless_start(instance, limits):
         return False
     earns = instance.gain * limits.weight * instance.link.channel.mean_gain > 0
-    endless = math.isinf(instance.link.battery.losses._most_delivered) and not limits.wear
+    endless = math.isinf(instance.link.battery.losses._peak_discharge) and not limits.wear
     return endless and bool(earns.all() if limits.max_min else earns.any())
 
 

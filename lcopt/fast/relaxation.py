@@ -34,7 +34,7 @@ from lcopt.system.lowering import records
 _BELOW, _INSIDE, _ABOVE = -1, 0, 1
 #: The least price above 0, as a share of the guess.
 _LEAST = 1e-30
-#: The responses that are remembered: a power of 2.
+#: The most responses that are remembered: a power of 2.
 _REMEMBERED = 512
 
 
@@ -46,7 +46,7 @@ class Search(NamedTuple):
         high: The same at the high end.
         trial: The same at the price that is being tried.
         known: Recent responses. Nights, and harvests with a few levels, ask for the same again.
-        known_frame: The frame that each of them is for, or −1.
+        known_frame: The frame that each of them is for, counted from 1; 0 for none.
         side: Whether the walk ran empty after each frame (above), overflowed (below) or neither.
         stop: For the first frame of each open span, the frame after its last. Shape (K,).
         last_loss: For the same frames, the span's loss before a split that left it whole.
@@ -101,13 +101,14 @@ class _Span(NamedTuple):
 def begin(problem: Problem, plan: Plan, guess: float, top: float, accuracy: float) -> Search:
     """Return a search whose one span is the whole horizon."""
     count, frames = problem.repeats.size, problem.frames
+    slots = min(_REMEMBERED, 1 << count.bit_length())
     low, high, trial = records(Choice, 3 * count).reshape(3, count)
     search = Search(
         low=low,
         high=high,
         trial=trial,
-        known=records(Choice, _REMEMBERED),
-        known_frame=np.full(_REMEMBERED, -1),
+        known=records(Choice, slots),
+        known_frame=np.zeros(slots, np.int64),
         side=np.empty(count, np.int8),
         stop=np.empty(count, np.int64),
         last_loss=np.empty(count),
@@ -256,12 +257,12 @@ def _walk(
             trial[k].price = price
         else:
             slot = _slot(search, price, at(problem.frames.surplus, k))
-            known, asked = search.known[slot], search.known_frame[slot]
+            known, asked = search.known[slot], search.known_frame[slot] - 1
             if known.price == price and asked >= 0 and same_frames(problem, asked, k):
                 trial[k] = known
             else:
                 choose(problem, charges, k, trial[k], low, high)
-                search.known[slot], search.known_frame[slot] = trial[k], k
+                search.known[slot], search.known_frame[slot] = trial[k], k + 1
         level += trial[k].change
         if k == stop - 1:
             search.side[k] = _ABOVE if level < plan.level[stop] else _BELOW

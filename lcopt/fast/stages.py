@@ -102,16 +102,20 @@ class Stages:
         """For each transmit phase of the link, its column of a proof's load prices."""
         return np.maximum(priced_phases(self.problem.radio, self.instance.link.phases)[1:] - 1, 0)
 
+    @property
+    def may_fail(self) -> bool:
+        """Whether there are bits owed, a load or a floor, so that silence may not be feasible."""
+        store, owes = self.problem.store, len(self.problem.thrift)
+        return bool(owes or self.instance.has_load or store.final_floor or store.floor.max())
+
     def walk(self) -> Plan:
         """Return the plan that spends least.
 
         Raises:
             NoScheduleError: Even that plan breaks a floor or a limit of one frame.
         """
-        problem, store, plan = self.problem, self.problem.store, empty_plan(self.problem)
-        if not (
-            len(problem.thrift) or self.instance.has_load or store.floor.any() or store.final_floor
-        ):
+        problem, plan = self.problem, empty_plan(self.problem)
+        if not self.may_fail:
             return plan
         stop = self._first_impossible_frame()
         frame, ending = feasibility.walk(problem, plan, stop)
@@ -192,14 +196,16 @@ class Stages:
     def _price_range(self) -> tuple[float, float]:
         """The worth of a watt at the mean power, and the most that a first watt is worth."""
         frames, layers = self.problem.frames, self.problem.radio.layers
-        strength = 1 / frames.attenuation
-        if not (len(layers) and strength.any() and frames.weight.any()):
+        strength, weights = 1 / frames.attenuation, frames.weight
+        highest = float(strength.max() * weights.max())
+        if not (len(layers) and highest):
             return 0.0, 0.0
-        weight, noise = layers["weight"], layers["noise"]  # type: ignore[call-overload]
         power = max(self.instance.mean_power, self.instance.link.circuit_power)
+        attenuation, table = strength.size / float(strength.sum()), np.asarray(layers).tolist()
+        typical = max(weight / (noise * attenuation + power) for weight, noise, *_ in table)
+        first = max(weight / noise for weight, noise, *_ in table)
         # Just at a first watt's worth, rounding would decide whether anything is sent.
-        guess = 1.001 * frames.weight.mean() * (weight / (noise / strength.mean() + power)).max()
-        return float(guess), float(frames.weight.max() * strength.max() * (weight / noise).max())
+        return 1.001 * typical * float(weights.sum()) / weights.size, highest * first
 
     def _first_impossible_frame(self) -> int:
         """Return the first frame with a floor over the capacity or a load past any draw, or K."""

@@ -1,5 +1,6 @@
 """One offline problem: a link and its harvest, checked and lowered to arrays by frame."""
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from datetime import datetime
@@ -15,7 +16,7 @@ from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace, as_trace, edges_of
 from lcopt.system.link import QUANTITIES, Link, beyond_the_paper
 from lcopt.system.packets import Packets
-from lcopt.system.per_frame import PerFrame, Timed, compact, spread
+from lcopt.system.per_frame import PerFrame, Timed, compact, constant, per_frame, spread
 from lcopt.times.series import elapsed_before, time_index_of
 from lcopt.times.timeline import later
 
@@ -44,15 +45,18 @@ class Instance:
         else:
             source = as_trace(harvest, given)
             length = source.step
-        settled = {} if given is not None else {"frame_length": length}
+        settled = {} if given is not None else {"frame_length": per_frame("frame_length", length)}
         for field in _BY_FRAME:
             if isinstance(value := getattr(link, field), Timed):
                 edges = edges_of(length, len(source)) + _elapsed_before(harvest)
                 edges[-1] = min(edges[-1], edges[0] + _recorded_span(harvest, given))
-                settled[field] = value.mean_over(field, edges, source.start)
+                settled[field] = checks.vector(field, value.mean_over(field, edges, source.start))
             elif isinstance(value, np.ndarray):
                 spread(field, value, len(source))
-        return cls(dataclasses.replace(link, **settled) if settled else link, source)
+        if settled:  # These values are checked already, and the layers do not depend on them.
+            layers, link = link._layers, copy.copy(link)
+            checks.settle(link, **settled, _layers=layers)
+        return cls(link, source)
 
     def starting_at(self, level: float) -> "Instance":
         """Return the instance with the initial level `level`, J, as far as the battery holds it."""
@@ -60,7 +64,7 @@ class Instance:
         battery = dataclasses.replace(battery, initial=min(max(level, 0.0), battery.capacity))
         return Instance(dataclasses.replace(self.link, battery=battery), self.source)
 
-    @property
+    @cached_property
     def frames(self) -> int:
         """K."""
         return len(self.source)
@@ -176,11 +180,12 @@ class Instance:
         arriving = min(float(compact(self.packets).max()), self.link.battery.capacity)
         return max(float((self.length * power).max()), arriving, self.link.battery.initial)
 
-    @property
+    @cached_property
     def mean_power(self) -> float:
         """All the energy that there is, spread evenly over all the time, W."""
-        energy = (self.harvest * self.length).sum() + self.packets.sum() + self.link.battery.initial
-        return float(energy) / self.total_time
+        packets = isinstance(self.source, Packets)
+        energy = (self.packets if packets else self.harvest * self.link.frame_length).sum()
+        return (float(energy) + self.link.battery.initial) / self.total_time
 
     @property
     def mean_snr(self) -> float:
@@ -224,6 +229,8 @@ class Instance:
         return f"{need} and the battery delivers at most {battery.losses._most_delivered:g} W."
 
     def _by_frame(self, value: PerFrame) -> Array:
+        if isinstance(value, float):
+            return constant(value, self.frames)
         return np.broadcast_to(value, self.frames)
 
 

@@ -102,6 +102,8 @@ def lower_rules(
     instance: Instance, rules: Mapping[str, Any], objective: Any = None, free_start: bool = False
 ) -> Limits:
     """Return the limits of rules and an objective for which `can_lower` holds."""
+    if not (rules or objective or free_start):
+        return NO_LIMITS
     fields: dict[str, Any] = {"free_start": free_start}
     for name, rule in rules.items():
         field, limit = FIELD_OF[rule.kind], limit_of(instance, name, rule)

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lcopt.system import search
 from lcopt.system.checks import Array, read_only
 from lcopt.system.curve import Piece
 from lcopt.system.dominance import undominated
@@ -174,17 +175,22 @@ def lower_frames(instance: Instance, limits: Limits = NO_LIMITS) -> Frames:
     link, losses = instance.link, instance.link.battery.losses
     most_charge = np.array([losses._peak_charge])
     idle_flow = instance.idle_flow
-    if (limited := np.isfinite(limits.charge_limit)).any():
+    if limits.charge_limit is not NO_LIMITS.charge_limit:
+        limited = np.isfinite(limits.charge_limit)
         needed = losses._charge_for(np.where(limited, limits.charge_limit, 0.0))
         most_charge = np.where(limited, needed, most_charge)
         idle_flow = np.minimum(idle_flow, limits.charge_limit)
     most_discharge = np.minimum(limits.discharge_limit, losses._peak_discharge)
 
     strength = compact(instance.gain) * link.amplifier_efficiency
-    sends = (strength > 0) & (limits.peak_power > 0) & (limits.duty_cycle > 0)
-    if np.isfinite(most_discharge).all():
-        powered = instance.surplus + losses.delivered(most_discharge) > 0
-        sends = sends if powered.all() else sends & powered
+    sends = strength > 0
+    if limits is not NO_LIMITS:
+        sends = sends & (limits.peak_power > 0) & (limits.duty_cycle > 0)
+    delivered: Any = losses._most_delivered
+    if limits.discharge_limit is not NO_LIMITS.discharge_limit:
+        delivered = losses.delivered(np.minimum(most_discharge, search.LARGEST))
+    if not (powered := instance.surplus > -delivered).all():
+        sends = sends & powered
     attenuation = np.divide(1.0, strength, out=np.full(sends.shape, np.inf), where=sends)
     return Frames(
         length=compact(instance.length),

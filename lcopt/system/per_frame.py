@@ -1,5 +1,6 @@
 """Values that are one number for all frames, one for each frame, or a series in time."""
 
+import struct
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, TypeAlias
@@ -111,9 +112,18 @@ def spread(field: str, value: PerFrame, frames: int) -> Array:
 
 def compact(values: Array) -> Array:
     """Return values by frame as a read-only array of shape (K,), or (1,) if they are broadcast."""
-    values = np.atleast_1d(values)
+    if type(values) is not np.ndarray or values.dtype != np.float64 or values.ndim != 1:
+        values = np.array(values, dtype=np.float64, ndmin=1)
     values = values[:1] if values.strides == (0,) else values
-    return checks.read_only(np.ascontiguousarray(values, dtype=np.float64).view())
+    flags = values.flags
+    if flags.c_contiguous and not flags.writeable:
+        return values
+    return checks.read_only(values.view() if flags.c_contiguous else values.copy())
+
+
+def constant(value: float, frames: int) -> Array:
+    """Return one number with shape (frames,), read-only. It is `np.broadcast_to`, made quick."""
+    return np.ndarray(frames, np.float64, struct.pack("d", value), strides=(0,))
 
 
 def integrate(edges: Array, values: Array, between: Array) -> Array:
