@@ -114,7 +114,7 @@ def to_cones(
     return -conic.objective.expr, conic.constraints, inverse.cons_id_map
 
 
-def coefficients(sides: cp.Expression) -> tuple[sparse.csc_array, Array, dict[int, Array]]:
+def coefficients(sides: cp.Expression) -> tuple[sparse.csc_array, Array, dict[int, Any]]:
     """Return A and b with sides = A·x + b, and each variable's columns by `id`."""
     if not sides.variables():
         return sparse.csc_array((sides.size, 0)), np.asarray(sides.value), {}

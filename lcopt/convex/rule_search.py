@@ -309,5 +309,7 @@ class RuleSearch:
             start = 1e4 * self._guess.units.level.max()
             self._guess = self._coarse = first_scale(self.rules, start)
             self._coarse_own = own_units(self.rules, self._guess.units)
+        elif self._failures > 1:  # A user's variable may have to go much further than was guessed.
+            self._coarse_own = {key: 1e5 * unit for key, unit in self._coarse_own.items()}
         self._own = self._coarse_own
         return Step(self._coarse)

@@ -192,7 +192,7 @@ def running_on_noise(instance: Instance, fields: Fields[Array], units: Fields[Ar
     clear = Fields(*(x > NOISE * unit for x, unit in zip(fields, units, strict=True)))
     powered = clear.drawn | (instance.surplus > 0)[:, None]
     supplied = (clear.duration & clear.radiated & powered)[:, 1:]
-    return (clear.sent_bits & ~supplied).any(axis=1)
+    return np.asarray((clear.sent_bits & ~supplied).any(axis=1))
 
 
 def halfway(failed: Scale, solved: Scale) -> Scale:
