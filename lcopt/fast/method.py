@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import math
 import time
 from typing import Any
 
@@ -35,7 +36,9 @@ def solve(instance: Instance, options: Options) -> Solution:
         raise UnsupportedError(f"{reason} Use method='cvxpy'.")
     memory.check_fits(instance)
     started = time.monotonic()
-    warm_up(sequential=not instance.interleaved, limited=options.custom or instance.has_load)
+    # Few solves need the repair, so it is compiled ahead only where a time limit could suffer.
+    sequential = not instance.interleaved and options.deadline < math.inf
+    warm_up(sequential=sequential, limited=options.custom or instance.has_load)
     from lcopt.fast.engine import run
 
     # The compiler cannot be stopped, and must not use up the time that was meant for the search.
