@@ -7,7 +7,7 @@ import time
 from typing import Any
 
 from lcopt.check.certificate import proven_gap, zero_optimum_reason
-from lcopt.check.compiled import keeps_totals
+from lcopt.check.compiled_replay import keeps_totals
 from lcopt.check.survival import check_alive
 from lcopt.errors import LcoptError, SolverError, UnsupportedError
 from lcopt.fast import conflict

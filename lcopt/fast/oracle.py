@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcopt.check.certificate import RULE_SLACK
-from lcopt.check.compiled import keeps_totals
+from lcopt.check.compiled_replay import keeps_totals
 from lcopt.fast.budgets import feasible_plan
 from lcopt.fast.stages import NoScheduleError, Stages
 from lcopt.fast.watch import Watch

@@ -40,6 +40,7 @@ def _without_storage(problem: Problem, charges: Charges, plan: Plan) -> Array:
     marginal = layers["weight"] / (layers["noise"] * frames.attenuation[:, None] + power)
     if problem.radio.superposed and layers.size:
         marginal = marginal.max(axis=1, keepdims=True)
+    marginal *= np.where(power > 0, 1.0, 1 + 1e-12)  # Rounding must not make a first watt pay.
     paid = (charges.objective * frames.weight + plan.rate_prices)[:, None]
     needed = np.where(power < frames.most_power[:, None], paid * marginal - charges.power, 0.0)
     idle = np.where(frames.idle_flow < 0, plan.prices[:, 0], 0.0)[:, None]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lcopt.check import compiled
+from lcopt.check import compiled_bound, compiled_node, compiled_replay
 from lcopt.check.bound import Multipliers
 from lcopt.fast import feasibility, pricing, relaxation
 from lcopt.fast.problem import Charges, Plan, empty_plan, lower
@@ -31,7 +31,7 @@ class Played(NamedTuple):
     """A schedule with its replayed level, its totals and its objective."""
 
     schedule: Schedule
-    totals: compiled.Totals
+    totals: compiled_replay.Totals
     objective: float
 
 
@@ -93,9 +93,9 @@ class Stages:
         return Stages(self.instance, limits, self.accuracy, self.watch)
 
     @cached_property
-    def node(self) -> compiled.Node:
+    def node(self) -> compiled_node.Node:
         """What the checker reads."""
-        return compiled.node_of(self.instance, self.limits)
+        return compiled_node.node_of(self.instance, self.limits)
 
     @cached_property
     def load_columns(self) -> NDArray[np.intp]:
@@ -156,7 +156,7 @@ class Stages:
         capacity = self.instance.link.battery.capacity
         store = problem.store._replace(initial=start, capacity=capacity, final_floor=least)
         schedule = round_plan(self.instance, problem._replace(store=store), plan)
-        level, totals = compiled.replay(self.instance, self.node, limits, schedule, start)
+        level, totals = compiled_replay.replay(self.instance, self.node, limits, schedule, start)
         objective = (
             totals.fewest if limits.max_min else totals.weighted - limits.wear * totals.drawn
         )
@@ -180,7 +180,7 @@ class Stages:
         """Return the checker's bound from prices in its own form."""
         air_time = np.empty(self.instance.frames if limits.duty_cycle.min() < 1 else 0)
         hints = (loads, self.load_columns)
-        bound, size = compiled.upper_bound(
+        bound, size = compiled_bound.upper_bound(
             self.instance, self.node, limits, prices, multipliers, hints, air_time
         )
         paid = multipliers.objective * limits.weight + multipliers.rate

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.check import compiled
+from lcopt.check import compiled_node, compiled_replay
 from lcopt.check.bound import Multipliers, upper_bound
 from lcopt.check.replay import replay
 from lcopt.fast.problem import empty_plan
@@ -53,7 +53,9 @@ def test_the_compiled_replay_rejects_all_that_the_other_does(seed):
             table[tuple(rng.integers(table.shape))] += sign * unit * rng.lognormal(-2, 2)
             changed = dataclasses.replace(sound, **{name: table})
             played = replay(instance, changed)
-            totals = compiled.replay(instance, stages.node, NO_LIMITS, changed, sound.level[0])[1]
+            totals = compiled_replay.replay(
+                instance, stages.node, NO_LIMITS, changed, sound.level[0]
+            )[1]
             if played.violations:
                 assert 0 <= totals.broken <= played.violations[0].frame
             elif totals.broken < 0:
@@ -84,10 +86,10 @@ def test_the_compiled_replay_sees_each_broken_rule(rule):
         lcopt.solve(link, [5.0, 0.0], "fast").schedule,
     )
     limits = lower_rules(instance, {"rule": rule})
-    level, totals = compiled.replay(
-        instance, compiled.node_of(instance, limits), limits, schedule, 1.0
+    level, totals = compiled_replay.replay(
+        instance, compiled_node.node_of(instance, limits), limits, schedule, 1.0
     )
-    assert totals.broken >= 0 or not compiled.keeps_totals(limits, level, totals)
+    assert totals.broken >= 0 or not compiled_replay.keeps_totals(limits, level, totals)
 
 
 @SEEDS
