@@ -86,8 +86,9 @@ def _replay(
     broken, above = -1, 1 + RULE_SLACK
     for k in range(len(duration)):
         length, harvest, gain = entry(node.length, k), entry(node.harvest, k), entry(node.gain, k)
-        level = min(entry(node.retention, k) * levels[k] + entry(node.packets, k), node.capacity)
-        moved += abs(level - levels[k])
+        retained = entry(node.retention, k) * levels[k]
+        level = min(retained + entry(node.packets, k), node.capacity)
+        moved += abs(levels[k] - retained) + (level - retained)
         bits, elapsed, on_air, lowest, kept = 0.0, 0.0, 0.0, math.inf, True
         for m in range(duration.shape[1]):
             time = duration[k, m]

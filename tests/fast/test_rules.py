@@ -224,3 +224,10 @@ def test_a_rate_that_would_take_an_absurd_power_is_proven_infeasible():
     with pytest.raises(lcopt.InfeasibleError) as caught:
         lcopt.solve(PLAIN, [1.0], "fast", constraints={"r": rules.min_rate(1e4)})
     assert caught.value.conflict == {"r": pytest.approx(1e4 - math.log(6))}
+
+
+def test_a_cycle_in_which_the_packet_only_makes_up_for_the_leak():
+    link = dataclasses.replace(with_battery(PLAIN, leakage=0.3), path_gain=0.0)
+    limits = {"cycle": rules.cyclic()}
+    solution = lcopt.solve(link, lcopt.Packets([1.1]), "fast", constraints=limits, free_start=True)
+    assert (solution.certified, solution.bits) == (True, 0.0)
