@@ -96,7 +96,8 @@ class Lagrangian:
             for x in rules.stand_ins
         )
         weights[-1] = weights[-1] + np.outer(frame_bits, rules.instance.link._layers.decoded)
-        constant, terms = float(self._offset @ dual), float(self._terms @ abs(dual))
+        with np.errstate(over="ignore"):  # Infinite terms only make the bound useless.
+            constant, terms = float(self._offset @ dual), float(self._terms @ abs(dual))
         duals = dict(zip(self._cones, np.split(dual, self._splits)[1:], strict=True))
         return WeightedSum(Fields(*weights), unit * constant, unit * terms, duals)
 

@@ -13,6 +13,14 @@ LINK = paper_link(battery=lcopt.Battery(0.002, losses=lcopt.Resistive(5.0, 1.5))
 HARVEST = np.random.default_rng(0).exponential(0.02, 2000)
 
 
+@pytest.fixture(autouse=True)
+def _ctrl_c_is_heard():
+    """A job in the background starts with the signal ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def at_look(monkeypatch, stage, look, action):
     """Run `action` at the given look at the clock in a stage."""
     proceed, looks = watch.Watch.proceed, []

@@ -113,5 +113,5 @@ def _clocks_went_back(times: Times, again: NDArray[np.bool_], overlap: NDArray[n
     hourly = steps.any() and np.median(steps[steps > 0]) == 3600
     late = times.seconds[again if hourly else overlap] + 3600  # Some clocks change at midnight.
     moments = pd.Timestamp(times.start) + pd.to_timedelta(late, "s")
-    nights = (moments.weekday == 6) & (moments.hour < 5) & moments.month.isin((3, 4, 9, 10, 11))
+    nights = (moments.day_of_week == 6) & (moments.hour < 5) & moments.month.isin((3, 4, 9, 10, 11))
     return bool(nights.any() and (hourly or nights.all() or nights.sum() > 3 * (~nights).sum()))
