@@ -1,7 +1,6 @@
 """The fast method's front door. numba is imported only once a solve begins."""
 
 import dataclasses
-import gc
 import math
 import time
 from typing import Any
@@ -56,11 +55,5 @@ def warm_up(*, sequential: bool = True, limited: bool = True) -> None:
     timing: Any = "sequential" if sequential else "interleaved"
     link = Link(Channel([1.0], [1.0]), Battery(capacity=1e-4), circuit_power=0.01, timing=timing)
     rules = {"rate": min_rate(2000.0)} if limited else {}
-    collecting = gc.isenabled()
-    gc.disable()  # The compiler makes so many objects that collecting them slows it.
-    try:
-        run(Instance.of(link, [0.005]), Options(progress=False, constraints=rules))
-    finally:
-        if collecting:
-            gc.enable()
+    run(Instance.of(link, [0.005]), Options(progress=False, constraints=rules))
     cache.mark_warm(kind)
