@@ -58,6 +58,12 @@ def measure_misfit(problem: Problem, plan: Plan, guess: float, loss: Array) -> N
             need = min(least, need)
     for k in range(count):
         start = opening_level(store, k, plan.level[k])
+        stored = at(problem.frames.length, k) * max(at(problem.frames.idle_flow, k), 0.0)
+        # A lone transmit phase fits if the frame opens above its floor and cannot fill up.
+        roomy = at(store.floor, k) <= start <= store.capacity - stored
+        if roomy and plan.duration.shape[1] == 2 and plan.prices[k, 0] > 0:
+            loss[k] = 0.0
+            continue
         total, level, lowest, moved = run_in_order(problem, plan, k, start)
         if loss[k] <= level < plan.level[k + 1]:
             plan.level[k + 1] = level

@@ -34,7 +34,7 @@ from lcopt.system.lowering import records
 _BELOW, _INSIDE, _ABOVE = -1, 0, 1
 #: The least price above 0, as a share of the guess.
 _LEAST = 1e-30
-#: The most responses that are remembered: a power of 2.
+#: The responses that are remembered: a power of 2.
 _REMEMBERED = 512
 
 
@@ -45,7 +45,7 @@ class Search(NamedTuple):
         low: Each frame's `Choice` at the low end of its bracket. A price of −1 stands for waste.
         high: The same at the high end.
         trial: The same at the price that is being tried.
-        known: Recent responses. Nights, and harvests with a few levels, ask for the same again.
+        known: Recent responses, if the harvest has so few levels that they are asked for again.
         known_frame: The frame that each of them is for, counted from 1; 0 for none.
         side: Whether the walk ran empty after each frame (above), overflowed (below) or neither.
         stop: For the first frame of each open span, the frame after its last. Shape (K,).
@@ -53,6 +53,7 @@ class Search(NamedTuple):
         cursor: The first unfinished frame, and the frames walked so far.
         guess: The price to try first.
         top: The greatest price to try.
+        steady: Whether the level passes every boundary unchanged, between the same limits.
         saturates: Whether limits make it likely that energy is worthless.
         accuracy: The share of its worth that a span may lose.
     """
@@ -68,6 +69,7 @@ class Search(NamedTuple):
     cursor: NDArray[np.int64]
     guess: float
     top: float
+    steady: bool
     saturates: bool
     accuracy: float
 
@@ -100,8 +102,9 @@ class _Span(NamedTuple):
 
 def begin(problem: Problem, plan: Plan, guess: float, top: float, accuracy: float) -> Search:
     """Return a search whose one span is the whole horizon."""
-    count, frames = problem.repeats.size, problem.frames
-    slots = min(_REMEMBERED, 1 << count.bit_length())
+    count, frames, store = problem.repeats.size, problem.frames, problem.store
+    sample = frames.surplus[:: 1 + count // 64].tolist()
+    slots = _REMEMBERED if 4 * len(set(sample)) <= len(sample) else 0
     low, high, trial = records(Choice, 3 * count).reshape(3, count)
     search = Search(
         low=low,
@@ -115,6 +118,9 @@ def begin(problem: Problem, plan: Plan, guess: float, top: float, accuracy: floa
         cursor=np.zeros(2, np.int64),
         guess=guess,
         top=top,
+        steady=bool(
+            store.floor.size == 1 and store.retention.min() == 1 and not store.packets.any()
+        ),
         saturates=bool(frames.most_power[0] < math.inf),
         accuracy=accuracy,
     )
@@ -147,8 +153,9 @@ def advance(problem: Problem, charges: Charges, search: Search, plan: Plan, budg
             _finish(problem, charges, search, plan, span, first, stop)
             search.cursor[0] = stop
         else:
-            _spread(problem, search, first, stop, anchor, price)
-            _walk(problem, charges, search, plan, first, stop)
+            if not search.steady:
+                _spread(problem, search, first, stop, anchor, price)
+            _walk(problem, charges, search, plan, first, stop, price)
             _split(problem, search, plan, first, stop)
             search.cursor[1] += stop - first
 
@@ -158,7 +165,7 @@ def _measure(problem: Problem, search: Search, plan: Plan, first: int, stop: int
     spare_low = spare_high = opening_level(problem.store, first, plan.level[first])
     earned_low, earned_high, retention = 0.0, 0.0, 1.0
     for k in range(first, stop):
-        if k > first:
+        if k > first and not search.steady:
             _, _, kept, packet = boundary(problem.store, k)
             spare_low, spare_high = kept * spare_low + packet, kept * spare_high + packet
             retention = max(retention * kept, _LEAST)
@@ -246,30 +253,49 @@ def _spread(
 
 @inline
 def _walk(
-    problem: Problem, charges: Charges, search: Search, plan: Plan, first: int, stop: int
+    problem: Problem,
+    charges: Charges,
+    search: Search,
+    plan: Plan,
+    first: int,
+    stop: int,
+    price: float,
 ) -> None:
     """Record each frame's response to its trial price, and where the level leaves its limits."""
-    level, trial = opening_level(problem.store, first, plan.level[first]), search.trial
+    store, trial = problem.store, search.trial
+    level, limits = opening_level(store, first, plan.level[first]), boundary(store, stop - 1)
     for k in range(first, stop):
-        low, high, price = search.low[k], search.high[k], trial[k].price
+        low, high = search.low[k], search.high[k]
+        price = price if search.steady else trial[k].price
         if low.change == high.change:
             trial[k] = low
             trial[k].price = price
+        elif search.steady and k > first and problem.repeats[k] and not problem.trades:
+            trial[k] = trial[k - 1]
         else:
-            slot = _slot(search, price, at(problem.frames.surplus, k))
-            known, asked = search.known[slot], search.known_frame[slot] - 1
-            if known.price == price and asked >= 0 and same_frames(problem, asked, k):
-                trial[k] = known
+            trial[k].price, slot, asked = price, 0, -1
+            if len(search.known):
+                slot = _slot(search, price, at(problem.frames.surplus, k))
+                asked = search.known_frame[slot] - 1 if search.known[slot].price == price else -1
+            if asked >= 0 and same_frames(problem, asked, k):
+                trial[k] = search.known[slot]
             else:
                 choose(problem, charges, k, trial[k], low, high)
-                search.known[slot], search.known_frame[slot] = trial[k], k + 1
+                if len(search.known):
+                    search.known[slot], search.known_frame[slot] = trial[k], k + 1
         level += trial[k].change
         if k == stop - 1:
             search.side[k] = _ABOVE if level < plan.level[stop] else _BELOW
+            break
+        limits = limits if search.steady else boundary(store, k + 1)
+        if level < limits.floor:
+            search.side[k], level = _ABOVE, limits.floor
+        elif level > limits.ceiling:
+            search.side[k], level = _BELOW, limits.ceiling
         else:
-            floor, ceiling, retention, packet = boundary(problem.store, k + 1)
-            search.side[k] = _ABOVE if level < floor else _BELOW if level > ceiling else _INSIDE
-            level = retention * min(max(level, floor), ceiling) + packet
+            search.side[k] = _INSIDE
+        if not search.steady:
+            level = limits.retention * level + limits.packet
 
 
 @inline
@@ -323,8 +349,9 @@ def _finish(
         # Where there is a choice, leave a burst the room to charge first: that saves a repair.
         if search.high[k].kind == IDLE and -math.inf < spend < 0:
             opening = min(opening, store.capacity - save)
-        least = max((least - save - packet) / retention, floor)
-        most = max(min((opening - packet) / retention, ceiling), least)
+        growth = 1.0 if search.steady else 1 / retention
+        least = max((least - save - packet) * growth, floor)
+        most = max(min((opening - packet) * growth, ceiling), least)
 
     level = plan.level[first]
     for k in range(first, stop):
@@ -337,6 +364,8 @@ def _finish(
             share = min(max((level + save - target) / (save - spend), 0.0), 1.0)
         for high in range(2):
             choice, part = (search.high[k], 1 - share) if high else (search.low[k], share)
+            if part == 0 and high != by_high:
+                continue
             rate_price = carry_out(problem, charges, plan, k, choice, part)
             level += part * choice.change if part > 0 else 0.0
             if high == by_high:

@@ -27,7 +27,7 @@ def round_plan(instance: Instance, problem: Problem, plan: Plan) -> Schedule:
     count, link = instance.frames, instance.link
     change = np.empty(plan.duration.shape)
     allowance = 2e-9 * instance.energy_scale if len(problem.thrift) else 0.0
-    _trim(problem, plan, change, np.empty(count), np.empty(count), allowance)
+    _trim(problem, plan, change, np.empty(count), np.zeros(count), allowance)
     duration, charge, discharge = (np.zeros((count, link.phases)) for _ in range(3))
     decisions = (duration, charge, discharge, np.zeros((count, link.channel.layers)))
     _write(problem, plan, change, compact(instance.idle_surplus), decisions)
@@ -39,7 +39,7 @@ def _trim(
     problem: Problem, plan: Plan, change: Array, most: Array, needs: Array, allowance: float
 ) -> None:
     """Fill in each phase's `change` of level, J, as `trim` leaves it. The rest is scratch."""
-    radio, frames = problem.radio, problem.frames
+    radio, frames, falls = problem.radio, problem.frames, problem.store.final_floor > 0
     for k in range(len(needs)):
         frame, owed, bits, spent = frame_at(frames, k), at(frames.least_bits, k), 0.0, 0.0
         for m in range(1, change.shape[1]):
@@ -59,7 +59,9 @@ def _trim(
         # The most that it can add to the cell, by shortening its phases to the bits that it owes.
         kept = min(owed / bits, 1.0) if owed > 0 else 0.0
         most[k] = at(frames.length, k) * frame.idle_flow - kept * spent
-    fill_needs(problem.store, most, needs)
+        falls |= most[k] < 0 or at(problem.store.floor, k) > 0
+    if falls:
+        fill_needs(problem.store, most, needs)
     trim(problem.store, frames, needs, plan.duration, change, allowance)
 
 
