@@ -76,9 +76,10 @@ class Repair:
         self._frames = len(plan.worth)
         loss = np.empty(self._frames)
         measure_misfit(self.problem, plan, self.guess, loss)
-        worth = plan.worth if self.charges.objective else plan.rate_prices * frames.least_bits
         # Misfits may not keep their worth, so only the other frames count as sure.
-        self._sure_worth = max(worth.sum(where=loss == 0), 1e-9 * worth.sum())
+        self._sure_worth = max(plan.worth.sum(where=loss == 0), 1e-9 * plan.worth.sum())
+        if not self.charges.objective:  # Then nothing is earned, and the costs set the scale.
+            self._sure_worth = (plan.worth + plan.rate_prices * frames.least_bits).sum()
         negligible = self.accuracy * self._sure_worth / self._frames
         if frames.least_bits.any() or store.floor.any():  # Rounding could not mend these.
             negligible = 0.0
