@@ -10,19 +10,19 @@ demo: .venv/.product
 	$(BIN)/lcopt demo
 
 test: .venv/.tools
-	$(BIN)/python -c "from lcopt.fast.method import warm_up; warm_up()"
+	$(BIN)/python -c "from lcopt.methods.fast.method import warm_up; warm_up()"
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The same tests with each dependency at the oldest version that pyproject.toml allows.
 # Those versions have wheels for Python 3.11 and 3.12.
 test-oldest: .venv-oldest/.tools
-	.venv-oldest/bin/python -c "from lcopt.fast.method import warm_up; warm_up()"
+	.venv-oldest/bin/python -c "from lcopt.methods.fast.method import warm_up; warm_up()"
 	.venv-oldest/bin/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 # The manual, with the notebooks run. Any warning fails it. Open build/site/index.html.
 docs: .venv/.docs
 	rm -rf build/site build/sphinx
-	$(BIN)/python -c "from lcopt.fast.method import warm_up; warm_up()"
+	$(BIN)/python -c "from lcopt.methods.fast.method import warm_up; warm_up()"
 	$(BIN)/sphinx-build -q -W --keep-going -c docs/site -d build/sphinx . build/site
 	@echo "The manual is at build/site/index.html"
 

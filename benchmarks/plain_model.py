@@ -10,10 +10,10 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
+from lcopt.check.limits import NO_LIMITS, Limits
+from lcopt.kernels.instance import Instance
 from lcopt.kernels.rounding import round_schedule
 from lcopt.results.solution import TOLERANCE, certify
-from lcopt.system.instance import Instance
-from lcopt.system.limits import NO_LIMITS, Limits
 from lcopt.system.rate import LN2
 
 

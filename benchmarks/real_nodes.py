@@ -19,8 +19,8 @@ import numpy as np
 
 import lcopt
 from benchmarks import long_horizons, plain_model
-from lcopt.system.instance import Instance
-from lcopt.system.limits import lower_rules
+from lcopt.check.limits import lower_rules
+from lcopt.kernels.instance import Instance
 
 CAPACITIES = (100, 30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 0)
 

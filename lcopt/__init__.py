@@ -12,8 +12,8 @@ __version__ = "0.1.0"
 
 _MODULES = ("baselines", "objectives", "paper", "policies", "rules")
 _NAMES = {
-    "convex.formulation": ("Model", "formulate"),
-    "convex.view": ("View",),
+    "model": ("Model", "formulate"),
+    "check.view": ("View",),
     "errors": (
         "InfeasibleError",
         "InputError",
@@ -42,9 +42,9 @@ _NAMES = {
     "studies.cross_validation": ("CrossValidation", "assert_optimal", "cross_validate"),
     "sweeps.run": ("plot_sweep", "sweep"),
     "studies.figure_files": ("paper_figure",),
-    "studies.sizing.request": ("size",),
-    "studies.sizing.result": ("Size",),
-    "studies.sizing.tradeoff": ("TradeOff", "trade_off"),
+    "sizing.request": ("size",),
+    "sizing.result": ("Size",),
+    "sizing.tradeoff": ("TradeOff", "trade_off"),
     "studies.trials": ("Trial",),
     "system.battery": ("Battery",),
     "system.channel": ("Channel",),
@@ -129,8 +129,7 @@ __all__ = [
 if _TYPE_CHECKING:
     from lcopt import baselines, objectives, paper, policies, rules
     from lcopt.check.replay import Violation
-    from lcopt.convex.formulation import Model, formulate
-    from lcopt.convex.view import View
+    from lcopt.check.view import View
     from lcopt.errors import (
         InfeasibleError,
         InputError,
@@ -143,6 +142,7 @@ if _TYPE_CHECKING:
     from lcopt.files.measurements import read_channel
     from lcopt.files.saved import load
     from lcopt.files.scenario import Scenario, read_scenario
+    from lcopt.model import Model, formulate
     from lcopt.offline import solve, verify
     from lcopt.online.comparison import Comparison
     from lcopt.online.expectation import expected_bits
@@ -154,11 +154,11 @@ if _TYPE_CHECKING:
     from lcopt.online.simulator import simulate
     from lcopt.results.report import Report
     from lcopt.results.solution import Attempt, Solution
+    from lcopt.sizing.request import size
+    from lcopt.sizing.result import Size
+    from lcopt.sizing.tradeoff import TradeOff, trade_off
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate
     from lcopt.studies.figure_files import paper_figure
-    from lcopt.studies.sizing.request import size
-    from lcopt.studies.sizing.result import Size
-    from lcopt.studies.sizing.tradeoff import TradeOff, trade_off
     from lcopt.studies.trials import Trial
     from lcopt.sweeps.run import plot_sweep, sweep
     from lcopt.system.battery import Battery

@@ -11,12 +11,12 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+from lcopt.kernels.instance import Instance
 from lcopt.offline import solve
 from lcopt.results.solution import Solution
 from lcopt.system.channel import Channel
 from lcopt.system.checks import Array
 from lcopt.system.dominance import undominated
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 
 __all__ = ["KnownChannel", "fixed_rate", "known_channel"]

@@ -10,21 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from lcopt.check.limits import can_lower, can_lower_objective
 from lcopt.check.survival import check_alive
 from lcopt.compiler import cache
 from lcopt.errors import InputError, SolverError, UnsupportedError
+from lcopt.kernels.instance import Instance
 from lcopt.kernels.rounding import idle_schedule
-from lcopt.results.options import Options
+from lcopt.methods.interface import Options
 from lcopt.results.solution import Attempt, Solution, amended, certify
-from lcopt.system.instance import Instance
-from lcopt.system.limits import can_lower, can_lower_objective
 from lcopt.system.ready_made import ReadyMade
 
 #: Each module has `solve(instance, options)`, which raises `UnsupportedError` to refuse.
 MODULES = {
-    "closed-form": "lcopt.closed_form.method",
-    "fast": "lcopt.fast.method",
-    "cvxpy": "lcopt.convex.method",
+    "closed-form": "lcopt.methods.closed_form.method",
+    "fast": "lcopt.methods.fast.method",
+    "cvxpy": "lcopt.methods.convex.method",
 }
 
 #: Up to this `_conic_work`, cvxpy takes a few seconds at most, so it is not worth the wait for the

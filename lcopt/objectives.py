@@ -13,7 +13,7 @@ from lcopt.system.per_frame import PerFrame, per_frame, spread
 from lcopt.system.ready_made import ReadyMade
 
 if TYPE_CHECKING:
-    from lcopt.convex.view import View
+    from lcopt.check.view import View
 
 __all__ = ["bits_less_wear", "max_min_fairness", "proportional_fairness", "weighted_bits"]
 

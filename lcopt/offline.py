@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 
 from lcopt import dispatch
 from lcopt.check.bound import checked_prices, upper_bound
-from lcopt.check.certificate import TOLERANCE, is_zero_optimum, proven_gap, signed_gap
+from lcopt.check.claims import TOLERANCE, is_zero_optimum, proven_gap, signed_gap
 from lcopt.check.fields import replayed_fields
 from lcopt.check.replay import replay
 from lcopt.errors import InfeasibleError, SolverError, UncertifiedWarning
-from lcopt.results.options import Options
+from lcopt.kernels.instance import Instance
+from lcopt.methods.interface import Options
 from lcopt.results.report import Report
 from lcopt.results.solution import Solution
 from lcopt.system import checks
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.schedule import Schedule, with_level
 
@@ -162,8 +162,8 @@ def verify(
 def _verify_under_rules(
     instance: Instance, schedule: Schedule, prices: ArrayLike | None, options: Options
 ) -> Report:
-    from lcopt.convex.known_schedule import judge_schedule, keeping_values
-    from lcopt.convex.rule_set import RuleSet
+    from lcopt.check.rule_set import RuleSet
+    from lcopt.methods.convex.known_schedule import judge_schedule, keeping_values
 
     if options.free_start and schedule.level is not None:
         instance = instance.starting_at(float(schedule.level[0]))

@@ -30,7 +30,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from lcopt.convex.view import View
+    from lcopt.check.view import View
 
 
 def final_reserve(energy: float) -> ReadyMade:

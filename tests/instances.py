@@ -10,7 +10,7 @@ import numpy as np
 
 import lcopt
 from lcopt.check.replay import replay
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
 
 DATA = Path(__file__).parent / "data"
 SHARED = Path(__file__).parents[2] / "shared"

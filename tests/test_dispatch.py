@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.closed_form import method as closed_form
 from lcopt.compiler import cache
-from lcopt.fast import method as fast
+from lcopt.methods.closed_form import method as closed_form
+from lcopt.methods.fast import method as fast
 from tests.instances import paper_link
 
 

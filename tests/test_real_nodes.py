@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
 from tests.instances import random_node
 
 SEEDS = pytest.mark.parametrize("seed", range(40))

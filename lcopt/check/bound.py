@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcopt.check.limits import NO_LIMITS, Limits, final_floor
 from lcopt.check.phase_bound import Earnings, phase_bound
 from lcopt.errors import InputError
+from lcopt.kernels.instance import Instance
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
-from lcopt.system.limits import NO_LIMITS, Limits, final_floor
 from lcopt.system.per_frame import compact
 
 _FRAMES_AT_ONCE = 4096

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from lcopt.check.bound import Multipliers, highest_level, rule_terms
 from lcopt.check.compiled_node import Node, entry, log1p
+from lcopt.check.limits import Limits, final_floor
 from lcopt.compiler.jit import inline, kernel
+from lcopt.kernels.instance import Instance
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
-from lcopt.system.limits import Limits, final_floor
 
 
 def upper_bound(

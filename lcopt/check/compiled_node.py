@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcopt.check.limits import NO_LIMITS, Limits
 from lcopt.compiler.jit import inline
+from lcopt.kernels.instance import Instance
+from lcopt.kernels.lowering import records
 from lcopt.system.checks import Array
 from lcopt.system.curve import Piece
-from lcopt.system.instance import Instance
-from lcopt.system.limits import NO_LIMITS, Limits
-from lcopt.system.lowering import records
 from lcopt.system.per_frame import compact
 from lcopt.system.rate import LN2
 from lcopt.system.search import LARGEST

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcopt.check.certificate import RULE_SLACK
+from lcopt.check.claims import RULE_SLACK
 from lcopt.check.compiled_node import Node, entry, log1p
+from lcopt.check.limits import Limits
 from lcopt.check.replay import SLACK
 from lcopt.compiler.jit import inline, kernel
+from lcopt.kernels.instance import Instance
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
-from lcopt.system.limits import Limits
 from lcopt.system.schedule import Schedule
 
 

@@ -5,8 +5,8 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from lcopt.check.replay import Replay
+from lcopt.kernels.instance import Instance
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.schedule import Schedule
 
 T = TypeVar("T", covariant=True)

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcopt.check.limits import NO_LIMITS, Limits
+from lcopt.kernels.instance import Instance
 from lcopt.system import search
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
-from lcopt.system.limits import NO_LIMITS, Limits
 
 
 class Earnings(NamedTuple):

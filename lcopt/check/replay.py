@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from lcopt.errors import InputError
+from lcopt.kernels.instance import Instance
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.schedule import Schedule
 
 SLACK = 1e-8

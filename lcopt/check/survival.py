@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lcopt.errors import InfeasibleError
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
 
 #: A level may fall below 0 by this share of the energy that has left it, which is rounding.
 _ROUNDING = 1e-12

@@ -18,9 +18,9 @@ import numpy as np
 
 from lcopt.check.fields import Fields, highest_levels, opening_steps
 from lcopt.check.phase_bound import Earnings, phase_bound
+from lcopt.kernels.instance import Instance
 from lcopt.system import search
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 
 #: A sum of this share of its terms, or less, is 0 but for rounding.
 ROUNDING = 2e-14

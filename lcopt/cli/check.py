@@ -8,15 +8,15 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lcopt.check.certificate import TOLERANCE
+from lcopt.check.claims import TOLERANCE
 from lcopt.cli import picture_flags
 from lcopt.cli.functions import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
 from lcopt.files.atomic import check_targets, make_folder
 from lcopt.files.spreadsheet import check_csv, write_csv
+from lcopt.kernels.instance import Instance
 from lcopt.offline import METHODS
-from lcopt.system.instance import Instance
 
 if TYPE_CHECKING:
     from lcopt.studies.cross_validation import CrossValidation

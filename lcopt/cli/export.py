@@ -103,12 +103,12 @@ def run(args: argparse.Namespace) -> int:
 
 def _table(args: argparse.Namespace, setting: policy_flags.Setting) -> "LookupTable":
     """Return the table of the policy that the flags name, measured on the scenario's harvest."""
+    from lcopt.kernels.instance import Instance
     from lcopt.online.bellman import unchanging
     from lcopt.online.catalogue import build_policy
     from lcopt.online.lookup import LookupTable
     from lcopt.studies.policy_comparison import law_for
     from lcopt.system import checks
-    from lcopt.system.instance import Instance
 
     instance = Instance.of(setting.scenario.link, setting.scenario.harvest)
     link, source, rules = instance.link, instance.source, setting.rules

@@ -62,8 +62,8 @@ def run(args: argparse.Namespace) -> int:
     from lcopt.files.scenario import ScenarioFile
     from lcopt.files.scenario_battery import read_voltages
     from lcopt.files.spreadsheet import check_csv, write_csv
-    from lcopt.studies.sizing.request import size
-    from lcopt.studies.sizing.tradeoff import trade_off
+    from lcopt.sizing.request import size
+    from lcopt.sizing.tradeoff import trade_off
 
     _check_flags(args)
     setting = policy_flags.read_setting(args)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from lcopt.cli.output import print_fields, print_json, with_prefix
 from lcopt.files.datasheet import Voltages
+from lcopt.kernels.instance import Instance
 from lcopt.results.solution import Solution
-from lcopt.studies.sizing.result import Size
-from lcopt.studies.sizing.tradeoff import TradeOff
-from lcopt.system.instance import Instance
+from lcopt.sizing.result import Size
+from lcopt.sizing.tradeoff import TradeOff
 from lcopt.times.timeline import span
 
 _LABELS = {"capacity": "Least capacity", "harvest_scale": "Least harvest", "time": "Least time"}

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lcopt.cli.output import with_prefix
+from lcopt.kernels.instance import Instance
 from lcopt.results.energy import energy_uses
 from lcopt.results.wording import (
     describe_dual,
@@ -16,7 +17,6 @@ from lcopt.results.wording import (
     objective_unit,
 )
 from lcopt.system.harvest import describe_length
-from lcopt.system.instance import Instance
 from lcopt.system.packets import Packets
 from lcopt.system.per_frame import PerFrame
 from lcopt.times.timeline import span

@@ -11,9 +11,9 @@ from lcopt.errors import InputError
 from lcopt.files import records
 from lcopt.files.atomic import PathLike
 from lcopt.files.container import Container, read_container, write_container
+from lcopt.kernels.instance import Instance
 from lcopt.results.solution import Attempt, Solution
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.schedule import Schedule
 
 #: The newest version. A file gets the oldest that holds its link and its harvest.

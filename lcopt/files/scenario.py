@@ -18,8 +18,8 @@ from lcopt.files.scenario_rules import read_objective, read_rules
 from lcopt.files.scenario_sources import Sources
 from lcopt.files.sections import Section, parse_toml
 from lcopt.files.text import read_text
+from lcopt.kernels.instance import Instance
 from lcopt.system.harvest import Trace, as_trace
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 

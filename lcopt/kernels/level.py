@@ -6,9 +6,9 @@ Arrays may be numpy's or memoryviews of them, which plain Python reads faster.
 from typing import NamedTuple
 
 from lcopt.compiler.plain import plain
+from lcopt.kernels.lowering import Frames, Store
 from lcopt.kernels.response import at
 from lcopt.system.checks import Array
-from lcopt.system.lowering import Frames, Store
 
 
 class Boundary(NamedTuple):

@@ -1,13 +1,13 @@
 """The expected rate of a transmit phase, one number at a time.
 
 `layer` indexes `Radio.layers`, `power` is X, the amplifier's input in W, and `attenuation` is
-1/(g·η); see `lcopt.system.lowering`. The solvers' phase 0 is idle.
+1/(g·η); see `lcopt.kernels.lowering`. The solvers' phase 0 is idle.
 """
 
 import math
 
 from lcopt.compiler.plain import plain
-from lcopt.system.lowering import Radio
+from lcopt.kernels.lowering import Radio
 
 
 @plain

@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 from lcopt.compiler.plain import plain
 from lcopt.kernels.curve import FEW_PIECES, input_for, output_at, start_value
+from lcopt.kernels.lowering import Frames, Radio
 from lcopt.kernels.rate import layer_of, marginal_rate, rate_at
 from lcopt.system.checks import Array
-from lcopt.system.lowering import Frames, Radio
 
 
 class Frame(NamedTuple):
-    """One frame's entries of `lcopt.system.lowering.Frames` that bear on a phase, in W."""
+    """One frame's entries of `lcopt.kernels.lowering.Frames` that bear on a phase, in W."""
 
     surplus: float
     idle_flow: float

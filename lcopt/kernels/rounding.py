@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from lcopt.kernels.instance import Instance
 from lcopt.kernels.level import fill_needs, trim
+from lcopt.kernels.lowering import lower_frames, lower_store
 from lcopt.system.checks import Array, read_only
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
-from lcopt.system.lowering import lower_frames, lower_store
 from lcopt.system.schedule import Schedule
 
 

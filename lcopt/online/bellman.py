@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lcopt.errors import InputError, UnsupportedError
+from lcopt.kernels.instance import Instance
 from lcopt.online.clock import DAY, frames_in
 from lcopt.online.decisions import Optimum, idle_flow, opened
 from lcopt.online.frame import FrameSolver, Rows
@@ -16,7 +17,6 @@ from lcopt.online.policy import Moment
 from lcopt.online.worth import Worth
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace, describe_length
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 
 #: A larger battery is planned as if it held this many cycles of the best harvest.

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lcopt.kernels.instance import Instance
 from lcopt.online.node import Constraints, Node
 from lcopt.system import checks
 from lcopt.system.harvest import Trace
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 

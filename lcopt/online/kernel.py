@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from lcopt.compiler.jit import inline, kernel
 from lcopt.kernels.curve import input_for, output_at
+from lcopt.kernels.lowering import records
 from lcopt.kernels.response import Frame, flow_for
 from lcopt.online.decisions import Optimum
 from lcopt.online.node import Conditions
@@ -42,7 +43,6 @@ from lcopt.online.trading import (
 )
 from lcopt.online.worth import Worth
 from lcopt.system.checks import Array
-from lcopt.system.lowering import records
 
 #: The answers of the search for a least rate: one that misses it, one that meets it, the newest.
 _MISSES, _MEETS, _NEWEST = 0, 1, 2

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lcopt.errors import InputError
+from lcopt.kernels.instance import Instance
 from lcopt.online.bellman import highest_level, slot_of, unchanging
 from lcopt.online.decisions import Decisions, from_powers
 from lcopt.online.harvest_models import HarvestModel
@@ -18,7 +19,6 @@ from lcopt.online.rows import Rows, Source
 from lcopt.online.simulator import drawn_instances, run_all
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 
 if TYPE_CHECKING:

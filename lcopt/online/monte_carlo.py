@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 
 from lcopt.errors import InfeasibleError, InputError, UnsupportedError
+from lcopt.kernels.instance import Instance
+from lcopt.kernels.lowering import has_formulas
 from lcopt.offline import solve
 from lcopt.online.bellman import settled
 from lcopt.online.comparison import OFFLINE, Comparison, Score
@@ -13,9 +15,7 @@ from lcopt.online.node import Constraints
 from lcopt.online.policy import Policy, checked_policy
 from lcopt.online.simulator import drawn_instances, run_all
 from lcopt.system import checks
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
-from lcopt.system.lowering import has_formulas
 
 #: The most frames times phases that are simulated together, which bounds the memory.
 _AT_ONCE = 2_000_000

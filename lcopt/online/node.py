@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from lcopt.check.limits import can_lower, lower_rules
 from lcopt.errors import InputError, UnsupportedError
+from lcopt.kernels.instance import Instance
+from lcopt.kernels.lowering import lower_frames, lower_store
 from lcopt.system import checks
-from lcopt.system.instance import Instance
-from lcopt.system.limits import can_lower, lower_rules
 from lcopt.system.link import QUANTITIES, Link
-from lcopt.system.lowering import lower_frames, lower_store
 from lcopt.system.per_frame import Timed, compact
 from lcopt.system.ready_made import ReadyMade
 

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lcopt.kernels.lowering import Layer, Radio, lower_radio, packed
 from lcopt.online.worth import refine
 from lcopt.system.battery import Battery
 from lcopt.system.checks import Array
 from lcopt.system.curve import Curve
 from lcopt.system.link import Link
-from lcopt.system.lowering import Layer, Radio, lower_radio, packed
 from lcopt.system.rate import LN2, RateFunction, SnrGap
 
 _TOLERANCE = 1e-7

@@ -9,6 +9,7 @@ import numpy as np
 
 from lcopt.check.replay import replay
 from lcopt.errors import InputError
+from lcopt.kernels.instance import Instance
 from lcopt.online.compliance import refuse_breaches, refuse_violations
 from lcopt.online.decisions import Decisions, silence_unserved, unserved_power
 from lcopt.online.node import Node
@@ -16,7 +17,6 @@ from lcopt.online.observation import Decision, Observation, only
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.schedule import Schedule
 

@@ -12,6 +12,9 @@ from numpy.typing import ArrayLike
 
 from lcopt import dispatch, rules
 from lcopt.errors import InfeasibleError, InputError, SolverError
+from lcopt.kernels.instance import Instance
+from lcopt.kernels.lowering import has_formulas
+from lcopt.methods.interface import Options
 from lcopt.online.bellman import optimum_from
 from lcopt.online.clock import DAY
 from lcopt.online.decisions import Decisions, idle_flow, silence_unserved
@@ -20,12 +23,9 @@ from lcopt.online.node import BY_FRAME, Conditions, Constraints, Node, limit_in
 from lcopt.online.observation import Decision, Observation, only
 from lcopt.online.shortfall import MISSED_PRICE, ShortfallPrices
 from lcopt.online.worth import Worth, knots_between, refine
-from lcopt.results.options import Options
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
-from lcopt.system.lowering import has_formulas
 from lcopt.system.packets import Packets
 
 Forecast = Callable[[Observation, int], ArrayLike]

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lcopt.kernels.instance import Instance
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace, describe_length
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 from lcopt.system.schedule import Schedule

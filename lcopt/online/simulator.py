@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lcopt.check.limits import lower_rules
 from lcopt.check.replay import SLACK, replay
+from lcopt.kernels.instance import Instance
 from lcopt.online.clock import DAY, time_of_day
 from lcopt.online.compliance import refuse_breaches, refuse_violations
 from lcopt.online.decisions import ROUNDING, Decisions, opened, phase_levels, unserved_power
@@ -15,8 +17,6 @@ from lcopt.online.policy import Moment, Policy, batches, checked_policy, decide_
 from lcopt.online.run import Run, carried
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
-from lcopt.system.limits import lower_rules
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 from lcopt.system.schedule import Schedule, with_level

@@ -7,12 +7,12 @@ from typing import Any
 
 from scipy.special import lambertw
 
-from lcopt.closed_form.frame import OneFrame, Use
-from lcopt.closed_form.tradeoff import Conditions
+from lcopt.kernels.lowering import Layer, Radio, lower_radio
 from lcopt.kernels.response import Prices, operate
+from lcopt.methods.closed_form.frame import OneFrame, Use
+from lcopt.methods.closed_form.tradeoff import Conditions
 from lcopt.paper.setting import Phase, Setting, falling_root
 from lcopt.system.link import Link
-from lcopt.system.lowering import Layer, Radio, lower_radio
 from lcopt.system.rate import LN2
 from lcopt.system.schedule import Schedule
 

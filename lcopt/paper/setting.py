@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 
 from lcopt.errors import UnsupportedError
 from lcopt.kernels.curve import input_for, output_at
+from lcopt.kernels.instance import Instance
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.losses import is_lossless
 from lcopt.system.schedule import Schedule

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lcopt.closed_form.taut_string import taut_string
+from lcopt.methods.closed_form.taut_string import taut_string
 from lcopt.paper.setting import Phase, Setting, refuse_other_physics
 from lcopt.system import checks
 from lcopt.system.checks import Array

@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
+from lcopt.check.limits import lower_rules
 from lcopt.files.atomic import PathLike
+from lcopt.kernels.instance import Instance
 from lcopt.online.run import Run
 from lcopt.plots.comparison import left_out_text
 from lcopt.plots.style import COLORS, Canvas
 from lcopt.plots.timeseries import TimeAxis, draw_line, label_axis
-from lcopt.system.instance import Instance
-from lcopt.system.limits import lower_rules
 from lcopt.system.packets import Packets
 
 _PANELS = ("harvest", "level", "rate")

@@ -7,14 +7,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from lcopt.files.atomic import PathLike
+from lcopt.kernels.instance import Instance
 from lcopt.plots.style import COLORS, Canvas
 from lcopt.plots.timeseries import TimeAxis, label_axis
-from lcopt.system.instance import Instance
 from lcopt.system.packets import Packets
 from lcopt.times.timeline import span
 
 if TYPE_CHECKING:
-    from lcopt.studies.sizing.result import Size
+    from lcopt.sizing.result import Size
 
 #: Up to these frames, the whole horizon is drawn.
 _FEW = 200

@@ -15,6 +15,7 @@ from lcopt.check.replay import replay
 from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike
 from lcopt.files.units import prefix
+from lcopt.kernels.instance import Instance
 from lcopt.plots.style import COLORS, Canvas, scale_axis
 from lcopt.plots.timeseries import TimeAxis, draw_band, draw_line, label_axis
 from lcopt.results.solution import Solution
@@ -22,7 +23,6 @@ from lcopt.results.table import frame_prices
 from lcopt.results.wording import maximises_bits, objective_name, objective_unit
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.packets import Packets
 
 PANELS = ("harvest", "gain", "load", "level", "power", "price")

@@ -11,7 +11,7 @@ from lcopt.files.atomic import PathLike
 from lcopt.plots.style import COLORS, Canvas, curve_style, plain, scale_axis
 
 if TYPE_CHECKING:
-    from lcopt.studies.sizing.tradeoff import TradeOff
+    from lcopt.sizing.tradeoff import TradeOff
 
 
 def plot_trade_off(found: "TradeOff", path: PathLike | None, canvas: Canvas) -> Figure:

@@ -11,8 +11,8 @@ and the whole node's is
 
 import numpy as np
 
+from lcopt.kernels.instance import Instance
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.schedule import Schedule
 
 #: A level that misses its balance by less than this share of the terms was only rounded.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lcopt.errors import InfeasibleError
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
 from lcopt.system.ready_made import ReadyMade
 
 

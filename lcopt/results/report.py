@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from lcopt.check.certificate import TOLERANCE, is_certified
+from lcopt.check.claims import TOLERANCE, is_certified
 from lcopt.check.replay import Violation
 from lcopt.system.checks import Array
 from lcopt.system.schedule import Schedule

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from lcopt.check.bound import admissible, upper_bound
-from lcopt.check.certificate import TOLERANCE, is_certified, proven_gap
+from lcopt.check.claims import TOLERANCE, is_certified, proven_gap
 from lcopt.check.replay import replay
 from lcopt.errors import SolverError
+from lcopt.kernels.instance import Instance
 from lcopt.system.checks import Array, read_only, settle
 from lcopt.system.harvest import Trace, describe_length
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 from lcopt.system.schedule import Schedule, with_level

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from lcopt.check.replay import replay
+from lcopt.kernels.instance import Instance
 from lcopt.results.energy import energy_uses
 from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.schedule import Schedule, with_level
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from lcopt.kernels.instance import Instance
 from lcopt.results.solution import Solution
-from lcopt.system.instance import Instance
 from lcopt.system.ready_made import ReadyMade
 
 _OBJECTIVES = {

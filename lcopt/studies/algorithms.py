@@ -6,8 +6,8 @@ from functools import partial
 from typing import Any
 
 from lcopt.errors import InputError
+from lcopt.kernels.instance import Instance
 from lcopt.online.simulator import simulate
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lcopt.check.certificate import TOLERANCE
+from lcopt.check.claims import TOLERANCE
 from lcopt.check.survival import check_alive
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.files.atomic import PathLike, check_target
+from lcopt.kernels.instance import Instance
 from lcopt.offline import METHODS
 from lcopt.studies.algorithms import Algorithm, as_scheduler, name_of, own_link
 from lcopt.studies.random_instances import HarvestRanges, Ranges
@@ -18,7 +19,6 @@ from lcopt.studies.shrinking import shrink as shrink_failure
 from lcopt.studies.trial_tables import describe_instance, table_row
 from lcopt.studies.trials import FAILURES, OUTCOMES, Trial, percent, run_trial
 from lcopt.system import checks
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 
 if TYPE_CHECKING:

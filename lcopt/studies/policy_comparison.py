@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcopt.errors import InfeasibleError, InputError
+from lcopt.kernels.instance import Instance
 from lcopt.offline import solve
 from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, aligned, build_policy, fit_law
 from lcopt.online.clock import DAY
@@ -19,7 +20,6 @@ from lcopt.online.policy import Policy
 from lcopt.online.simulator import simulate
 from lcopt.system import checks
 from lcopt.system.harvest import as_trace
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from lcopt.errors import InputError
+from lcopt.kernels.instance import Instance
 from lcopt.system import checks
 from lcopt.system.battery import Battery
 from lcopt.system.channel import Channel
 from lcopt.system.checks import Array
-from lcopt.system.instance import Instance
 from lcopt.system.link import QUANTITIES, STRATEGIES, TIMINGS, Link
 from lcopt.system.losses import Losses, Lossless, Resistive
 from lcopt.system.packets import Packets

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lcopt.kernels.instance import Instance
 from lcopt.studies.trials import Trial
 from lcopt.system.channel import Channel
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
-from lcopt.system.instance import Instance
 from lcopt.system.link import QUANTITIES, Link
 from lcopt.system.losses import Lossless, Resistive
 from lcopt.system.packets import Packets

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from lcopt.kernels.instance import Instance
 from lcopt.studies.trials import Trial
-from lcopt.system.instance import Instance
 from lcopt.system.link import QUANTITIES
 from lcopt.system.packets import Packets
 from lcopt.system.rate import SnrGap

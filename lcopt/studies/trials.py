@@ -8,14 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lcopt.check.certificate import TOLERANCE, signed_gap
+from lcopt.check.claims import TOLERANCE, signed_gap
 from lcopt.check.replay import replay
 from lcopt.errors import InputError, SolverError, UncertifiedWarning, UnsupportedError
+from lcopt.kernels.instance import Instance
 from lcopt.offline import solve
 from lcopt.online.compliance import InfeasibleDecisionError
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 from lcopt.system.schedule import Schedule

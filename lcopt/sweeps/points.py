@@ -8,12 +8,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from lcopt.errors import InfeasibleError, InputError, UncertifiedWarning
-from lcopt.fast.method import warm_up
+from lcopt.kernels.instance import Instance
+from lcopt.methods.fast.method import warm_up
 from lcopt.offline import solve
 from lcopt.online.harvest_models import HarvestModel
 from lcopt.sweeps.grid import Grid
 from lcopt.system.harvest import Trace
-from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 

@@ -11,12 +11,12 @@ from lcopt.errors import InputError
 from lcopt.files import datasheet, units
 from lcopt.files.scenario import Scenario, ScenarioFile
 from lcopt.files.scenario_battery import LOSS_KEYS, VOLTAGE_KEYS, battery_value, read_voltages
+from lcopt.kernels.instance import Instance
 from lcopt.online.catalogue import fit_law
 from lcopt.sweeps.arguments import MOST_POINTS
 from lcopt.sweeps.axes import AREA, HARVEST_SCALE, labelled
 from lcopt.system import checks
 from lcopt.system.harvest import Trace
-from lcopt.system.instance import Instance
 from lcopt.system.link import QUANTITIES, STRATEGIES, TIMINGS, Link
 from lcopt.system.per_frame import Timed
 

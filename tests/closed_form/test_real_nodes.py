@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.closed_form.method import refusal
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
+from lcopt.methods.closed_form.method import refusal
 from tests.instances import NODES, random_node
 
 LINK = lcopt.Link(lcopt.Channel([1.0], [1.0]), lcopt.Battery(5.0, 2.0), timing="interleaved")

@@ -10,8 +10,8 @@ import pytest
 from scipy.special import lambertw
 
 import lcopt
-from lcopt.closed_form.method import refusal
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
+from lcopt.methods.closed_form.method import refusal
 from tests.instances import REFERENCES, paper_link, random_instance, random_losses
 
 SHORT = [case for case in REFERENCES.values() if len(case.harvest) <= 2]

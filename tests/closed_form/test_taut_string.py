@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.closed_form.method import refusal
-from lcopt.closed_form.taut_string import taut_string
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
+from lcopt.methods.closed_form.method import refusal
+from lcopt.methods.closed_form.taut_string import taut_string
 from tests.instances import REFERENCES, paper_link, random_instance
 
 

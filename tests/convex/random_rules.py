@@ -8,7 +8,7 @@ import numpy as np
 import lcopt
 from lcopt import objectives, rules
 from lcopt.check.replay import replay
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
 from tests.instances import random_instance, random_node
 
 

@@ -4,7 +4,7 @@ import cvxpy as cp
 import pytest
 
 import lcopt
-from lcopt.convex.program import Program
+from lcopt.methods.convex.program import Program
 from tests.instances import paper_link
 
 HARVEST = [0.1, 0.0, 0.05, 0.02]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.convex import layers
+from lcopt.methods.convex import layers
 from tests.convex.own_models import Parabola
 from tests.convex.random_rules import ruled_instance
 from tests.instances import NODES, paper_link, random_node

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.convex.program import SIZE_LIMIT, Program
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
+from lcopt.methods.convex.program import SIZE_LIMIT, Program
 from tests.instances import REFERENCES, paper_link, random_instance
 
 HARVEST = [0.1, 0.0, 0.05, 0.02]
@@ -68,7 +68,7 @@ def test_a_time_limit_ends_the_attempts():
 
 
 def test_a_failing_solver_hands_over_to_the_next(monkeypatch):
-    from lcopt.convex import solvers
+    from lcopt.methods.convex import solvers
 
     real, seen = solvers.run, []
 

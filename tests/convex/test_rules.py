@@ -10,7 +10,7 @@ import pytest
 import lcopt
 from lcopt import rules
 from lcopt.check.replay import replay
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
 from tests.convex.random_rules import ruled_instance
 from tests.instances import REFERENCES, paper_link
 

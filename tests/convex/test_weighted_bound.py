@@ -8,7 +8,7 @@ from lcopt.check.bound import upper_bound
 from lcopt.check.fields import Fields, replayed_fields
 from lcopt.check.replay import replay
 from lcopt.check.weighted_bound import weighted_bound
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
 from tests.instances import random_instance
 
 

@@ -8,13 +8,13 @@ import pytest
 import lcopt
 from lcopt.check import compiled_node, compiled_replay
 from lcopt.check.bound import Multipliers, upper_bound
+from lcopt.check.limits import NO_LIMITS, lower_rules
 from lcopt.check.replay import replay
-from lcopt.fast.problem import empty_plan
-from lcopt.fast.stages import Stages
-from lcopt.fast.watch import Watch
-from lcopt.results.options import Options
-from lcopt.system.instance import Instance
-from lcopt.system.limits import NO_LIMITS, lower_rules
+from lcopt.kernels.instance import Instance
+from lcopt.methods.fast.problem import empty_plan
+from lcopt.methods.fast.stages import Stages
+from lcopt.methods.fast.watch import Watch
+from lcopt.methods.interface import Options
 from tests.instances import random_limits, random_node
 
 SEEDS = pytest.mark.parametrize("seed", range(60))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.fast import memory, stages, watch
+from lcopt.methods.fast import memory, stages, watch
 from tests.instances import paper_link
 
 LINK = paper_link(battery=lcopt.Battery(0.002, losses=lcopt.Resistive(5.0, 1.5)))

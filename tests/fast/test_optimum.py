@@ -9,8 +9,8 @@ import pytest
 
 import lcopt
 from benchmarks.long_horizons import PANEL, solar_instance
-from lcopt.fast import repair
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
+from lcopt.methods.fast import repair
 from tests.instances import REFERENCES, SHARED, extreme_instance, paper_link, random_instance
 
 

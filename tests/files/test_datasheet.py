@@ -10,7 +10,7 @@ import pytest
 import lcopt
 from lcopt.cli.main import main
 from lcopt.files.scenario import ScenarioFile
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
 from tests.instances import SHARED
 
 CHANNEL = "[channel]\ngains = [1.0]\nprobabilities = [1.0]\n"

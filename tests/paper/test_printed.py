@@ -10,8 +10,8 @@ from scipy.optimize import minimize_scalar
 
 import lcopt
 from lcopt import paper
-from lcopt.closed_form.frame import OneFrame
-from lcopt.closed_form.tradeoff import Conditions
+from lcopt.methods.closed_form.frame import OneFrame
+from lcopt.methods.closed_form.tradeoff import Conditions
 from tests.instances import REFERENCES, paper_link, random_instance
 
 ALGORITHMS = {

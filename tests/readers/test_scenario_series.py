@@ -7,7 +7,7 @@ import pytest
 
 import lcopt
 from lcopt.files.series import keywords, read_load, read_packets, read_path_gain
-from lcopt.system.instance import Instance
+from lcopt.kernels.instance import Instance
 
 NODE = """time,harvest (mW),path loss (dB),sleep current (uA)
 2024-06-01 10:00,5,100,10

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.check.certificate import proven_gap
+from lcopt.check.claims import proven_gap
+from lcopt.kernels.instance import Instance
 from lcopt.kernels.rounding import round_schedule
-from lcopt.system.instance import Instance
 from tests.instances import REFERENCES, random_instance
 
 # s = (4, 1) W, q = (1, 1/2), and F(x) = x − x²/100.

@@ -10,8 +10,8 @@ import pytest
 
 import lcopt
 from lcopt import paper
+from lcopt.kernels.instance import Instance
 from lcopt.studies.random_instances import Ranges
-from lcopt.system.instance import Instance
 from tests.instances import REFERENCES, paper_link
 
 corrected = partial(lcopt.solve, method="closed-form")

@@ -9,8 +9,8 @@ import pytest
 
 import lcopt
 from lcopt.cli.main import main
+from lcopt.kernels.instance import Instance
 from lcopt.studies.random_instances import Ranges
-from lcopt.system.instance import Instance
 from lcopt.system.link import QUANTITIES
 from tests.instances import NODES
 

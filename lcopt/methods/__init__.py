@@ -1,0 +1,1 @@
+"""The three methods, which find witnesses for the checker. None imports another. Private."""
