@@ -1,5 +1,6 @@
 """The calls that made the frozen samples in tests/data. Those of version 1 ran on 91f734e."""
 
+import functools
 import math
 
 import pandas as pd
@@ -75,3 +76,61 @@ def node_sweep():
     node, packets = real_node()
     vary = {"leakage": [10.0, 0.01, 0.0]}
     return {"link": node, "harvest": packets, "vary": vary, "methods": ["cvxpy"]}
+
+
+def imports_its_limit(v):
+    from tests.frozen_limits import LEAST
+
+    return v.level[-1] >= LEAST
+
+
+@functools.cache
+def cached_limit():
+    return 0.02
+
+
+def reads_a_cached_limit(v):
+    return v.level[-1] >= cached_limit()
+
+
+def ends_like(solution):
+    return lambda v: v.level[-1] >= 1e-9 * solution.bits
+
+
+def prebuilt(policy):
+    return lambda link, harvest: policy
+
+
+def revised_sweeps():
+    """Return, by the name of their store, makers of the arguments that a release hashed otherwise.
+
+    The stores in sweeps-91f734e and sweeps-9b49f37 were written by those commits.
+    """
+    policies, node = lcopt.policies, link(frame_length=1.0)
+    law = lcopt.HarvestDistribution([0.0, 0.05, 0.1])
+    plain = {"link": node, "harvest": HARVEST, "vary": CAPACITIES, "methods": ["cvxpy"]}
+    drawn = {"link": node, "harvest": law, "methods": [], "seeds": 3, "frames": 4}
+    batteries = {"battery": [lcopt.Battery(0.01), lcopt.Battery(0.03)]}
+
+    def policy(build):
+        return lambda: drawn | {"policies": {"mine": prebuilt(build())}}
+
+    def rule(build):
+        return lambda: plain | {"constraints": {"keep": build()}}
+
+    return {
+        "greedy": policy(lambda: policies.Greedy(node)),
+        "mean-value": policy(lambda: policies.MeanValue(node, law)),
+        "optimal": policy(lambda: policies.Optimal(node, law, 4)),
+        "stationary": policy(lambda: policies.Stationary(node, law, levels=21)),
+        "lookup": policy(
+            lambda: policies.Stationary(node, law, levels=21).lookup_table(
+                levels=4, harvest=HARVEST
+            )
+        ),
+        "receding": policy(lambda: policies.RecedingHorizon(node, policies.persistence, 3)),
+        "imports": rule(lambda: imports_its_limit),
+        "cached": rule(lambda: reads_a_cached_limit),
+        "solution": rule(lambda: ends_like(lcopt.solve(node, HARVEST, "cvxpy"))),
+        "batteries": lambda: plain | {"vary": batteries},
+    }

@@ -5,7 +5,8 @@ user's function counts as its code and every value that it can reach, so that ed
 a constant that the rule reads, makes another sweep. Installed code counts by its name alone.
 Whatever cannot be seen into is reported, since nothing can show that it is unchanged.
 
-Stores hold this hash, so the parts of a value are a stored format.
+Stores hold this hash, so the parts of a value are a stored format. That is why lcopt's own objects
+count by public names that are listed here, and never by how their classes are laid out.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from functools import cached_property, partial
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +32,9 @@ from lcopt.sweeps.user_code import (
     installed,
     is_installed_name,
     module_parts,
+    names_in_methods,
 )
-from lcopt.system.link import QUANTITIES
+from lcopt.system.per_frame import Timed
 from lcopt.system.ready_made import ReadyMade
 
 _LOCKS = (type(threading.Lock()), type(threading.RLock()))
@@ -45,28 +47,98 @@ _POWER_LIMITS = {
 }
 
 
+#: The values that describe a problem, each with its fields in the order in which stores hash them.
+#: Any other field counts only away from its default, so that adding one keeps every hash.
+_FIELDS = {
+    "Link": "channel battery strategy timing circuit_power frame_length bandwidth noise_density "
+    "rate_function",
+    "Channel": "gains probabilities",
+    "Battery": "capacity initial losses",
+    "Lossless": "",
+    "Resistive": "resistance voltage",
+    "AsymmetricResistive": "charge_resistance discharge_resistance voltage",
+    "ConstantEfficiency": "charge discharge",
+    "PiecewiseLinear": "charge discharge",
+    "SnrGap": "decibels",
+    "Timed": "values edges start",
+    "Trace": "power step start notes",
+    "Packets": "energy times end start notes",
+    "HarvestDistribution": "values probabilities",
+    "MarkovHarvest": "values transitions step start",
+    "RandomPackets": "law",
+}
+#: The order of the other fields that released stores hold. The rest follow by name.
+_LATER = ("path_gain", "sleep_power", "amplifier_efficiency")
+
+#: What lcopt builds for a user: the values that it was given, and those that it computed.
+_BUILT = {
+    "Greedy": ("link constraints", ""),
+    "MeanValue": ("link constraints law fraction", "unserved_price missed_price"),
+    "RecedingHorizon": ("link constraints forecast horizon", "unserved_price missed_price"),
+    "Optimal": ("link constraints law frames", "unserved_price missed_price expected_value"),
+    "Stationary": ("link constraints law", "unserved_price missed_price average_rate"),
+    "LookupTable": ("link constraints law", "to_frame"),
+    "Solution": (
+        "link harvest constraints objective_function free_start tolerance",
+        "schedule prices bits objective upper_bound gap method duals",
+    ),
+    "Attempt": ("name", "status gap"),
+}
+
+
 class Digest(NamedTuple):
-    """A hash, and the things that it could not see into."""
+    """The hashes of a value.
+
+    Attributes:
+        text: The hash of all that the user gave. If it differs, so do the values.
+        computed: The hash of what lcopt computed from that, such as an earlier solution's schedule,
+            whose last digits vary with the method and the machine. None if that is not all public.
+        hidden: The things that could not be seen into.
+        revised: Whether an earlier release may have had another `text` for the same value.
+    """
 
     text: str
+    computed: str | None
     hidden: tuple[str, ...]
+    revised: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class _Computed:
+    """Stands for values that count towards `Digest.computed`; None if they are not all public."""
+
+    values: list[Any] | None
 
 
 def digest(value: Any) -> Digest:
-    """Return a hash of `value` by content."""
+    """Return the hashes of `value` by content."""
     hasher = _Hasher()
-    return Digest(hasher.hash(value).hex(), tuple(sorted(hasher.hidden)))
+    text = hasher.hash(value).hex()
+    computed = hashlib.sha256(b"".join(sorted(hasher.computed))).hexdigest()
+    hidden = tuple(sorted(hasher.hidden))
+    return Digest(text, computed if hasher.complete else None, hidden, hasher.revised)
+
+
+def is_repr(label: Any) -> bool:
+    """Whether `label` is how one of lcopt's values prints, which a release may change."""
+    return isinstance(label, str) and label.endswith(")") and label.partition("(")[0] in _FIELDS
 
 
 class _Hasher:
     def __init__(self) -> None:
         self.hidden: set[str] = set()
+        self.computed: list[bytes] = []
+        self.complete, self.revised = True, False
         # Holding each value keeps its id from passing to another. A cycle finds the empty hash.
         self._seen: dict[int, tuple[Any, bytes]] = {}
 
     def hash(self, value: Any) -> bytes:
         if isinstance(value, Hidden):
             self.hidden.add(value.what)
+            self.revised, value = True, None
+        if isinstance(value, _Computed):
+            self.complete &= value.values is not None
+            self.computed.append(self.hash(value.values))
             value = None
         if isinstance(value, np.generic):
             value = value.item()
@@ -76,11 +148,25 @@ class _Hasher:
             return hashlib.sha256(repr(value).encode()).digest()
         if id(value) not in self._seen:
             self._seen[id(value)] = (value, b"")
+            self.revised |= not _alike_in_every_release(value)
             hashes = [self.hash(part) for part in _parts(value)]
             if isinstance(value, set | frozenset):
                 hashes.sort()
             self._seen[id(value)] = (value, hashlib.sha256(b"".join(hashes)).digest())
         return self._seen[id(value)][1]
+
+
+def _alike_in_every_release(value: Any) -> bool:
+    """Whether every release has taken `value` apart as `_parts` does."""
+    if isinstance(value, FunctionType):
+        return installed(value) or not vars(value)
+    if isinstance(value, type | ModuleType):
+        return installed(value)
+    return (
+        type(value) in (list, tuple, set, frozenset, range, dict, MappingProxyType)
+        or isinstance(value, Parts | ReadyMade | np.ndarray | datetime | CodeType | partial)
+        or _listed_as(type(value)) in _FIELDS
+    )
 
 
 def _parts(value: Any) -> list[Any]:
@@ -104,20 +190,78 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
     if isinstance(value, MethodType):
-        return [value.__func__, value.__self__]
+        function = value.__func__
+        return [function.__name__ if _is_lcopts(function) else function, value.__self__]
     if isinstance(value, FunctionType):
         return list(function_parts(value))
     if isinstance(value, type):
         return [value.__qualname__, *(() if installed(value) else class_parts(value))]
+    if name := _listed_as(type(value)):
+        return _listed_parts(value, name)
+    if _is_lcopts(type(value)):
+        return _unlisted_parts(value)
     return [type(value), _state(value)]
 
 
 def _ready_made_parts(rule: ReadyMade) -> list[Any]:
     """Return the parts of a function named after the rule, with its arguments bound to it."""
+    name, arguments = f"_{rule.kind}", dict(sorted(rule.arguments.items()))
     if rule.kind in _POWER_LIMITS:
-        return [Parts(["_power_limit"]), (), {"field": _POWER_LIMITS[rule.kind], **rule.arguments}]
-    name = f"_{rule.kind}"
-    return [Parts([name]), (), rule.arguments] if rule.arguments else [name]
+        return [Parts(["_power_limit"]), (), {"field": _POWER_LIMITS[rule.kind], **arguments}]
+    return [Parts([name]), (), arguments] if arguments else [name]
+
+
+def _is_lcopts(thing: Any) -> bool:
+    return str(getattr(thing, "__module__", "")).startswith("lcopt.")
+
+
+def _listed_as(kind: type) -> str | None:
+    """Return the name under which `_FIELDS` or `_BUILT` has a class or one of its bases."""
+    names = (
+        "Timed" if base is Timed else base.__name__ for base in kind.__mro__ if _is_lcopts(base)
+    )
+    return next((name for name in names if name in _FIELDS or name in _BUILT), None)
+
+
+def _listed_parts(value: Any, name: str) -> list[Any]:
+    """Return the public values of one of lcopt's objects, and what a user's subclass adds."""
+    given, computed = (names.split() for names in _BUILT.get(name) or (_FIELDS[name], ""))
+    values = [getattr(value, each) for each in given]
+    if name in _FIELDS:
+        values += _changed_fields(value, given)
+    elif computed == ["to_frame"]:
+        values.append(_Computed([value.to_frame().to_dict("list")]))
+    elif all(hasattr(value, each) for each in computed):
+        values.append(_Computed([getattr(value, each) for each in computed]))
+    else:
+        values.append(_Computed(None))
+    kind = type(value)
+    if _is_lcopts(kind):
+        return [Parts([name]), values]
+    own = names_in_methods(kind) - {*given, *computed}
+    return [kind, values + [pair for pair in _attributes(value).items() if pair[0] in own]]
+
+
+def _changed_fields(value: Any, listed: list[str]) -> list[tuple[str, Any]]:
+    """Return (name, value) for each public field that is neither `listed` nor at its default."""
+    defaults = {field.name: field.default for field in dataclasses.fields(value)}
+    names = [name for name in _LATER if name in defaults] + sorted(defaults.keys() - set(_LATER))
+    return [
+        (name, item)
+        for name in names
+        if name not in listed and not (name.startswith("_") and _is_lcopts(type(value)))
+        if type(item := getattr(value, name)) is not type(defaults[name])
+        or isinstance(item, np.ndarray)
+        or item != defaults[name]
+    ]
+
+
+def _unlisted_parts(value: Any) -> list[Any]:
+    """Return the public fields of any other of lcopt's objects, such as a `Run`, by name."""
+    if not dataclasses.is_dataclass(value):
+        return [_Computed(None)]
+    names = sorted(field.name for field in dataclasses.fields(value))
+    return [{name: getattr(value, name) for name in names if not name.startswith("_")}]
 
 
 def _beyond_items(collection: Any) -> list[Any]:
@@ -134,7 +278,7 @@ def _state(value: Any) -> Any:
         return _field_values(value)
     if kind.__module__.startswith("cvxpy.") and hasattr(value, "attributes"):
         return value.shape, value.attributes, value.value  # Not its id, which is a running count.
-    if hasattr(value, "__dict__") and (not installed(kind) or kind.__module__[:6] == "lcopt."):
+    if hasattr(value, "__dict__") and not installed(kind):
         return _attributes(value)
     if kind.__module__.startswith("numba.") and hasattr(value, "py_func"):
         return value.py_func
@@ -153,27 +297,10 @@ def _state(value: Any) -> Any:
 
 
 def _field_values(value: Any) -> list[Any]:
-    """Return a dataclass's fields. One that version 1 lacked counts only away from its default."""
-    values, fields = [], dataclasses.fields(value)
-    for field in fields:
-        item = getattr(value, field.name)
-        if not _is_later(field):
-            values.append(item)
-        elif not (isinstance(item, float) and item == field.default):
-            values.append((field.name, item))
-    if not installed(type(value)) and hasattr(value, "__dict__"):
-        names = {field.name for field in fields}
-        values += [pair for pair in _attributes(value).items() if pair[0] not in names]
-    return values
-
-
-def _is_later(field: dataclasses.Field[Any]) -> bool:
-    """Whether the table of fields has `field` from a later version than the first."""
-    return any(
-        field.name == each.name and field.metadata.get("check") is each.check
-        for each in QUANTITIES
-        if each.version > 1
-    )
+    """Return a dataclass's fields, and whatever else a user has set on it."""
+    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    others = _attributes(value) if not installed(type(value)) and hasattr(value, "__dict__") else {}
+    return [*fields.values(), *(pair for pair in others.items() if pair[0] not in fields)]
 
 
 def _attributes(value: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 
 from lcopt.files.records import version_for
 from lcopt.online.harvest_models import RandomPackets
-from lcopt.sweeps.digest import Digest, digest
+from lcopt.sweeps.digest import Digest, digest, is_repr
 from lcopt.system.link import Link
 from lcopt.times.series import elapsed_before, timed_power
 
@@ -88,7 +88,9 @@ class Grid:
             # A series on the link is aligned with the harvest's own elapsed time.
             if self.version > 1:
                 harvest += (elapsed_before(self.harvest),)
-        return digest((settings, self.runs, self.seeds, harvest, self.frames, self.options))
+        found = digest((settings, self.runs, self.seeds, harvest, self.frames, self.options))
+        reprs = any(is_repr(label) for each in self.settings for label in each.labels.values())
+        return found._replace(revised=found.revised or reprs)
 
     def batches(self, points: Iterable[int], most: int) -> list[list[int]]:
         """Group `points` by the policy that they share, so that it is built once for `most`."""

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from lcopt.check.certificate import TOLERANCE
 from lcopt.errors import InfeasibleError, InputError, UncertifiedWarning
 from lcopt.fast.method import warm_up
 from lcopt.offline import solve
@@ -44,6 +45,19 @@ def blank_result(grid: Grid) -> Result:
 def is_answer(result: Result) -> bool:
     """Whether a point needs no other try. That it is infeasible is an answer too."""
     return result["error"] is None or result["infeasible"]
+
+
+def agree(stored: Result, found: Result) -> bool:
+    """Whether two answers to one point are the same, as far as their proofs can tell."""
+    if stored["error"] is not None or found["error"] is not None:
+        return bool(stored["infeasible"] and found["infeasible"])
+    gaps = sum(abs(each["gap"]) for each in (stored, found) if math.isfinite(each["gap"]))
+    # Under an objective of the user's, two optima may differ in their bits.
+    return all(
+        math.isclose(stored[key], found[key], rel_tol=TOLERANCE + gaps)
+        for key in ("objective", *SHORTFALLS)
+        if not math.isnan(stored.get(key, math.nan))
+    )
 
 
 def failure(cause: str) -> Result:

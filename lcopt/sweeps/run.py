@@ -11,7 +11,7 @@ from lcopt.files.atomic import PathLike
 from lcopt.sweeps.arguments import make_grid
 from lcopt.sweeps.cluster import import_dask, run_on_cluster
 from lcopt.sweeps.grid import Grid
-from lcopt.sweeps.points import Outcome, Result, Runner, blank_result, compile_for, is_answer
+from lcopt.sweeps.points import Outcome, Result, Runner, blank_result, compile_for
 from lcopt.sweeps.store import Store
 from lcopt.system import checks
 from lcopt.system.link import Link
@@ -64,7 +64,7 @@ def sweep(
         objective: As for `solve`.
         free_start: As for `solve`.
         store: A file that keeps results as they come. The same call resumes from it, and tries
-            failed points again.
+            failed points again. If its hashes leave a doubt, a few stored points are solved again.
         workers: How many processes to run; by default, one for each core. 1 runs in this one.
         client: A Dask client, or a scheduler's address, to run on in place of local workers.
         progress: Whether to show a bar; by default, in a terminal or a notebook.
@@ -110,7 +110,10 @@ def sweep(
         kept, results, blank = None, {}, blank_result(grid)
         if store is not None:
             kept = stack.enter_context(Store(store, grid))
-            results = {point: r for point, r in kept.results.items() if is_answer(r)}
+            if kept.in_doubt:
+                with closing(_run(grid, kept.sample(), workers, client)) as outcomes:
+                    kept.confirm(outcomes)
+            results = dict(kept.results)
         left = [point for point in range(len(grid)) if point not in results]
         bar = stack.enter_context(_bar(len(grid), len(results), progress))
         for point, result in stack.enter_context(closing(_run(grid, left, workers, client))):

@@ -3,23 +3,30 @@
 It is JSON Lines: a header that identifies the sweep, then one line for each finished point. Lines
 are only ever added, so a kill costs at most the line being written, and that point runs again.
 A run locks the file before it reads or writes the header, so that no two runs mix their lines.
+
+A header's hashes usually say whether the store is this sweep's. Where they cannot, some stored
+points are solved again. If those agree, a line with `confirmed` and today's hashes is added, and
+stands for the header from then on.
 """
 
 import errno
 import json
 import math
 import os
+import random
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import IO, Any
 
 from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike, check_target
+from lcopt.sweeps.digest import is_repr
 from lcopt.sweeps.grid import Grid
-from lcopt.sweeps.points import Result, blank_result
+from lcopt.sweeps.points import SHORTFALLS, Outcome, Result, agree, blank_result, is_answer
 
 #: The newest version. A store gets the oldest that holds its sweep.
 FORMAT = 2
@@ -28,12 +35,22 @@ KIND = "lcopt sweep"
 #: The most seconds of results that a power cut can lose. Killing the process loses none.
 _SYNC_INTERVAL = 5.0
 
+#: The most points of each method or policy that are solved again to confirm a store.
+_MOST_SAMPLED = 16
+
+_DIFFERS = (
+    "holds another sweep: its link, harvest, values, methods, policies, seeds or rules differ from "
+    "these."
+)
+
 
 class Store:
     """An open store, which no other run can open. Leave its `with` block to close it.
 
     Attributes:
-        results: What earlier runs stored, by point.
+        results: The answers that earlier runs stored, by point.
+        in_doubt: Whether the hashes leave open that they are another sweep's. They may then be
+            used only after `confirm`.
     """
 
     def __init__(self, path: PathLike, grid: Grid) -> None:
@@ -41,6 +58,12 @@ class Store:
         self._path, self._grid, self._blank = check_target(path), grid, blank_result(grid)
         self._digest = grid.fingerprint()
         self.results: dict[int, Result] = {}
+        self.in_doubt = False
+        # What identifies the sweep. Without `computed`, it is as the earlier releases wrote it.
+        self._hashes: dict[str, Any] = {"sweep": self._digest.text}
+        if self._digest.revised:
+            self._hashes["computed"] = self._digest.computed
+        self._recorded = True
         with self._writing():
             self._file = self._path.open("a+b")
             try:
@@ -63,6 +86,36 @@ class Store:
             if time.monotonic() - self._synced > _SYNC_INTERVAL:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
+
+    def sample(self) -> list[int]:
+        """Return a few stored points, which meet each value of each field with every method."""
+        points = sorted(self.results)
+        random.Random(0).shuffle(points)  # Even steps could keep to one value of a field.
+        chosen, met, taken = [], set[tuple[Any, ...]](), Counter[str]()
+        for point in points:
+            labels = self._grid.labels(point)
+            values = {(labels["method"], *label) for label in labels.items()}
+            if values - met and taken[labels["method"]] < _MOST_SAMPLED:
+                chosen.append(point)
+                met |= values
+                taken[labels["method"]] += 1
+        return sorted(chosen)
+
+    def confirm(self, outcomes: Iterable[Outcome]) -> None:
+        """Refuse the store unless it agrees with the new `outcomes` of its `sample`."""
+        count = 0
+        for point, result in outcomes:
+            stored, found, count = self.results[point], self._blank | result, count + 1
+            if not agree(stored, found):
+                at = ", ".join(f"{name} {x}" for name, x in self._grid.labels(point).items())
+                raise self._refusal(
+                    f"holds another sweep: at {at} it has {_outline(stored)}, but this sweep "
+                    f"gives {_outline(found)}."
+                )
+        if not self._recorded and not self._digest.hidden:
+            with self._writing():
+                self._append(json.dumps({"confirmed": count, **self._hashes}))
+        self.in_doubt = False
 
     def __enter__(self) -> "Store":
         return self
@@ -87,7 +140,7 @@ class Store:
 
     def _begin(self) -> None:
         header = {"kind": KIND, "format": self._grid.version, "points": len(self._grid)}
-        self._append(json.dumps(header | {"sweep": self._digest.text}))
+        self._append(json.dumps(header | self._hashes))
         os.fsync(self._file.fileno())
         if self._digest.hidden:
             message = f"No later run will be able to resume from {self._path}. {self._unseen()}"
@@ -96,11 +149,20 @@ class Store:
     def _resume(self) -> None:
         self._file.seek(0)
         line = self._file.readline(1000)
-        self._check(_parse(line))
+        headers, fitting = [self._header(parse_line(line))], True
         for line in self._file:
-            if "kind" in (entry := _parse(line)):  # Stores were joined, or written with no lock.
-                self._check(entry)
-            self._recall(entry)
+            if "kind" in (entry := parse_line(line)):  # Stores were joined, or had no lock.
+                headers.append(self._header(entry))
+            elif "confirmed" in entry:
+                headers[-1] = {**headers[-1], **entry}
+            elif entry:
+                fitting &= self._recall(entry)
+        self.results = {point: each for point, each in self.results.items() if is_answer(each)}
+        doubted = {str(each.get("sweep")) for each in headers if not self._is_certain(each)}
+        if len(doubted) > 1 or (doubted and not fitting):
+            raise self._refusal(_DIFFERS)
+        self.in_doubt = bool(doubted)
+        self._recorded = self._hashes.items() <= headers[-1].items()
         if not line.endswith(b"\n"):
             self._append("")
 
@@ -108,24 +170,36 @@ class Store:
         self._file.write(line.encode() + b"\n")
         self._file.flush()
 
-    def _check(self, header: Mapping[str, Any]) -> None:
-        if header.get("kind") != KIND or type(header.get("format")) is not int:
+    def _header(self, entry: Mapping[str, Any]) -> Mapping[str, Any]:
+        if entry.get("kind") != KIND or type(entry.get("format")) is not int:
             raise InputError(f"{self._path} is not the store of a sweep; choose another name.")
-        if header["format"] > FORMAT:
+        if entry["format"] > FORMAT:
             raise InputError(
-                f"{self._path} is a store in format {header['format']}, newer than this lcopt's "
+                f"{self._path} is a store in format {entry['format']}, newer than this lcopt's "
                 f"{FORMAT}; upgrade lcopt, or choose another name."
             )
-        if header.get("sweep") != self._digest.text:
-            raise InputError(
-                f"{self._path} holds another sweep: its link, harvest, values, methods, policies, "
-                "seeds or rules differ from these. Choose another name, or delete the file."
-            )
-        if self._digest.hidden:
-            raise InputError(
-                f"{self._path} may hold another sweep. {self._unseen()} Then choose another name, "
-                "or delete the file."
-            )
+        return entry
+
+    def _is_certain(self, header: Mapping[str, Any]) -> bool:
+        """Whether `header` is this sweep's beyond doubt. Raise if it is another's beyond doubt."""
+        digest, same = self._digest, header.get("sweep") == self._digest.text
+        if digest.revised and "computed" not in header:  # An earlier release hashed in its own way.
+            if header.get("points") != len(self._grid):
+                raise self._refusal(_DIFFERS)
+            return same and not digest.hidden
+        if not same:
+            raise self._refusal(_DIFFERS)
+        if digest.hidden:
+            raise self._refusal(f"may hold another sweep. {self._unseen()}")
+        return digest.computed is not None and header.get("computed") == self._hashes.get(
+            "computed"
+        )
+
+    def _refusal(self, why: str) -> InputError:
+        return InputError(
+            f"{self._path} {why} Choose another name for this sweep's store. The stored results "
+            "are untouched: each is a line of JSON, and 'lcopt inspect' summarises them."
+        )
 
     def _unseen(self) -> str:
         return (
@@ -133,8 +207,8 @@ class Store:
             "that has changed. Let the sweep's functions read plain values and functions instead."
         )
 
-    def _recall(self, entry: Mapping[str, Any]) -> None:
-        """Keep a line's result if it is whole."""
+    def _recall(self, entry: Mapping[str, Any]) -> bool:
+        """Keep a line's result if it is whole. Return whether this sweep could have written it."""
         try:
             point, stored = entry["point"], {"infeasible": False, **entry["result"]}
             result = {
@@ -142,9 +216,17 @@ class Store:
                 for key, empty in self._blank.items()
             }
         except (KeyError, TypeError, ValueError):
-            return
-        if type(point) is int and 0 <= point < len(self._grid):
-            self.results[point] = result
+            return False
+        if type(point) is not int or not 0 <= point < len(self._grid):
+            return False
+        self.results[point] = result
+        at, labels = entry.get("at"), _strict(self._grid.labels(point))
+        return (
+            stored.keys() == result.keys()
+            and isinstance(at, dict)
+            and at.keys() == labels.keys()
+            and all(at[name] == label or is_repr(label) for name, label in labels.items())
+        )
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -171,12 +253,20 @@ def _lock(file: IO[bytes]) -> None:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def _parse(line: bytes) -> Mapping[str, Any]:
+def parse_line(line: bytes) -> dict[str, Any]:
+    """Return what a line of a store holds; nothing if it is damaged."""
     try:
-        entry = json.loads(line)
+        entry = json.loads(line, parse_constant=str)
     except (ValueError, RecursionError):
         return {}
     return entry if isinstance(entry, dict) else {}
+
+
+def _outline(result: Result) -> str:
+    if result["error"] is not None:
+        return f"the error {str(result['error']).rstrip('.')!r}"
+    figures = (key for key in ("objective", *SHORTFALLS) if key in result)
+    return ", ".join(f"{key} {result[key]:.9g}" for key in figures)
 
 
 def _strict(values: Mapping[str, Any]) -> dict[str, Any]:

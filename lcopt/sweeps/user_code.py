@@ -4,6 +4,7 @@ import dataclasses
 import dis
 import importlib
 import importlib.util
+import inspect
 import itertools
 import sys
 import sysconfig
@@ -87,6 +88,19 @@ def has_own_methods(kind: type) -> bool:
         if not installed(base)
         for name, member in vars(base).items()
     )
+
+
+def names_in_methods(kind: type) -> set[str]:
+    """Return every name and text in the methods that a user wrote for `kind`."""
+    return {
+        step.argval
+        for base in kind.__mro__
+        if not installed(base)
+        for member in vars(base).values()
+        if isinstance(function := inspect.unwrap(_function_in(member)), FunctionType)
+        for step in _instructions(function.__code__)
+        if isinstance(step.argval, str)
+    }
 
 
 def installed(thing: Any) -> bool:
