@@ -41,7 +41,7 @@ _NAMES = {
     "results.solution": ("Attempt", "Solution"),
     "studies.cross_validation": ("CrossValidation", "assert_optimal", "cross_validate"),
     "sweeps.run": ("plot_sweep", "sweep"),
-    "studies.figure_files": ("paper_figure",),
+    "studies.figures": ("paper_figure",),
     "studies.sizing.request": ("size",),
     "studies.sizing.result": ("Size",),
     "studies.sizing.tradeoff": ("TradeOff", "trade_off"),
@@ -155,7 +155,7 @@ if _TYPE_CHECKING:
     from lcopt.results.report import Report
     from lcopt.results.solution import Attempt, Solution
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate
-    from lcopt.studies.figure_files import paper_figure
+    from lcopt.studies.figures import paper_figure
     from lcopt.studies.sizing.request import size
     from lcopt.studies.sizing.result import Size
     from lcopt.studies.sizing.tradeoff import TradeOff, trade_off

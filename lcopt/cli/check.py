@@ -151,8 +151,8 @@ def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -
         tables = {result.name: result.to_frame() for result in results}
         write_csv(pd.concat(tables, names=["algorithm"]).reset_index(), args.out)
     if args.plot:
+        from lcopt.plots.cross_validation import plot_losses
         from lcopt.plots.style import Canvas
-        from lcopt.studies.loss_plot import plot_losses
 
         trials = {result.name: result.trials for result in results}
         plot_losses(trials, args.tolerance, args.plot, Canvas(**picture_flags.keywords(args)))

@@ -65,7 +65,7 @@ def run(args: argparse.Namespace) -> int:
         rows = header.table.to_frame()
         write_csv(rows.assign(left_out=left_out) if left_out else rows, args.csv)
     if args.plot is not None:
-        from lcopt.plots.run import plot_run
+        from lcopt.plots.policies import plot_run
         from lcopt.plots.style import Canvas
 
         plot_run(flashed, args.plot, Canvas(**look), setting.left_out)

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Write the figures, and name each file."""
-    from lcopt.studies.figure_files import write_figures
+    from lcopt.studies.figures import write_figures
 
     files = write_figures(
         args.out, quick=args.quick, suffix=args.format, **picture_flags.keywords(args)

@@ -77,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
         left_out = {"left_out": ", ".join(setting.left_out)} if setting.left_out else {}
         write_csv(table.assign(**left_out), args.out)
     if args.plot is not None:
-        from lcopt.plots.comparison import plot_comparison
+        from lcopt.plots.policies import plot_comparison
         from lcopt.plots.style import Canvas
 
         plot_comparison(comparison, args.plot, Canvas(**look), setting.left_out)

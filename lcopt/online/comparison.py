@@ -142,7 +142,7 @@ class Comparison:
 
         The arguments are those of `Solution.plot`. The picture has one panel.
         """
-        from lcopt.plots.comparison import plot_comparison
+        from lcopt.plots.policies import plot_comparison
         from lcopt.plots.style import Canvas
 
         return plot_comparison(self, path, Canvas(width, axes, footnote))

@@ -117,7 +117,7 @@ class Run:
 
         The arguments are those of `Solution.plot`.
         """
-        from lcopt.plots.run import plot_run
+        from lcopt.plots.policies import plot_run
         from lcopt.plots.style import Canvas
 
         return plot_run(self, path, Canvas(width, axes, footnote))

@@ -20,9 +20,8 @@ Examples:
     True
 """
 
-from lcopt.paper.lsc import algorithm_3, theorem_5
+from lcopt.paper.lsc import active_layers, algorithm_3, layer_caps, lemma_7, theorem_4, theorem_5
 from lcopt.paper.ltm import algorithm_1, algorithm_2, theorem_2
-from lcopt.paper.water_filling import active_layers, layer_caps, lemma_7, theorem_4
 
 __all__ = [
     "active_layers",

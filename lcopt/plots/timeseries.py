@@ -1,4 +1,7 @@
-"""Panels of values in time, which stay readable from two frames to millions."""
+"""Panels of values in time, and the picture of a harvest that is made of them.
+
+They stay readable from two frames to millions.
+"""
 
 import math
 from datetime import datetime
@@ -6,10 +9,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib import dates
+from matplotlib.figure import Figure
 
-from lcopt.plots.style import plain, scale_axis
+from lcopt.files.atomic import PathLike
+from lcopt.plots.style import COLORS, Canvas, plain, scale_axis
 from lcopt.system.checks import Array
-from lcopt.system.harvest import edges_of
+from lcopt.system.harvest import Trace, describe_length, edges_of
+from lcopt.system.packets import Packets
 from lcopt.system.per_frame import PerFrame
 from lcopt.times.timeline import span
 
@@ -127,3 +133,44 @@ def label_axis(panel: Any, name: str, unit: str) -> None:
     top = panel.dataLim.y1 if 0 < panel.dataLim.y1 < math.inf else 1.0
     panel.set_ylim(-0.02 * top, 1.12 * top)
     panel.set_ylabel(scale_axis(panel.yaxis, name, unit).replace("\n ", "\n"))
+
+
+def plot_trace(trace: Trace, path: PathLike | None, canvas: Canvas) -> Figure:
+    """Draw `trace`, and save the picture to `path` if there is one."""
+    power, energy = panels = _panels(canvas)
+    time = TimeAxis(len(trace), trace.step, trace.start)
+    time.draw(power, trace.power, COLORS[3], fill=True)
+    gathered = np.cumsum(np.add.reduceat(trace.power * trace.step, time.first))
+    energy.plot(time.x, np.append(0.0, gathered), color=COLORS[2])
+    label_axis(power, "Harvest", "W")
+    label_axis(energy, "Energy so far", "J")
+    time.label(panels)
+    step = describe_length(trace.step) if np.ndim(trace.step) else span(trace.step)
+    canvas.title(power, f"{len(trace):,} steps of {step}, {trace.energy:.6g} J", "left")
+    return canvas.finish(path, time.footnote())
+
+
+def plot_packets(packets: Packets, path: PathLike | None, canvas: Canvas) -> Figure:
+    """Draw `packets`, and save the picture to `path` if there is one."""
+    arrivals, energy = panels = _panels(canvas)
+    lengths = packets._lengths
+    if lengths is None:
+        time = TimeAxis(len(packets), 1.0, None)
+        time.x = time.seconds
+    else:
+        time = TimeAxis(len(packets), lengths, packets.start)
+    time.draw_packets(arrivals, packets.energy, COLORS[3])
+    draw_line(energy, time.x, np.cumsum(np.add.reduceat(packets.energy, time.first)), COLORS[2])
+    label_axis(arrivals, "Packets", "J")
+    label_axis(energy, "Energy so far", "J")
+    time.label(panels)
+    if lengths is None:
+        energy.set_xlabel("Frame")
+        energy.locator_params("x", integer=True)
+    canvas.title(arrivals, f"{len(packets):,} packets, {packets.energy.sum():.6g} J", "left")
+    return canvas.finish(path, f"Each stem sums {time.run:,} packets." if time.run > 1 else "")
+
+
+def _panels(canvas: Canvas) -> list[Any]:
+    names = ("harvest", "energy so far")
+    return canvas.panels(2, size=(9.0, 5.0), print_height=3.0, names=names, sharex=True)

@@ -12,11 +12,21 @@ from lcopt.check.survival import check_alive
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.files.atomic import PathLike, check_target
 from lcopt.offline import METHODS
-from lcopt.studies.algorithms import Algorithm, as_scheduler, name_of, own_link
 from lcopt.studies.random_instances import HarvestRanges, Ranges
-from lcopt.studies.shrinking import shrink as shrink_failure
-from lcopt.studies.trial_tables import describe_instance, table_row
-from lcopt.studies.trials import FAILURES, OUTCOMES, Trial, percent, run_trial
+from lcopt.studies.random_instances import shrink as shrink_failure
+from lcopt.studies.trials import (
+    FAILURES,
+    OUTCOMES,
+    Algorithm,
+    Trial,
+    as_scheduler,
+    describe_instance,
+    name_of,
+    own_link,
+    percent,
+    run_trial,
+    table_row,
+)
 from lcopt.system import checks
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
@@ -106,8 +116,8 @@ class CrossValidation:
         footnote: bool = True,
     ) -> "Figure":
         """Draw the outcomes and the losses, in two panels, as `Solution.plot` draws."""
+        from lcopt.plots.cross_validation import plot_losses
         from lcopt.plots.style import Canvas
-        from lcopt.studies.loss_plot import plot_losses
 
         canvas = Canvas(width, axes, footnote)
         return plot_losses({self.name: self.trials}, self.tolerance, path, canvas)

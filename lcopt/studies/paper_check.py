@@ -7,8 +7,8 @@ from typing import Any
 
 from lcopt import paper
 from lcopt.offline import solve
-from lcopt.studies.algorithms import Algorithm
 from lcopt.studies.cross_validation import CrossValidation, cross_validate
+from lcopt.studies.trials import Algorithm
 
 CORRECTED = "closed-form"
 

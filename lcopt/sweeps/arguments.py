@@ -1,25 +1,40 @@
-"""Check the arguments of `sweep`, before any work starts, and make them a grid."""
+"""The arguments of `sweep`: which fields can vary, and the grid that their values make.
 
+All of them are checked before any work starts.
+"""
+
+import dataclasses
+import itertools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.files import units
+from lcopt.files import datasheet, units
 from lcopt.offline import METHODS
 from lcopt.online.harvest_models import HarvestModel
-from lcopt.sweeps.axes import AREA, HARVEST_SCALE, Axes, builder, combinations, read_axes
-from lcopt.sweeps.grid import Grid, Setting
-from lcopt.sweeps.points import BLANK, SHORTFALLS, describe
+from lcopt.sweeps.points import BLANK, SHORTFALLS, Grid, Setting, describe
 from lcopt.system import checks
 from lcopt.system.harvest import Trace, as_trace
+from lcopt.system.link import QUANTITIES, Link
 from lcopt.system.packets import Packets
+from lcopt.system.rate import SnrGap
 from lcopt.times.series import timed_power
 
 MOST_POINTS = 1_000_000
+
+#: The fields that scale the harvest, and leave the link as it is.
+HARVEST_SCALE, AREA = "harvest_scale", "area"
+
+#: The values of each varied field, by the label that the table shows for them.
+Axes = dict[str, dict[Any, Any]]
+Builder = Callable[..., Link]
+
+_PARTS = ("battery", "battery.losses", "rate_function")
+_DERIVED = ("snr_gap", "extra_path_loss")
 
 
 def make_grid(
@@ -145,3 +160,142 @@ def _check_size(points: int) -> None:
             f"This sweep has at least {points:,} points, above the limit of {MOST_POINTS:,}; "
             "give fewer values, or split it."
         )
+
+
+def read_axes(vary: Any) -> Axes:
+    """Return a user's `vary` with every value labelled."""
+    if not isinstance(vary, Mapping) or not all(isinstance(name, str) for name in vary):
+        raise InputError(f"vary is {vary!r}; give a dict such as {{'capacity': [0.01, 0.1]}}.")
+    by_frame = {each.name for each in QUANTITIES if each.by_frame}
+    return {name: labelled(f"vary[{name!r}]", vary[name], name in by_frame) for name in vary}
+
+
+def combinations(axes: Axes) -> Iterable[tuple[dict[str, Any], dict[str, Any]]]:
+    """Yield every combination as (labels, values), with the last field changing fastest."""
+    for labels in itertools.product(*axes.values()):
+        named = dict(zip(axes, labels, strict=True))
+        yield named, {name: axes[name][label] for name, label in named.items()}
+
+
+def builder(link: Any, axes: Axes) -> Builder:
+    """Return the function that makes a link from one value of each of `axes`."""
+    if callable(link) and not isinstance(link, type):
+        return lambda **values: checks.instance_of("What link returns", link(**values), Link)
+    checks.instance_of("link", link, Link)
+    known = _paths(link, axes)
+    paths: dict[str, str] = {}
+    for name in axes:
+        if name == AREA:
+            raise InputError(
+                "vary has 'area'; pass area= too, the panel's area in m² at which the harvest is "
+                "given, or vary harvest_scale."
+            )
+        if name not in known:
+            short = [*(key for key in known if "." not in key), HARVEST_SCALE]
+            raise InputError(
+                f"{name!r} is not a field of this link.{checks.suggest(name, short)} Vary "
+                f"{', '.join(short)}, or pass a function that builds the link from your own fields."
+            )
+        if known[name] in paths.values():
+            raise InputError(f"vary names {known[name]} twice; keep one.")
+        paths[name] = known[name]
+    return lambda **values: _vary(link, {paths[name]: value for name, value in values.items()})
+
+
+def labelled(field: str, values: Any, by_frame: bool = False) -> dict[Any, Any]:
+    """Return a list of values, or a dict of them, by the label that the table shows for each."""
+    if isinstance(values, Mapping):
+        pairs = [(_label(label), value) for label, value in values.items()]
+    elif isinstance(values, str | set) or not np.iterable(values):
+        raise InputError(f"{field} is {values!r}; give a list of values.")
+    else:
+        items = [value.item() if isinstance(value, np.generic) else value for value in values]
+        pairs = [(_label(value), value) for value in items]
+        if by_frame:
+            pairs = [
+                (f"series {n}" if np.iterable(value) and len(str(label)) > 40 else label, value)
+                for n, (label, value) in enumerate(pairs, 1)
+            ]
+    if not pairs:
+        raise InputError(f"{field} is empty; give at least one value.")
+    by_label = dict(pairs)
+    if len(by_label) < len(pairs):
+        raise InputError(
+            f"{field} has two values that look alike; drop one, or give a dict of label to value."
+        )
+    return by_label
+
+
+def _label(value: Any) -> Any:
+    """Return a number or a text that stands for `value` in the table, in every process."""
+    if isinstance(value, str | bool):
+        return value
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if isinstance(value, numbers.Real):
+        return "nan" if math.isnan(value) else float(value)
+    return type(value).__name__ if " at 0x" in repr(value) else repr(value)
+
+
+def _paths(link: Link, axes: Axes) -> dict[str, str]:
+    """Return the dotted path of every field, by each name that it goes by."""
+    known = {field.name: field.name for field in dataclasses.fields(link)}
+    for part in _PARTS:
+        names = [name for name, path in known.items() if path == part]
+        owners = [value for name in names for value in axes.get(name, {}).values()]
+        for owner in owners or [_get(link, part)]:
+            for field in dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ():
+                path = f"{part}.{field.name}"
+                known |= {path: path, path.removeprefix("battery."): path}
+                known.setdefault(field.name, path)
+    return known | {name: name for name in _DERIVED}
+
+
+def _get(link: Link, path: str) -> Any:
+    owner: Any = link
+    for name in path.split("."):
+        owner = getattr(owner, name)
+    return owner
+
+
+def _vary(link: Link, changes: dict[str, Any]) -> Link:
+    if "snr_gap" in changes:
+        changes["rate_function"] = SnrGap(changes.pop("snr_gap"))
+    if "extra_path_loss" in changes:
+        channel = changes.get("channel", link.channel)
+        changes["channel"] = channel.with_path_loss(changes.pop("extra_path_loss"))
+    varied: Link = _replace(link, changes | _converted(link, changes))
+    return varied
+
+
+def _converted(link: Link, changes: Mapping[str, Any]) -> dict[str, float]:
+    """Return those of `changes` that are texts with a unit, such as "150 mAh", in SI units."""
+    battery = changes.get("battery", link.battery)
+    losses = changes.get("battery.losses", getattr(battery, "losses", None))
+    voltage = changes.get("battery.losses.voltage", getattr(losses, "voltage", None))
+    voltages, converted = datasheet.Voltages(voltage), dict[str, float]()
+    for each in QUANTITIES:
+        path = f"{each.part}.{each.name}".removeprefix("link.")
+        if not isinstance(text := changes.get(path), str):
+            continue
+        if each.name == "leakage":
+            capacity = {**changes, **converted}.get("battery.capacity", battery.capacity)
+            converted[path] = datasheet.leakage(each.name, text, capacity, voltages)
+        elif each.name == "path_gain":
+            converted[path] = datasheet.ratio(each.name, text)
+        else:
+            converted[path] = voltages.convert(each.name, text, each.unit)
+    return converted
+
+
+def _replace(owner: Any, changes: Mapping[str, Any]) -> Any:
+    """Apply all changes to each part at once, so that no half-changed part is checked."""
+    own = {path: value for path, value in changes.items() if "." not in path}
+    for part in {path.partition(".")[0] for path in changes if "." in path}:
+        inner = {
+            path.removeprefix(f"{part}."): value
+            for path, value in changes.items()
+            if path.startswith(f"{part}.")
+        }
+        own[part] = _replace(own.get(part, getattr(owner, part)), inner)
+    return dataclasses.replace(owner, **own)

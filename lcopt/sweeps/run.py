@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.files.atomic import PathLike
 from lcopt.sweeps.arguments import make_grid
-from lcopt.sweeps.cluster import import_dask, run_on_cluster
-from lcopt.sweeps.grid import Grid
-from lcopt.sweeps.points import Outcome, Result, Runner, blank_result, compile_for
+from lcopt.sweeps.points import Grid, Outcome, Result, Runner, blank_result, compile_for
 from lcopt.sweeps.store import Store
 from lcopt.system import checks
 from lcopt.system.link import Link
@@ -102,6 +100,8 @@ def sweep(
     if client is not None:
         if workers is not None:
             raise InputError("workers counts local processes; leave it out when using a cluster.")
+        from lcopt.sweeps.workers import import_dask
+
         import_dask()
     elif workers is not None:
         checks.count("workers", workers)
@@ -168,6 +168,8 @@ def _run(
     if not points:
         return
     if client is not None:
+        from lcopt.sweeps.workers import run_on_cluster
+
         yield from run_on_cluster(grid, grid.batches(points, _LARGEST_BATCH), client)
         return
     if workers is None:

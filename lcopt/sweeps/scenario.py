@@ -12,8 +12,7 @@ from lcopt.files import datasheet, units
 from lcopt.files.scenario import Scenario, ScenarioFile
 from lcopt.files.scenario_battery import LOSS_KEYS, VOLTAGE_KEYS, battery_value, read_voltages
 from lcopt.online.catalogue import fit_law
-from lcopt.sweeps.arguments import MOST_POINTS
-from lcopt.sweeps.axes import AREA, HARVEST_SCALE, labelled
+from lcopt.sweeps.arguments import AREA, HARVEST_SCALE, MOST_POINTS, labelled
 from lcopt.system import checks
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance

@@ -25,8 +25,7 @@ from typing import IO, Any
 from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike, check_target
 from lcopt.sweeps.digest import is_repr
-from lcopt.sweeps.grid import Grid
-from lcopt.sweeps.points import SHORTFALLS, Outcome, Result, agree, blank_result, is_answer
+from lcopt.sweeps.points import SHORTFALLS, Grid, Outcome, Result, agree, blank_result, is_answer
 
 #: The newest version. A store gets the oldest that holds its sweep.
 FORMAT = 2

@@ -100,7 +100,7 @@ class Trace:
     ) -> "Figure":
         """Draw the power and the energy so far, in two panels, as `Solution.plot` draws."""
         from lcopt.plots.style import Canvas
-        from lcopt.plots.trace import plot_trace
+        from lcopt.plots.timeseries import plot_trace
 
         return plot_trace(self, path, Canvas(width, axes, footnote))
 

@@ -84,7 +84,7 @@ class Packets:
     ) -> "Figure":
         """Draw the packets and the energy so far, in two panels, as `Solution.plot` draws."""
         from lcopt.plots.style import Canvas
-        from lcopt.plots.trace import plot_packets
+        from lcopt.plots.timeseries import plot_packets
 
         return plot_packets(self, path, Canvas(width, axes, footnote))
 

@@ -11,7 +11,6 @@ import pytest
 
 import lcopt
 from benchmarks import sweep as ways
-from lcopt.sweeps import cluster as sweeps_dask
 from lcopt.sweeps import workers as sweeps_workers
 from tests.instances import paper_link
 
@@ -115,7 +114,7 @@ def test_on_dask_a_point_that_kills_its_workers_fails_alone(client):
 
 def test_a_cluster_with_no_worker_left_ends_the_sweep(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(sweeps_dask, "_EMPTY_SECONDS", 1.0)
+    monkeypatch.setattr(sweeps_workers, "_EMPTY_SECONDS", 1.0)
     with ways.loopback_cluster(1) as client:
         for nanny in client.cluster.workers.values():
             nanny.process.on_exit = None  # As where nothing restarts a worker.
@@ -127,7 +126,7 @@ def test_a_cluster_with_no_worker_left_ends_the_sweep(monkeypatch):
 
 def test_a_scheduler_that_is_not_there(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(sweeps_dask, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(sweeps_workers, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as ours:
         ours.bind(("127.0.0.1", 0))
         with pytest.raises(lcopt.InputError, match="No Dask scheduler"):

@@ -69,8 +69,8 @@ class TradeOff:
 
         The arguments are those of `Solution.plot`.
         """
+        from lcopt.plots.size import plot_trade_off
         from lcopt.plots.style import Canvas
-        from lcopt.plots.tradeoff import plot_trade_off
 
         return plot_trade_off(self, path, Canvas(width, axes, footnote))
 
