@@ -4,10 +4,9 @@ import argparse
 import dataclasses
 import inspect
 import types
-from importlib import import_module
 
 import lcopt
-from lcopt.cli.main import COMMANDS
+from lcopt.cli.main import COMMANDS, declare
 from tests.instances import DATA
 
 SNAPSHOT = DATA / "interface.txt"
@@ -47,7 +46,7 @@ def describe_module(module):
 def describe_commands():
     for command in COMMANDS:
         parser = argparse.ArgumentParser(add_help=False)
-        import_module(f"lcopt.cli.{command}").add_arguments(parser)
+        declare(command, parser)
         for action in parser._actions:
             yield f"$ lcopt {command} {' '.join(action.option_strings) or action.dest.upper()}"
 

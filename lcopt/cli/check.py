@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lcopt.check.certificate import TOLERANCE
-from lcopt.cli import picture_flags
-from lcopt.cli.functions import load_function
+from lcopt.cli import flags
+from lcopt.cli.flags import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
 from lcopt.files.atomic import check_targets, make_folder
@@ -21,11 +21,9 @@ from lcopt.system.instance import Instance
 if TYPE_CHECKING:
     from lcopt.studies.cross_validation import CrossValidation
 
-SUMMARY = "Check an algorithm against the proven optimum; by default, the paper's algorithms."
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's arguments."""
+def add_check(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `lcopt check`."""
     add = parser.add_argument
     add(
         "algorithm",
@@ -52,10 +50,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write a CSV table with one row for each instance")
     add("--plot", metavar="FILE", help="draw the outcomes and losses, as .png, .pdf or .svg")
-    picture_flags.add_arguments(parser)
+    flags.add_picture(parser)
 
 
-def run(args: argparse.Namespace) -> int:
+def run_check(args: argparse.Namespace) -> int:
     """Print what was found. The status is 1 if the named algorithm, or lcopt's own, fails."""
     from lcopt.files.scenario import read_scenario
     from lcopt.studies.cross_validation import cross_validate
@@ -115,7 +113,7 @@ def _check_outputs(args: argparse.Namespace, inputs: list[Any]) -> None:
     folder = Path(args.folder).expanduser()
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--folder is {folder}, which is a file; name a folder.")
-    picture_flags.keywords(args)
+    flags.picture_keywords(args)
 
 
 def _save(result: "CrossValidation", folder: Path) -> Path | None:
@@ -155,7 +153,7 @@ def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -
         from lcopt.plots.style import Canvas
 
         trials = {result.name: result.trials for result in results}
-        plot_losses(trials, args.tolerance, args.plot, Canvas(**picture_flags.keywords(args)))
+        plot_losses(trials, args.tolerance, args.plot, Canvas(**flags.picture_keywords(args)))
 
 
 def _table(results: list["CrossValidation"]) -> str:

@@ -1,34 +1,43 @@
 """`lcopt inspect`: show how a harvest file is read, or what one of lcopt's own files holds."""
 
 import argparse
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
-from lcopt.cli import harvest_flags, inspect_saved, picture_flags
+import numpy as np
+
+from lcopt.cli import flags
 from lcopt.cli.output import print_fields, print_json, with_prefix
 from lcopt.errors import InputError
+from lcopt.system.checks import Array
+from lcopt.system.harvest import rebin
 
-SUMMARY = "Show how a harvest file is read, or summarise a saved solution, policy or sweep."
+#: A summary: its lines as (label, text), and the same for JSON.
+_Summary = tuple[list[tuple[str, str]], dict[str, Any]]
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the command's arguments."""
+def add_inspect(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `lcopt inspect`."""
     parser.add_argument("file", help="a logger's file, a weather file, or one that lcopt saved")
     parser.add_argument(
         "--plot", metavar="FILE", help="draw the trace or the solution into a PNG, PDF or SVG file"
     )
     parser.add_argument("--json", action="store_true", help="print only JSON, in SI units")
-    picture_flags.add_arguments(parser)
-    harvest_flags.add_arguments(parser)
+    flags.add_picture(parser)
+    flags.add_harvest(parser)
 
 
-def run(args: argparse.Namespace) -> int:
+def run_inspect(args: argparse.Namespace) -> int:
     """Read the file, and report on it."""
-    picture, reading = picture_flags.keywords(args, [args.file]), harvest_flags.keywords(args)
-    if (kind := inspect_saved.kind_of(args.file)) is None:
+    picture, reading = flags.picture_keywords(args, [args.file]), flags.harvest_keywords(args)
+    if (kind := kind_of(args.file)) is None:
         _report_harvest(args, picture, reading)
     elif reading:
-        flags = ", ".join(f"--{name.replace('_', '-')}" for name in reading)
-        raise InputError(f"{args.file} was saved by lcopt, and is no harvest; leave out {flags}.")
+        given = ", ".join(f"--{name.replace('_', '-')}" for name in reading)
+        raise InputError(f"{args.file} was saved by lcopt, and is no harvest; leave out {given}.")
     else:
         _report_saved(args, picture, kind)
     if args.plot and not args.json:
@@ -41,9 +50,9 @@ def _report_saved(args: argparse.Namespace, picture: dict[str, Any], kind: str) 
 
     saved: Any = load(args.file) if kind == "saved" else None
     if saved is None:
-        fields, record = inspect_saved.summarise_store(args.file)
+        fields, record = summarise_store(args.file)
     else:
-        fields, record = inspect_saved.summarise_saved(saved)
+        fields, record = summarise_saved(saved)
     if args.plot and record["kind"] != "solution":
         raise InputError(f"{args.file} holds a {record['kind']}, which --plot does not draw.")
     if args.plot:
@@ -78,7 +87,6 @@ def _report_harvest(
             }
         )
         return
-    from lcopt.plots.sketch import sketch
 
     print_fields(
         [
@@ -91,3 +99,131 @@ def _report_harvest(
     print("", *(f"- {note}" for note in trace.notes), "", sep="\n")
     top, rows = sketch(trace.power)
     print(f"Mean power over time, from 0 to {with_prefix(top, 'W')}:", *rows, sep="\n")
+
+
+def kind_of(path: str) -> str | None:
+    """Return "saved" for a solution or a policy, "sweep" for a store, or None for other files."""
+    try:
+        source = Path(path).expanduser()
+        if not source.is_file():  # A pipe can be read only once.
+            return None
+        with source.open("rb") as stream:
+            head = stream.readline(1000)
+            stream.seek(0)
+            first = stream.read(40)
+    except (OSError, ValueError, RuntimeError):
+        return None  # The reader of harvests says what is wrong.
+    if first.startswith(b"PK") and first[30:] == b"lcopt.json":
+        return "saved"
+    return "sweep" if _entry(head).get("kind") == "lcopt sweep" else None
+
+
+def summarise_saved(saved: Any) -> _Summary:
+    """Return the summary of what `lcopt.load` gave."""
+    from lcopt.cli.output import solution_fields, solution_record
+    from lcopt.results.solution import Solution
+
+    if isinstance(saved, Solution):
+        fields = [("File", "a saved solution, with the figures as they were saved")]
+        return [*fields, *solution_fields(saved)], {"kind": "solution"} | solution_record(saved)
+    link, capacity = saved.link, saved.link.battery.capacity
+    record = {
+        "kind": "policy",
+        "strategy": link.strategy,
+        "timing": link.timing,
+        "layers": link.channel.layers,
+        "frame_length": link.frame_length,
+        "capacity": capacity,
+        "law": repr(saved.law),
+        "average_rate": saved.average_rate,
+    }
+    fields = [
+        ("File", "a saved stationary policy"),
+        ("Link", f"{link.strategy.upper()}, {link.timing}, {link.channel.layers:,} layers"),
+        ("Frame", f"{link.frame_length:g} s"),
+        ("Battery", "unlimited" if math.isinf(capacity) else with_prefix(capacity, "J")),
+        ("Harvest law", repr(saved.law)),
+        ("Average rate", with_prefix(saved.average_rate, "bit/s", 6)),
+    ]
+    return fields, record
+
+
+def summarise_store(path: str) -> _Summary:
+    """Return how far a sweep has come, what it varies, and its best point so far."""
+    from lcopt.sweeps.store import FORMAT
+
+    lines = _entries(path)
+    header = next(lines, {})
+    points, version = header.get("points"), header.get("format")
+    if type(points) is not int or type(version) is not int:
+        raise InputError(f"{path} is the store of a sweep, but its first line is damaged.")
+    if version > FORMAT:
+        raise InputError(
+            f"{path} is a store in format {version}, newer than this lcopt's {FORMAT}; upgrade "
+            "lcopt to open it."
+        )
+    done = {
+        entry["point"]: entry
+        for entry in lines
+        if type(entry.get("point")) is int
+        and 0 <= entry["point"] < points
+        and all(isinstance(entry.get(key), dict) for key in ("at", "result"))
+    }
+    entries = [done[point] for point in sorted(done)]
+    axes: dict[str, dict[str, Any]] = {}
+    for name, value in (label for entry in entries for label in entry["at"].items()):
+        axes.setdefault(name, {})[_text(value)] = value
+    infeasible = sum(entry["result"].get("infeasible") is True for entry in entries)
+    failed = sum(bool(entry["result"].get("error")) for entry in entries) - infeasible
+    certified = sum(entry["result"].get("certified") is True for entry in entries)
+    rated = [entry for entry in entries if isinstance(entry["result"].get("average_rate"), float)]
+    best = max(rated, key=lambda entry: entry["result"]["average_rate"], default=None)
+    counts = {"certified": certified, "failed": failed, "infeasible": infeasible}
+    counted = ", ".join(f"{count:,} {name}" for name, count in counts.items())
+    fields = [
+        ("File", "the store of a sweep"),
+        ("Points", f"{len(done):,} of {points:,} done, {counted}"),
+        *((f"Values of {name}", _some(list(values))) for name, values in axes.items()),
+    ]
+    if best:
+        at = ", ".join(f"{name} {_text(value)}" for name, value in best["at"].items())
+        rate = with_prefix(best["result"]["average_rate"], "bit/s", 6)
+        fields.append(("Highest rate", f"{rate} at {at}"))
+    record = {"kind": "sweep", "points": points, "done": len(done)} | counts
+    values = {name: list(values.values()) for name, values in axes.items()}
+    return fields, record | {"values": values, "best": best}
+
+
+def _entries(path: str) -> Iterator[dict[str, Any]]:
+    with Path(path).expanduser().open("rb") as lines:
+        yield from map(_entry, lines)
+
+
+def _entry(line: bytes) -> dict[str, Any]:
+    try:
+        entry = json.loads(line, parse_constant=str)
+    except (ValueError, RecursionError):
+        return {}
+    return entry if isinstance(entry, dict) else {}
+
+
+def _text(value: Any) -> str:
+    return f"{value:g}" if isinstance(value, float) else repr(value)
+
+
+def _some(values: list[str]) -> str:
+    if len(values) > 8:
+        return f"{', '.join(values[:4])}, ..., {values[-1]} ({len(values):,} in all)"
+    return ", ".join(values)
+
+
+def sketch(values: Array, width: int = 72, height: int = 6) -> tuple[float, list[str]]:
+    """Return the top of the scale and the lines of a bar chart of values that are not negative."""
+    means = rebin(np.arange(values.size + 1.0), values, values.size / width)[:width]
+    top = float(means.max())
+    halves = np.rint(2 * height * means / (top or 1.0))
+    rows = [
+        "|" + "".join(" .#"[int(np.clip(bar - 2 * level, 0, 2))] for bar in halves).rstrip()
+        for level in reversed(range(height))
+    ]
+    return top, [*rows, "+" + "-" * width]

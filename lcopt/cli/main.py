@@ -1,7 +1,7 @@
 """The `lcopt` command: choose a subcommand, and turn errors into messages and exit statuses.
 
-Each subcommand is a module of this folder with `SUMMARY`, `add_arguments(parser)` and
-`run(args)`, which returns the exit status.
+The module of a subcommand NAME has `add_NAME(parser)`, which declares its arguments, and
+`run_NAME(args)`, which returns the exit status.
 """
 
 import argparse
@@ -17,18 +17,34 @@ from typing import Any
 from lcopt import __version__
 from lcopt.errors import InputError, LcoptError
 
-COMMANDS = (
-    "demo",
-    "init",
-    "solve",
-    "size",
-    "check",
-    "simulate",
-    "export",
-    "sweep",
-    "figures",
-    "inspect",
-)
+#: Each subcommand with its module in this folder and its summary.
+COMMANDS = {
+    "demo": (
+        "paper",
+        "Solve the paper's 50-frame setting with both strategies, and draw the schedules.",
+    ),
+    "init": ("solve", "Write a commented scenario that solves as it stands."),
+    "solve": ("solve", "Find the optimal schedule of a scenario, and prove it."),
+    "size": (
+        "size",
+        "Find the least battery, panel or time that meets a scenario's load and rules.",
+    ),
+    "check": (
+        "check",
+        "Check an algorithm against the proven optimum; by default, the paper's algorithms.",
+    ),
+    "simulate": ("policies", "Compare online policies with the offline optimum on a scenario."),
+    "export": ("policies", "Write a policy for a scenario as a lookup table in one C99 header."),
+    "sweep": (
+        "sweep",
+        "Vary a scenario over methods, policies and seeds, into one table and a plot.",
+    ),
+    "figures": ("paper", "Draw the paper's figures, and write their data as CSV."),
+    "inspect": (
+        "inspect",
+        "Show how a harvest file is read, or summarise a saved solution, policy or sweep.",
+    ),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -60,6 +76,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
+def declare(command: str, parser: argparse.ArgumentParser) -> None:
+    """Give `parser` the arguments of `command`, and as `run` the function that runs it."""
+    module = import_module(f"lcopt.cli.{COMMANDS[command][0]}")
+    getattr(module, f"add_{command}")(parser)
+    parser.set_defaults(run=getattr(module, f"run_{command}"))
+
+
 def _run(words: list[str]) -> int:
     # A command that is named does not pay for importing the others.
     parser = _parser(words[:1] if words and words[0] in COMMANDS else COMMANDS)
@@ -83,12 +106,10 @@ def _parser(commands: Iterable[str]) -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"lcopt {__version__}")
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
     for name in commands:
-        module = import_module(f"lcopt.cli.{name}")
-        subparser = subparsers.add_parser(
-            name, help=module.SUMMARY, description=module.SUMMARY, allow_abbrev=False
+        summary = COMMANDS[name][1]
+        declare(
+            name, subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         )
-        module.add_arguments(subparser)
-        subparser.set_defaults(run=module.run)
     return parser
 
 

@@ -1,14 +1,56 @@
-"""Printing that the commands share."""
+"""What the commands print alike, for a reader and as JSON: values, and a solution in brief."""
 
 import dataclasses
 import json
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import date
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from lcopt.files.units import prefix
+from lcopt.results.energy import energy_uses
+from lcopt.results.wording import (
+    describe_dual,
+    dual_unit,
+    maximises_bits,
+    objective_name,
+    objective_unit,
+)
+from lcopt.system.harvest import describe_length
+from lcopt.system.instance import Instance
+from lcopt.system.packets import Packets
+from lcopt.system.per_frame import PerFrame
+from lcopt.times.timeline import span
+
+if TYPE_CHECKING:
+    from lcopt.results.solution import Solution
+
+_KEYS = (
+    "bits",
+    "average_rate",
+    "objective",
+    "upper_bound",
+    "gap",
+    "certified",
+    "tolerance",
+    "method",
+    "reason",
+    "duals",
+    "rule_cost",
+    "attempts",
+)
+
+_USES = {
+    "radiated_energy": "radiated",
+    "amplifier_loss": "amplifier",
+    "circuit_energy": "circuit",
+    "sleep_energy": "sleep load",
+    "battery_loss": "battery losses",
+    "final_level": "left in the battery",
+}
 
 
 def print_json(value: Any) -> None:
@@ -45,3 +87,127 @@ def _plain(value: Any) -> Any:
     if isinstance(value, date):
         return value.isoformat()
     return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def solution_record(solution: "Solution") -> dict[str, Any]:
+    """Return the solution's figures under its own names, and then what was solved."""
+    link, instance = solution.link, Instance(solution.link, solution.harvest)
+    return {name: getattr(solution, name) for name in _KEYS} | {
+        "strategy": link.strategy,
+        "timing": link.timing,
+        "frames": instance.frames,
+        "frame_length": link.frame_length,
+        "initial": link.battery.initial,
+        "harvested_energy": _harvested(instance),
+        "mean_snr_db": _mean_snr(solution),
+        "notes": _notes(solution),
+        "total_time": instance.total_time,
+        "energy": _energy(solution),
+        "dual_units": {name: dual_unit(solution, name) for name in solution.duals},
+    }
+
+
+def solution_fields(solution: "Solution") -> Iterator[tuple[str, str]]:
+    """Yield the lines of the summary, as (label, text)."""
+    yield from _instance_fields(Instance(solution.link, solution.harvest))
+    snr = _mean_snr(solution)
+    doubt = " (unusual: check the units)" if math.isfinite(snr) and not -40 < snr < 70 else ""
+    yield "Mean SNR", f"{snr:.1f} dB{doubt}"
+    yield "Bits", f"{solution.bits:.8g}"
+    yield "Average rate", with_prefix(solution.average_rate, "bit/s", 6)
+    if not maximises_bits(solution):
+        named = f" bits ({objective_name(solution)})" if objective_unit(solution) else ""
+        yield "Objective", f"{solution.objective:.8g}{named}"
+    yield "Upper bound", f"{solution.upper_bound:.8g}"
+    yield "Proof", f"{proof(solution)}, by the {solution.method} method"
+    if solution.reason:
+        yield "Reason", solution.reason
+    if solution.rule_cost is not None:
+        free = solution.objective + solution.rule_cost
+        share = (
+            f" ({solution.rule_cost / free:.2%} of the optimum without them)" if free > 0 else ""
+        )
+        unit = " bits" if objective_unit(solution) else ""
+        yield "Cost of the rules", f"{solution.rule_cost:.6g}{unit}{share}"
+    for name in solution.duals:
+        yield f"Dual of {name}", describe_dual(solution, name)
+    if shares := _energy_shares(solution):
+        yield "Energy", shares
+    for note in _notes(solution):
+        yield "Note", note
+
+
+def proof(solution: "Solution") -> str:
+    """Say whether `solution` is certified, with its gap."""
+    return f"{'certified' if solution.certified else 'NOT certified'} with gap {solution.gap:.1e}"
+
+
+def _instance_fields(instance: Instance) -> Iterator[tuple[str, str]]:
+    link, battery, energy = instance.link, instance.link.battery, _harvested(instance)
+    layers = _count(link.channel.layers, "layer")
+    yield "Link", f"{link.strategy.upper()}, {link.timing}, {layers}"
+    yield (
+        "Packets" if isinstance(instance.source, Packets) else "Harvest",
+        f"{_count(instance.frames, 'frame')} of {describe_length(link.frame_length)}, "
+        f"{with_prefix(energy / instance.total_time, 'W')} on average, "
+        f"{with_prefix(energy, 'J')} in all",
+    )
+    capacity = "unlimited" if math.isinf(battery.capacity) else with_prefix(battery.capacity, "J")
+    yield "Battery", f"{capacity}, starting at {with_prefix(battery.initial, 'J')}"
+    if battery.leakage:
+        number, _, unit = span(math.log(2) / battery.leakage).partition(" ")
+        half_life = f"{float(number):.3g} {unit}"
+        yield "Leakage", f"{battery.leakage:.4g} per second, which halves the level in {half_life}"
+    if instance.has_load:
+        yield "Sleep load", _range(link.sleep_power, lambda watts: with_prefix(watts, "W"))
+    if link.amplifier_efficiency != 1:
+        yield "Amplifier", f"{100 * link.amplifier_efficiency:.4g}% efficient"
+    if "path_gain" in instance.beyond_the_paper:
+        yield "Path gain", _path_gain(instance)
+
+
+def _path_gain(instance: Instance) -> str:
+    linked = instance.gain[instance.gain > 0]
+    parts = [_range(10 * np.log10(linked), "{:.1f} dB".format)] if linked.size else []
+    if dark := instance.frames - linked.size:
+        parts.append(f"no link in {_count(dark, 'frame')}")
+    return ", ".join(parts)
+
+
+def _range(values: PerFrame, text: Callable[[float], str]) -> str:
+    return " to ".join(dict.fromkeys(text(float(end(values))) for end in (np.min, np.max)))
+
+
+def _harvested(instance: Instance) -> float:
+    source = instance.source
+    return float(source.energy.sum()) if isinstance(source, Packets) else source.energy
+
+
+def _energy(solution: "Solution") -> dict[str, float]:
+    """Return where the harvest and the initial level went, J."""
+    schedule = solution.schedule
+    assert schedule.level is not None
+    uses = energy_uses(Instance(solution.link, solution.harvest), schedule)
+    totals = {name: float(joules.sum()) for name, joules in uses.items()}
+    return totals | {"final_level": float(schedule.level[-1])}
+
+
+def _energy_shares(solution: "Solution") -> str:
+    """List the uses that round to 0.1% or more of all the energy."""
+    uses = _energy(solution)
+    total = sum(uses.values())
+    shown = {name: joules for name, joules in uses.items() if joules > 5e-4 * total > 0}
+    return ", ".join(f"{_USES.get(name, name)} {x / total:.1%}" for name, x in shown.items())
+
+
+def _mean_snr(solution: "Solution") -> float:
+    snr = Instance(solution.link, solution.harvest).mean_snr
+    return 10 * math.log10(snr) if snr else -math.inf
+
+
+def _notes(solution: "Solution") -> list[str]:
+    return [*solution.harvest.notes, *getattr(solution.link.channel, "notes", ())]
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

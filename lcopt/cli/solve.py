@@ -1,19 +1,38 @@
-"""`lcopt solve`: the optimal schedule of a scenario."""
+"""`lcopt init` and `lcopt solve`: write a scenario to start from, and find its optimal schedule."""
 
 import argparse
+import shlex
+from importlib.resources import files
 
-from lcopt.cli import harvest_flags, picture_flags
-from lcopt.cli.output import print_fields, print_json
-from lcopt.cli.summary import solution_fields, solution_record
+from lcopt.cli import flags
+from lcopt.cli.output import print_fields, print_json, solution_fields, solution_record
+from lcopt.errors import InputError
 from lcopt.files import units
-from lcopt.files.atomic import check_targets
+from lcopt.files.atomic import check_target, check_targets, replacing
 from lcopt.offline import METHODS
 
-SUMMARY = "Find the optimal schedule of a scenario, and prove it."
+
+def add_init(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `lcopt init`."""
+    parser.add_argument(
+        "path", nargs="?", default="scenario.toml", help="where to write it (default: %(default)s)"
+    )
+    parser.add_argument("--force", action="store_true", help="replace the file if it exists")
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's arguments."""
+def run_init(args: argparse.Namespace) -> int:
+    """Write the scenario."""
+    target = check_target(args.path)
+    if target.exists() and not args.force:
+        raise InputError(f"{target} exists; give another name, or --force to replace it.")
+    with replacing(target) as scratch:
+        scratch.write_bytes(files("lcopt.cli").joinpath("scenario.toml").read_bytes())
+    print(f"Wrote {target}. Edit it, then run: lcopt solve {shlex.quote(str(target))}")
+    return 0
+
+
+def add_solve(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `lcopt solve`."""
     add = parser.add_argument
     add("scenario", help="a TOML file; 'lcopt init' writes one")
     add("--method", choices=METHODS, default="auto", help="how to solve it (default: auto)")
@@ -22,17 +41,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write the schedule as CSV, one row a frame, in SI units")
     add("--plot", metavar="FILE", help="draw the schedule, as .png, .pdf or .svg")
-    picture_flags.add_arguments(parser)
+    flags.add_picture(parser)
     add("--save", metavar="FILE", help="save the solution, for lcopt.load")
     add(
         "--harvest",
         metavar="FILE",
         help="take the harvest from this file; irradiance falls on the scenario's panel",
     )
-    harvest_flags.add_arguments(parser)
+    flags.add_harvest(parser)
 
 
-def run(args: argparse.Namespace) -> int:
+def run_solve(args: argparse.Namespace) -> int:
     """Solve the scenario, print and write what was asked for, and return 1 without a proof."""
     from lcopt.files.scenario import ScenarioFile
     from lcopt.files.spreadsheet import check_csv, write_csv
@@ -40,11 +59,11 @@ def run(args: argparse.Namespace) -> int:
     limit = args.time_limit
     if limit is not None:
         limit = units.quantity("--time-limit", limit, "s")
-    scenario = ScenarioFile(args.scenario).scenario(args.harvest, harvest_flags.keywords(args))
+    scenario = ScenarioFile(args.scenario).scenario(args.harvest, flags.harvest_keywords(args))
     outputs = [path for path in (args.save, args.out, args.plot) if path is not None]
     check_targets(outputs, scenario.inputs)
     check_csv(args.out)
-    look = picture_flags.keywords(args)
+    look = flags.picture_keywords(args)
 
     solution = scenario.solve(args.method, solver=args.solver, time_limit=limit)
     if args.save:

@@ -2,20 +2,18 @@
 
 import argparse
 
-from lcopt.cli import picture_flags
+from lcopt.cli import flags
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
 from lcopt.files.atomic import check_targets
 from lcopt.offline import METHODS
 from lcopt.online.catalogue import POLICY_NAMES
 
-SUMMARY = "Vary a scenario over methods, policies and seeds, into one table and a plot."
-
 _MOST_ROWS = 60
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's arguments."""
+def add_sweep(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `lcopt sweep`."""
     add = parser.add_argument
     add("scenario", help="a TOML file; 'lcopt init' writes one")
     add(
@@ -50,10 +48,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print only JSON, one object for each point")
     add("--out", metavar="FILE", help="write the table as CSV, in SI units")
     add("--plot", metavar="FILE", help="draw the average rate, as .png, .pdf or .svg")
-    picture_flags.add_arguments(parser)
+    flags.add_picture(parser)
 
 
-def run(args: argparse.Namespace) -> int:
+def run_sweep(args: argparse.Namespace) -> int:
     """Run the sweep, and return 1 if any point failed or lacks its proof. Infeasible is fine."""
     from lcopt.files.scenario import ScenarioFile
     from lcopt.files.spreadsheet import check_csv, write_csv
@@ -64,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
     scenario = file.scenario()
     check_targets([args.store, args.out, args.plot], scenario.inputs)
     check_csv(args.out)
-    look = picture_flags.keywords(args, scenario.inputs)
+    look = flags.picture_keywords(args, scenario.inputs)
     if args.frames is not None and args.seeds is None:
         raise InputError("--frames is the length of a drawn trace; give --seeds too.")
 

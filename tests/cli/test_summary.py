@@ -9,7 +9,7 @@ import pytest
 
 import lcopt
 from lcopt.cli.main import main
-from lcopt.cli.summary import solution_fields
+from lcopt.cli.output import solution_fields
 from lcopt.files.scenario import write_scenario
 
 CHANNEL = lcopt.Channel([1.0], [1.0])

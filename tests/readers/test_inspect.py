@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import lcopt
-from lcopt.cli import harvest_flags
+from lcopt.cli import flags
 from lcopt.cli.main import main
 
 DATA = Path(__file__).parents[1] / "data"
@@ -47,11 +47,11 @@ def test_the_plot_ends_at_the_total_energy():
 
 
 def test_flags():
-    harvest_flags.add_arguments(parser := argparse.ArgumentParser())
+    flags.add_harvest(parser := argparse.ArgumentParser())
     names = {name.removeprefix("harvest_") for name in vars(parser.parse_args([]))}
     assert names == set(inspect.signature(lcopt.read_harvest).parameters) - {"path"}
     words = ["--load", "30 kohm", "--time", "false", "--missing", "-1", "--cumulative", "false"]
-    given = harvest_flags.keywords(parser.parse_args(words))
+    given = flags.harvest_keywords(parser.parse_args(words))
     assert given == {"load": 3e4, "time": False, "missing": ["-1"], "cumulative": False}
 
 
