@@ -43,7 +43,6 @@ _POWER_LIMITS = {
     "discharge_limit": "drawn",
 }
 
-
 #: The values that describe a problem, each with its fields in the order in which stores hash them.
 #: Any other field counts only away from its default, so that adding one keeps every hash.
 _FIELDS = {
@@ -74,7 +73,7 @@ _BUILT = {
     "RecedingHorizon": ("link constraints forecast horizon", "unserved_price missed_price"),
     "Optimal": ("link constraints law frames", "unserved_price missed_price expected_value"),
     "Stationary": ("link constraints law", "unserved_price missed_price average_rate"),
-    "LookupTable": ("link constraints law", "to_frame"),
+    "LookupTable": ("link constraints law", ""),  # and its rows
     "Solution": (
         "link harvest constraints objective_function free_start tolerance",
         "schedule prices bits objective upper_bound gap method duals",
@@ -217,6 +216,7 @@ def _is_lcopts(thing: Any) -> bool:
     return str(getattr(thing, "__module__", "")).startswith("lcopt.")
 
 
+@cache
 def _listed_as(kind: type) -> str | None:
     """Return the name under which `_FIELDS` or `_BUILT` has a class or one of its bases."""
     names = (
@@ -228,10 +228,10 @@ def _listed_as(kind: type) -> str | None:
 def _listed_parts(value: Any, name: str) -> list[Any]:
     """Return the public values of one of lcopt's objects, and what a user's subclass adds."""
     given, computed = (names.split() for names in _BUILT.get(name) or (_FIELDS[name], ""))
-    values = [getattr(value, each) for each in given]
+    values = [getattr(value, each, None) for each in given]  # A user's subclass may lack some.
     if name in _FIELDS:
         values += _changed_fields(value, given)
-    elif computed == ["to_frame"]:
+    elif name == "LookupTable":
         values.append(_Computed([value.to_frame().to_dict("list")]))
     elif all(hasattr(value, each) for each in computed):
         values.append(_Computed([getattr(value, each) for each in computed]))
@@ -244,18 +244,18 @@ def _listed_parts(value: Any, name: str) -> list[Any]:
     return [kind, values + [pair for pair in _attributes(value).items() if pair[0] in own]]
 
 
-def _changed_fields(value: Any, listed: list[str]) -> list[tuple[str, Any]]:
-    """Return (name, value) for each public field that is neither `listed` nor at its default."""
-    defaults = {field.name: field.default for field in dataclasses.fields(value)}
-    names = [name for name in _LATER if name in defaults] + sorted(defaults.keys() - set(_LATER))
-    return [
-        (name, item)
-        for name in names
-        if name not in listed and not (name.startswith("_") and _is_lcopts(type(value)))
-        if type(item := getattr(value, name)) is not type(defaults[name])
-        or isinstance(item, np.ndarray)
-        or item != defaults[name]
-    ]
+def _changed_fields(value: Any, listed: list[str]) -> Iterator[tuple[str, Any]]:
+    """Yield (name, value) for each public field that is neither `listed` nor at its default."""
+    fields = {field.name: field for field in dataclasses.fields(value) if field.init}
+    for name in [*(name for name in _LATER if name in fields), *sorted(fields.keys() - _LATER)]:
+        if name in listed or (name.startswith("_") and _is_lcopts(type(value))):
+            continue
+        item, make = getattr(value, name), fields[name].default_factory
+        default = fields[name].default if make is dataclasses.MISSING else make()
+        if item is not default and (
+            type(item) is not type(default) or digest(item) != digest(default)
+        ):
+            yield name, item
 
 
 def _unlisted_parts(value: Any) -> list[Any]:

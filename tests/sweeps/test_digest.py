@@ -1,5 +1,6 @@
 """An edit that can change a result must change the hash, or the store must refuse to resume."""
 
+import dataclasses
 import sys
 import threading
 
@@ -123,3 +124,23 @@ def test_a_store_does_not_resume_past_what_the_hash_cannot_see(tmp_path):
         assert sweep(source, tmp_path / "s").bits[0] == pytest.approx(2e6)
     with pytest.raises(lcopt.InputError, match="cannot see into"):
         sweep(source.replace("0.001", "0.003"), tmp_path / "s")
+
+
+def test_lcopts_values_count_by_their_public_fields_in_any_layout():
+    """A class that has moved, with its fields reordered and more of them, keeps its hash."""
+    fields = [
+        ("leakage", float, 0.0),
+        ("_cache", int, 0),
+        ("losses", object, lcopt.Lossless()),
+        ("cells", list, dataclasses.field(default_factory=list)),
+        ("initial", float, 0.0),
+        ("capacity", float, 0.0),
+    ]
+    moved = dataclasses.make_dataclass("Battery", fields)
+    moved.__module__ = "lcopt.elsewhere"
+    same = moved(capacity=2.0, initial=1.0, _cache=7)
+    assert digest(same) == digest(lcopt.Battery(2.0, 1.0))
+    assert digest(dataclasses.replace(same, leakage=0.5)) == digest(
+        lcopt.Battery(2, 1, leakage=0.5)
+    )
+    assert digest(dataclasses.replace(same, cells=[1])) != digest(same)

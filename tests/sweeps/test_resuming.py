@@ -175,7 +175,7 @@ def test_a_policy_that_was_built_otherwise_makes_another_sweep(tmp_path, build, 
 
 
 def test_a_policy_with_another_price_on_a_shortfall_makes_another_sweep(tmp_path):
-    rules = {"demand": lcopt.rules.min_rate(3e6)}
+    rules = {"demand": lcopt.rules.min_rate(4e6)}
 
     def arguments(price):
         policy = lcopt.policies.MeanValue(NODE, LAW, constraints=rules, missed_price=price)
