@@ -13,8 +13,8 @@ from lcopt.cli import flags
 from lcopt.cli.flags import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
-from lcopt.files.atomic import check_targets, make_folder
-from lcopt.files.spreadsheet import check_csv, write_csv
+from lcopt.files.atomic import make_folder
+from lcopt.files.spreadsheet import write_csv
 from lcopt.offline import METHODS
 from lcopt.system.instance import Instance
 
@@ -108,12 +108,10 @@ def _range(text: str) -> tuple[str, list[Any]]:
 def _check_outputs(args: argparse.Namespace, inputs: list[Any]) -> None:
     if args.algorithm:
         inputs = [*inputs, args.algorithm.rpartition(":")[0]]
-    check_targets([path for path in (args.out, args.plot) if path is not None], inputs)
-    check_csv(args.out)
+    flags.check_outputs(args, [args.out, args.plot], args.out, inputs)
     folder = Path(args.folder).expanduser()
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--folder is {folder}, which is a file; name a folder.")
-    flags.picture_keywords(args)
 
 
 def _save(result: "CrossValidation", folder: Path) -> Path | None:

@@ -10,13 +10,14 @@ import importlib
 import importlib.util
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike
+from lcopt.files.atomic import PathLike, check_targets
+from lcopt.files.spreadsheet import check_csv
 from lcopt.files.units import quantity
 from lcopt.system import checks
 
@@ -91,6 +92,25 @@ def picture_keywords(args: argparse.Namespace, inputs: Iterable[PathLike] = ()) 
     return {"width": inches_of(width), "footnote": not args.no_footnote}
 
 
+def check_outputs(
+    args: argparse.Namespace,
+    paths: Iterable[PathLike | None],
+    table: PathLike | None,
+    inputs: Sequence[PathLike],
+) -> dict[str, Any]:
+    """Check a command's outputs before its work, and return the keywords for its plot.
+
+    Args:
+        args: The flags.
+        paths: All that the command may write, with None for what was not asked for.
+        table: The one of them that is a CSV table.
+        inputs: The files that it reads, which no output may replace.
+    """
+    check_targets(paths, inputs)
+    check_csv(table)
+    return picture_keywords(args)
+
+
 def add_harvest(parser: argparse.ArgumentParser) -> None:
     """Add one flag for each keyword of `read_harvest`."""
     group = parser.add_argument_group("reading the harvest file")
@@ -147,11 +167,6 @@ class Setting(NamedTuple):
     rules: dict[str, Any]
     left_out: list[str]
     inputs: list[Path]
-
-    def fields(self) -> list[tuple[str, str]]:
-        """Return the lines that say which rules are kept and which are not."""
-        lines = [("Rules kept", self.rules), ("Left out", self.left_out)]
-        return [(label, ", ".join(names)) for label, names in lines if names]
 
     def warn(self) -> None:
         """Warn of what is left out."""

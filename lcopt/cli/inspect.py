@@ -1,17 +1,16 @@
 """`lcopt inspect`: show how a harvest file is read, or what one of lcopt's own files holds."""
 
 import argparse
-import json
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lcopt.cli import flags
-from lcopt.cli.output import print_fields, print_json, with_prefix
+from lcopt.cli.output import print_fields, print_json, solution_fields, solution_record, with_prefix
 from lcopt.errors import InputError
+from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
 from lcopt.system.harvest import rebin
 
@@ -33,7 +32,7 @@ def add_inspect(parser: argparse.ArgumentParser) -> None:
 def run_inspect(args: argparse.Namespace) -> int:
     """Read the file, and report on it."""
     picture, reading = flags.picture_keywords(args, [args.file]), flags.harvest_keywords(args)
-    if (kind := kind_of(args.file)) is None:
+    if (kind := _kind_of(args.file)) is None:
         _report_harvest(args, picture, reading)
     elif reading:
         given = ", ".join(f"--{name.replace('_', '-')}" for name in reading)
@@ -50,9 +49,9 @@ def _report_saved(args: argparse.Namespace, picture: dict[str, Any], kind: str) 
 
     saved: Any = load(args.file) if kind == "saved" else None
     if saved is None:
-        fields, record = summarise_store(args.file)
+        fields, record = _summarise_store(args.file)
     else:
-        fields, record = summarise_saved(saved)
+        fields, record = _summarise_saved(saved)
     if args.plot and record["kind"] != "solution":
         raise InputError(f"{args.file} holds a {record['kind']}, which --plot does not draw.")
     if args.plot:
@@ -97,11 +96,11 @@ def _report_harvest(
         ]
     )
     print("", *(f"- {note}" for note in trace.notes), "", sep="\n")
-    top, rows = sketch(trace.power)
+    top, rows = _text_chart(trace.power)
     print(f"Mean power over time, from 0 to {with_prefix(top, 'W')}:", *rows, sep="\n")
 
 
-def kind_of(path: str) -> str | None:
+def _kind_of(path: str) -> str | None:
     """Return "saved" for a solution or a policy, "sweep" for a store, or None for other files."""
     try:
         source = Path(path).expanduser()
@@ -115,14 +114,15 @@ def kind_of(path: str) -> str | None:
         return None  # The reader of harvests says what is wrong.
     if first.startswith(b"PK") and first[30:] == b"lcopt.json":
         return "saved"
-    return "sweep" if _entry(head).get("kind") == "lcopt sweep" else None
+    if b"sweep" not in head:  # A harvest need not wait for the solvers to be imported.
+        return None
+    from lcopt.sweeps.store import KIND, parse_line
+
+    return "sweep" if parse_line(head).get("kind") == KIND else None
 
 
-def summarise_saved(saved: Any) -> _Summary:
+def _summarise_saved(saved: Any) -> _Summary:
     """Return the summary of what `lcopt.load` gave."""
-    from lcopt.cli.output import solution_fields, solution_record
-    from lcopt.results.solution import Solution
-
     if isinstance(saved, Solution):
         fields = [("File", "a saved solution, with the figures as they were saved")]
         return [*fields, *solution_fields(saved)], {"kind": "solution"} | solution_record(saved)
@@ -148,12 +148,12 @@ def summarise_saved(saved: Any) -> _Summary:
     return fields, record
 
 
-def summarise_store(path: str) -> _Summary:
+def _summarise_store(path: str) -> _Summary:
     """Return how far a sweep has come, what it varies, and its best point so far."""
-    from lcopt.sweeps.store import FORMAT
+    from lcopt.sweeps.store import FORMAT, parse_line
 
-    lines = _entries(path)
-    header = next(lines, {})
+    with Path(path).expanduser().open("rb") as stream:
+        header, *lines = map(parse_line, stream)
     points, version = header.get("points"), header.get("format")
     if type(points) is not int or type(version) is not int:
         raise InputError(f"{path} is the store of a sweep, but its first line is damaged.")
@@ -194,19 +194,6 @@ def summarise_store(path: str) -> _Summary:
     return fields, record | {"values": values, "best": best}
 
 
-def _entries(path: str) -> Iterator[dict[str, Any]]:
-    with Path(path).expanduser().open("rb") as lines:
-        yield from map(_entry, lines)
-
-
-def _entry(line: bytes) -> dict[str, Any]:
-    try:
-        entry = json.loads(line, parse_constant=str)
-    except (ValueError, RecursionError):
-        return {}
-    return entry if isinstance(entry, dict) else {}
-
-
 def _text(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else repr(value)
 
@@ -217,7 +204,7 @@ def _some(values: list[str]) -> str:
     return ", ".join(values)
 
 
-def sketch(values: Array, width: int = 72, height: int = 6) -> tuple[float, list[str]]:
+def _text_chart(values: Array, width: int = 72, height: int = 6) -> tuple[float, list[str]]:
     """Return the top of the scale and the lines of a bar chart of values that are not negative."""
     means = rebin(np.arange(values.size + 1.0), values, values.size / width)[:width]
     top = float(means.max())

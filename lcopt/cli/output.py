@@ -66,6 +66,12 @@ def print_fields(fields: Iterable[tuple[str, str]]) -> None:
         print(f"{label:<{width}}  {text}")
 
 
+def rule_fields(kept: Iterable[str], left_out: Iterable[str]) -> list[tuple[str, str]]:
+    """Return the lines that say which rules are kept and which are not."""
+    lines = [("Rules kept", kept), ("Left out", left_out)]
+    return [(label, ", ".join(names)) for label, names in lines if names]
+
+
 def with_prefix(value: float, unit: str, digits: int = 4) -> str:
     """Return an SI value with a prefix, such as "30 mJ" for 0.03 J."""
     value = float(f"{value:.{digits}g}")

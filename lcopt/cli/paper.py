@@ -13,7 +13,7 @@ from lcopt.system.channel import Channel
 from lcopt.system.link import STRATEGIES, Link
 from lcopt.system.losses import Resistive
 
-DESCRIPTION = """\
+_DEMO = """\
 50 frames of 1 s, each of which harvests 0, 50 or 100 mW. The circuit needs 10 mW, the battery
 holds 30 mJ behind 5 ohm, and the channel is Rayleigh fading in 10 states, at their upper edges."""
 
@@ -36,12 +36,12 @@ def run_demo(args: argparse.Namespace) -> int:
     from lcopt.plots.style import Canvas
 
     canvas = Canvas(**flags.picture_keywords(args))
-    solutions = solve_demo()
+    solutions = _solve_demo()
     plot_solutions(list(solutions.values()), args.plot, canvas)
     if args.json:
         print_json({name: solution_record(solution) for name, solution in solutions.items()})
         return 0
-    print(DESCRIPTION, end="\n\n")
+    print(_DEMO, end="\n\n")
     print_fields(
         (name.upper(), f"{with_prefix(solution.average_rate, 'bit/s')}, {proof(solution)}")
         for name, solution in solutions.items()
@@ -52,8 +52,8 @@ def run_demo(args: argparse.Namespace) -> int:
     return 0
 
 
-def solve_demo() -> dict[str, Solution]:
-    """Return the optimum of the setting in `DESCRIPTION`, by strategy."""
+def _solve_demo() -> dict[str, Solution]:
+    """Return the optimum of the setting in `_DEMO`, by strategy."""
     channel = Channel.gamma(shape=1, states=10, edge="upper")
     battery = Battery(capacity=0.03, losses=Resistive(resistance=5.0, voltage=1.5))
     harvest = np.random.default_rng(0).choice([0.0, 0.05, 0.1], size=50)

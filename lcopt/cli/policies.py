@@ -6,9 +6,9 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from lcopt.cli import flags
-from lcopt.cli.output import print_fields, print_json, with_prefix
+from lcopt.cli.output import print_fields, print_json, rule_fields, with_prefix
 from lcopt.errors import InputError
-from lcopt.files.atomic import check_targets
+from lcopt.files.spreadsheet import write_csv
 from lcopt.online.catalogue import POLICY_NAMES
 
 if TYPE_CHECKING:
@@ -44,15 +44,12 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
 
 def run_simulate(args: argparse.Namespace) -> int:
     """Simulate the policies, and print a line for each."""
-    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.studies.policy_comparison import compare_policies
 
     setting = flags.read_setting(args)
     functions = [name for name in args.policy if ":" in name]
     inputs = [*setting.inputs, *args.saved, *(name.rpartition(":")[0] for name in functions)]
-    check_targets([args.out, args.plot], inputs)
-    check_csv(args.out)
-    look = flags.picture_keywords(args, inputs)
+    picture = flags.check_outputs(args, [args.out, args.plot], args.out, inputs)
     setting.warn()
     if args.seed is not None and args.traces is None:
         warnings.warn(
@@ -85,20 +82,20 @@ def run_simulate(args: argparse.Namespace) -> int:
         from lcopt.plots.policies import plot_comparison
         from lcopt.plots.style import Canvas
 
-        plot_comparison(comparison, args.plot, Canvas(**look), setting.left_out)
+        plot_comparison(comparison, args.plot, Canvas(**picture), setting.left_out)
     if args.json:
         record = {"policies": rows, "law": repr(law), "fit": args.fit, "traces": args.traces}
         rules = {"rules": list(setting.rules), "left_out": setting.left_out}
         print_json(record | rules | {"infeasible": infeasible})
         return 0
-    above = any(row["share"] > 1 and describe_shortfalls(row) for row in rows.values())
+    above = any(row["share"] > 1 and _describe_shortfalls(row) for row in rows.values())
     fitted = args.fit or "the harvest itself"
     drawn = f"{args.traces:,} draws, with 95% intervals" if args.traces else "the harvest"
     print_fields(
         [
-            ("Statistics", f"{describe_law(law)}, fitted to {fitted}"),
+            ("Statistics", f"{_describe_law(law)}, fitted to {fitted}"),
             ("Scored on", drawn),
-            *setting.fields(),
+            *rule_fields(setting.rules, setting.left_out),
             *((str(name), _score(row)) for name, row in rows.items()),
             *(("Note", note) for note in (infeasible, _ABOVE * above) if note),
             *(("Wrote", path) for path in (args.out, args.plot) if path is not None),
@@ -114,7 +111,7 @@ def _score(row: dict[Any, float]) -> str:
     text = f"{share}{with_prefix(row['average_rate'], 'bit/s')}"
     if row.get("high", 0) > row.get("low", 0):
         text += f" +/- {(row['high'] - row['low']) / (2 * row['bits']):.2%}"
-    return "; ".join([text, *describe_shortfalls(row)])
+    return "; ".join([text, *_describe_shortfalls(row)])
 
 
 def add_export(parser: argparse.ArgumentParser) -> None:
@@ -143,7 +140,6 @@ def add_export(parser: argparse.ArgumentParser) -> None:
 def run_export(args: argparse.Namespace) -> int:
     """Write the header, and report its size and what it does on the scenario's harvest."""
     from lcopt.files.c_header import checked_name
-    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.online.comparison import Score
     from lcopt.online.simulator import simulate
 
@@ -151,17 +147,15 @@ def run_export(args: argparse.Namespace) -> int:
         raise InputError("A saved policy has its own statistics; leave out --fit or --saved.")
     setting = flags.read_setting(args)
     inputs = [*setting.inputs, *filter(None, [args.saved, args.policy.rpartition(":")[0]])]
-    check_targets([args.out, args.csv, args.plot], inputs)
-    check_csv(args.csv)
+    picture = flags.check_outputs(args, [args.out, args.csv, args.plot], args.csv, inputs)
     checked_name(args.name, args.out)
-    look = flags.picture_keywords(args, inputs)
     setting.warn()
 
     table, left_out = _table(args, setting), ", ".join(setting.left_out)
     warning = [f"Left out of this policy: {left_out}."] * bool(left_out)
     header = table.to_c(args.out, name=args.name, notes=[*args.note, *warning])
-    flashed = simulate(table.link, header.table, setting.scenario.harvest, setting.rules)
-    score = Score.of(flashed)._asdict()
+    replayed = simulate(table.link, header.table, setting.scenario.harvest, setting.rules)
+    score = Score.of(replayed)._asdict()
     if args.csv is not None:
         rows = header.table.to_frame()
         write_csv(rows.assign(left_out=left_out) if left_out else rows, args.csv)
@@ -169,14 +163,14 @@ def run_export(args: argparse.Namespace) -> int:
         from lcopt.plots.policies import plot_run
         from lcopt.plots.style import Canvas
 
-        plot_run(flashed, args.plot, Canvas(**look), setting.left_out)
+        plot_run(replayed, args.plot, Canvas(**picture), setting.left_out)
     policy = args.saved or args.policy
     if args.json:
         fields = ("path", "name", "bytes", "rows", "loss", "units", "layers")
         record: dict[str, Any] = {name: getattr(header, name) for name in fields}
         record |= {"policy": policy, "law": repr(table.law), "fit": args.fit}
         record |= {"rules": list(table.constraints), "left_out": setting.left_out}
-        print_json(record | {"average_rate": flashed.average_rate} | score)
+        print_json(record | {"average_rate": replayed.average_rate} | score)
         return 0
     source = args.saved or args.fit or "the harvest itself"
     symbols = {
@@ -186,16 +180,16 @@ def run_export(args: argparse.Namespace) -> int:
         "power": "W",
     }
     units = (f"{name} {with_prefix(size, symbols[name])}" for name, size in header.units.items())
-    short = describe_shortfalls(score) or ["no shortfall"]
+    short = _describe_shortfalls(score) or ["no shortfall"]
     print_fields(
         [
             ("Policy", policy),
-            ("Statistics", f"{describe_law(table.law)}, from {source}"),
-            *setting.fields(),
+            ("Statistics", f"{_describe_law(table.law)}, from {source}"),
+            *rule_fields(setting.rules, setting.left_out),
             ("Table", f"{header.rows:,} rows in {header.bytes:,} bytes"),
             ("Units", ", ".join(units)),
             ("Loses", f"{header.loss:.2%} of the policy's bits on the harvest"),
-            ("Gets", "; ".join([with_prefix(flashed.average_rate, "bit/s"), *short])),
+            ("Gets", "; ".join([with_prefix(replayed.average_rate, "bit/s"), *short])),
             *(("Wrote", path) for path in (args.out, args.csv, args.plot) if path is not None),
         ]
     )
@@ -227,7 +221,7 @@ def _table(args: argparse.Namespace, setting: flags.Setting) -> "LookupTable":
     )
 
 
-def describe_law(law: "HarvestModel") -> str:
+def _describe_law(law: "HarvestModel") -> str:
     """Return a model of the harvest in a few words."""
     slots, outlooks, states = law._onward.shape
     kind = f"independent frames with {states} value{'s' * (states > 1)}"
@@ -236,7 +230,7 @@ def describe_law(law: "HarvestModel") -> str:
     return f"{kind}, mean {with_prefix(law.mean, 'J' if law._packets else 'W')}"
 
 
-def describe_shortfalls(score: Any) -> list[str]:
+def _describe_shortfalls(score: Any) -> list[str]:
     """Return what fell short, from a mapping with any of the fields of a `Score`."""
 
     def frames(name: str) -> str:

@@ -8,11 +8,11 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lcopt.cli import flags
-from lcopt.cli.output import print_fields, print_json, with_prefix
+from lcopt.cli.output import print_fields, print_json, rule_fields, with_prefix
 from lcopt.errors import InputError
 from lcopt.files import units
-from lcopt.files.atomic import check_targets
 from lcopt.files.datasheet import Voltages
+from lcopt.files.spreadsheet import write_csv
 from lcopt.online.catalogue import POLICY_NAMES
 from lcopt.results.solution import Solution
 from lcopt.system.instance import Instance
@@ -71,7 +71,6 @@ def run_size(args: argparse.Namespace) -> int:
     """Size the node, print and write the answer, and return 1 if an offline one lacks its proof."""
     from lcopt.files.scenario import ScenarioFile
     from lcopt.files.scenario_battery import read_voltages
-    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.studies.sizing.request import size
     from lcopt.studies.sizing.tradeoff import trade_off
 
@@ -79,14 +78,12 @@ def run_size(args: argparse.Namespace) -> int:
     setting = flags.read_setting(args)
     scenario, own = setting.scenario, (args.policy or "").rpartition(":")[0]
     inputs = [*setting.inputs, *([own] if own else [])]
-    check_targets([args.out, args.plot], inputs)
-    check_csv(args.out)
-    look = flags.picture_keywords(args, inputs)
+    picture = flags.check_outputs(args, [args.out, args.plot], args.out, inputs)
     if args.quantity == "area":
         _area_of(scenario)
     options, left_out = _options(args, setting)
     voltages = read_voltages(ScenarioFile(args.scenario).top.section("battery"))
-    about = About(scenario.area, voltages, options, args.policy, left_out)
+    request = _Request(scenario.area, voltages, options, args.policy, left_out)
 
     link, harvest = scenario.link, scenario.harvest
     found: Any
@@ -102,9 +99,9 @@ def run_size(args: argparse.Namespace) -> int:
         extra = {"left_out": ", ".join(left_out)} if left_out else {}
         write_csv(tabled.to_frame().assign(**extra), args.out)
     if args.plot:
-        found.plot(args.plot, **look)
-    show = print_trade_off if tabled is found else print_size
-    show(found, about, None if args.json else [path for path in (args.out, args.plot) if path])
+        found.plot(args.plot, **picture)
+    show = _print_trade_off if tabled is found else _print_size
+    show(found, request, None if args.json else [path for path in (args.out, args.plot) if path])
     return 0 if proven or args.policy else 1
 
 
@@ -156,7 +153,7 @@ def _area_of(scenario: "Scenario") -> float:
     return scenario.area
 
 
-class About(NamedTuple):
+class _Request(NamedTuple):
     """What was asked.
 
     Attributes:
@@ -187,25 +184,22 @@ class About(NamedTuple):
             missed = self.options.get("missed")
             allowed = f"{100 * missed:g}% of the frames" if missed else "no frame"
             yield "Sized for", f"the policy {self.policy}, which may miss {allowed}"
-        if rules := self.options["constraints"]:
-            yield "Rules kept", ", ".join(rules)
-        if self.left_out:
-            yield "Left out", ", ".join(self.left_out)
+        yield from rule_fields(self.options["constraints"], self.left_out)
         if bits := self.options.get("bits"):
             yield "Bits due", f"{bits:.8g}"
 
 
-def print_size(found: "Size", about: About, written: Sequence[str] | None) -> None:
+def _print_size(found: "Size", request: _Request, written: Sequence[str] | None) -> None:
     """Print a size with the files that were `written`, or as JSON if that is None."""
     if written is None:
-        print_json(_record(found, about))
+        print_json(_record(found, request))
         return
     solution, name = found.solution, found.quantity
-    fields = [*about.fields(), (_LABELS[name], _size(name, found.value, about, ROUND_CEILING))]
-    if about.policy and found.too_small > found.lower_bound:
-        fields.append(("Too small", _size(name, found.too_small, about, ROUND_FLOOR)))
+    fields = [*request.fields(), (_LABELS[name], _size(name, found.value, request, ROUND_CEILING))]
+    if request.policy and found.too_small > found.lower_bound:
+        fields.append(("Too small", _size(name, found.too_small, request, ROUND_FLOOR)))
     if found.lower_bound:
-        bound = _size(name, found.lower_bound, about, ROUND_FLOOR)
+        bound = _size(name, found.lower_bound, request, ROUND_FLOOR)
         fields.append(("Proof", f"no schedule manages with less than {bound}"))
     if stretch := found.describe_stretch():
         fields.append(("Decided by", stretch))
@@ -220,30 +214,30 @@ def print_size(found: "Size", about: About, written: Sequence[str] | None) -> No
     print_fields([*fields, *(("Wrote", path) for path in written)])
 
 
-def print_trade_off(found: "TradeOff", about: About, written: Sequence[str] | None) -> None:
+def _print_trade_off(found: "TradeOff", request: _Request, written: Sequence[str] | None) -> None:
     """Print a trade-off with the files that were `written`, or as JSON if that is None."""
     if written is None:
-        print_json({"trade_off": found.to_frame().to_dict("records"), **about.record()})
+        print_json({"trade_off": found.to_frame().to_dict("records"), **request.record()})
         return
-    rows = [("Panel" if about.area else "Harvest", "Least capacity")]
+    rows = [("Panel" if request.area else "Harvest", "Least capacity")]
     for scale, value, bound in zip(
         found.harvest_scale, found.capacity, found.lower_bound, strict=True
     ):
         text = "none is enough" if math.isinf(bound) else "none that was tried is enough"
         if math.isfinite(value):
-            text = _size("capacity", value, about, ROUND_CEILING)
-        panel = f"{about.area * scale * 1e4:.4g} cm^2" if about.area else f"times {scale:g}"
+            text = _size("capacity", value, request, ROUND_CEILING)
+        panel = f"{request.area * scale * 1e4:.4g} cm^2" if request.area else f"times {scale:g}"
         rows.append((panel, text))
-    print_fields([*about.fields(), *rows, *(("Wrote", path) for path in written)])
+    print_fields([*request.fields(), *rows, *(("Wrote", path) for path in written)])
 
 
-def _record(found: "Size", about: About) -> dict[str, Any]:
+def _record(found: "Size", request: _Request) -> dict[str, Any]:
     solution = found.solution
     names = ("quantity", "value", "lower_bound", "too_small", "tolerance", "certified", "reason")
     record = {name: getattr(found, name) for name in names}
-    if found.quantity == "harvest_scale" and about.area:
-        record["area"] = about.area * found.value
-        record["area_lower_bound"] = about.area * found.lower_bound
+    if found.quantity == "harvest_scale" and request.area:
+        record["area"] = request.area * found.value
+        record["area_lower_bound"] = request.area * found.lower_bound
     record["stretch"] = None
     if found.stretch:
         instance, (first, last) = Instance(solution.link, solution.harvest), found.stretch
@@ -252,10 +246,10 @@ def _record(found: "Size", about: About) -> dict[str, Any]:
     record |= {"bits": solution.bits, "initial": solution.link.battery.initial}
     if not isinstance(solution, Solution):
         record["short_frames"] = solution.short_frames.size
-    return record | about.record()
+    return record | request.record()
 
 
-def _size(quantity: str, value: float, about: About, rounding: str) -> str:
+def _size(quantity: str, value: float, request: _Request, rounding: str) -> str:
     """Return a size in the units that an engineer orders by, rounded to the side that is true."""
 
     def shown(number: float, unit: str, digits: int = _DIGITS) -> str:
@@ -269,13 +263,13 @@ def _size(quantity: str, value: float, about: About, rounding: str) -> str:
     if quantity == "harvest_scale":
         times = shown(value, " times the scenario's")
         return (
-            f"a panel of {shown(about.area * value * 1e4, ' cm^2')} ({times})"
-            if about.area
+            f"a panel of {shown(request.area * value * 1e4, ' cm^2')} ({times})"
+            if request.area
             else times
         )
-    text, (nominal, full) = shown(value, "J"), (about.voltages.nominal, about.voltages.full)
+    text, (nominal, full) = shown(value, "J"), (request.voltages.nominal, request.voltages.full)
     if full is not None:
-        return f"{text} ({shown(value / about.voltages.capacitor_energy(1.0, full), 'F', 4)})"
+        return f"{text} ({shown(value / request.voltages.capacitor_energy(1.0, full), 'F', 4)})"
     if nominal is not None:
         return f"{text} ({shown(value / nominal / 3600, 'Ah', 4)} at {nominal:g} V)"
     return text

@@ -8,7 +8,8 @@ from lcopt.cli import flags
 from lcopt.cli.output import print_fields, print_json, solution_fields, solution_record
 from lcopt.errors import InputError
 from lcopt.files import units
-from lcopt.files.atomic import check_target, check_targets, replacing
+from lcopt.files.atomic import check_target, replacing
+from lcopt.files.spreadsheet import write_csv
 from lcopt.offline import METHODS
 
 
@@ -54,16 +55,13 @@ def add_solve(parser: argparse.ArgumentParser) -> None:
 def run_solve(args: argparse.Namespace) -> int:
     """Solve the scenario, print and write what was asked for, and return 1 without a proof."""
     from lcopt.files.scenario import ScenarioFile
-    from lcopt.files.spreadsheet import check_csv, write_csv
 
     limit = args.time_limit
     if limit is not None:
         limit = units.quantity("--time-limit", limit, "s")
     scenario = ScenarioFile(args.scenario).scenario(args.harvest, flags.harvest_keywords(args))
     outputs = [path for path in (args.save, args.out, args.plot) if path is not None]
-    check_targets(outputs, scenario.inputs)
-    check_csv(args.out)
-    look = flags.picture_keywords(args)
+    picture = flags.check_outputs(args, outputs, args.out, scenario.inputs)
 
     solution = scenario.solve(args.method, solver=args.solver, time_limit=limit)
     if args.save:
@@ -71,7 +69,7 @@ def run_solve(args: argparse.Namespace) -> int:
     if args.out:
         write_csv(solution.to_frame(), args.out)
     if args.plot:
-        solution.plot(args.plot, **look)
+        solution.plot(args.plot, **picture)
     if args.json:
         print_json(solution_record(solution))
     else:

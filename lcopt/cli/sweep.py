@@ -5,7 +5,7 @@ import argparse
 from lcopt.cli import flags
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
-from lcopt.files.atomic import check_targets
+from lcopt.files.spreadsheet import write_csv
 from lcopt.offline import METHODS
 from lcopt.online.catalogue import POLICY_NAMES
 
@@ -54,15 +54,14 @@ def add_sweep(parser: argparse.ArgumentParser) -> None:
 def run_sweep(args: argparse.Namespace) -> int:
     """Run the sweep, and return 1 if any point failed or lacks its proof. Infeasible is fine."""
     from lcopt.files.scenario import ScenarioFile
-    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.sweeps.run import plot_sweep, sweep
     from lcopt.sweeps.scenario import parse_vary, sweep_arguments
 
     file, vary = ScenarioFile(args.scenario), parse_vary(args.vary)
     scenario = file.scenario()
-    check_targets([args.store, args.out, args.plot], scenario.inputs)
-    check_csv(args.out)
-    look = flags.picture_keywords(args, scenario.inputs)
+    picture = flags.check_outputs(
+        args, [args.store, args.out, args.plot], args.out, scenario.inputs
+    )
     if args.frames is not None and args.seeds is None:
         raise InputError("--frames is the length of a drawn trace; give --seeds too.")
 
@@ -90,6 +89,6 @@ def run_sweep(args: argparse.Namespace) -> int:
             first = reasons.iloc[0].removeprefix("InfeasibleError: ")
             print(f"{len(reasons):,} of {len(table):,} points are infeasible. The first: {first}")
     if args.plot:
-        plot_sweep(table, args.plot, **look)
+        plot_sweep(table, args.plot, **picture)
     failed = table["error"].notna() & ~table["infeasible"]
     return int(failed.any() or (table["gap"].notna() & ~table["certified"]).any())

@@ -44,18 +44,8 @@ def plot_run(
             look = {"color": COLORS[1], "ms": 5, "fillstyle": "none", "clip_on": False}
             panel.plot(x, np.zeros(x.size), marker, label=label, **look)
 
-    if packets:
-        time.draw_packets(harvest, instance.packets, COLORS[3])
-    else:
-        time.draw(harvest, instance.harvest, COLORS[3], fill=True)
-    label_axis(harvest, *(("Packets\n", "J") if packets else ("Harvest\n", "W")))
-
-    if time.run == 1:
-        level.plot(time.x, levels, color=COLORS[2], lw=1.1)
-    else:
-        time.draw(level, levels[1:], COLORS[2])
-    if (capacity := run.link.battery.capacity) <= 3 * level.dataLim.y1:
-        level.axhline(capacity, color="0.3", ls=":", lw=1, label="capacity")
+    time.draw_harvest(harvest, instance)
+    time.draw_levels(level, levels, run.link.battery.capacity)
     limit(level, limits.reserve, "reserve")
     mark(level, run.below_reserve_frames, "s", "below the reserve")
     mark(level, run.unserved_frames, "x", "load unserved")
@@ -67,10 +57,9 @@ def plot_run(
     label_axis(rate, "Expected rate\n", "bit/s")
 
     for panel in (level, rate):
-        if panel.get_legend_handles_labels()[0]:
-            canvas.panel_legend(panel)
+        canvas.panel_legend(panel)
     time.label(panels)
-    canvas.title(harvest, _run_title(run) + left_out_text(left_out), "left")
+    canvas.title(harvest, _run_title(run) + _left_out_text(left_out), "left")
     return canvas.finish(path, time.footnote(packets))
 
 
@@ -113,11 +102,11 @@ def plot_comparison(
     panel.grid(False, axis="y")
     panel.set_xlabel(scale_axis(panel.xaxis, "Average rate", "bit/s"))
     title = "Online policies" + " under rules" * bool(comparison.constraints)
-    canvas.title(panel, title + left_out_text(left_out), "left")
+    canvas.title(panel, title + _left_out_text(left_out), "left")
     return canvas.finish(path, _comparison_footnote(comparison))
 
 
-def left_out_text(names: Sequence[str]) -> str:
+def _left_out_text(names: Sequence[str]) -> str:
     """Return the end of a title that names the rules which were left out."""
     return plain(f" (left out: {', '.join(names)})") * bool(names)
 

@@ -34,17 +34,8 @@ def plot_size(found: "Size", path: PathLike | None, canvas: Canvas) -> Figure:
     panels = canvas.panels(2, size=(9.0, 4.6), print_height=2.9, names=names, sharex="col")
     harvest, level = panels
 
-    if packets:
-        time.draw_packets(harvest, instance.packets[begin:end], COLORS[3])
-    else:
-        time.draw(harvest, instance.harvest[begin:end], COLORS[3], fill=True)
-    label_axis(harvest, *(("Packets\n", "J") if packets else ("Harvest\n", "W")))
-    if time.run == 1:
-        level.plot(time.x, levels[begin : end + 1], color=COLORS[2], lw=1.1)
-    else:
-        time.draw(level, levels[begin + 1 : end + 1], COLORS[2])
-    if (capacity := instance.link.battery.capacity) <= 3 * level.dataLim.y1:
-        level.axhline(capacity, color="0.3", ls=":", lw=1, label="capacity")
+    time.draw_harvest(harvest, instance, slice(begin, end))
+    time.draw_levels(level, levels[begin : end + 1], instance.link.battery.capacity)
     label_axis(level, "Battery level\n", "J")
 
     if found.stretch not in (None, (0, instance.frames - 1)):
@@ -55,8 +46,7 @@ def plot_size(found: "Size", path: PathLike | None, canvas: Canvas) -> Figure:
             look = {"color": COLORS[1], "alpha": 0.16, "lw": 0}
             harvest.axvspan(*x, **look)
             level.axvspan(*x, label=None if count else "decides the size", **look)
-    if level.get_legend_handles_labels()[0]:
-        canvas.panel_legend(level)
+    canvas.panel_legend(level)
     time.label(panels)
     canvas.title(harvest, _size_title(found), "left")
     shown = f"Frames {begin:,} to {end - 1:,} of {instance.frames:,} are shown. "

@@ -16,7 +16,7 @@ from lcopt.errors import InputError
 from lcopt.files.atomic import PathLike
 from lcopt.files.units import prefix
 from lcopt.plots.style import COLORS, Canvas, scale_axis
-from lcopt.plots.timeseries import TimeAxis, draw_band, draw_line, label_axis
+from lcopt.plots.timeseries import TimeAxis, draw_band, draw_capacity, draw_line, label_axis
 from lcopt.results.solution import Solution
 from lcopt.results.table import frame_prices
 from lcopt.results.wording import maximises_bits, objective_name, objective_unit
@@ -85,12 +85,7 @@ class _Picture:
         return [name for name in PANELS if not steady.get(name)]
 
     def draw_harvest(self, panel: Any) -> None:
-        if isinstance(self.solution.harvest, Packets):
-            self.time.draw_packets(panel, self.instance.packets, COLORS[3])
-            label_axis(panel, "Packets\n", "J")
-        else:
-            self.time.draw(panel, self.instance.harvest, COLORS[3], fill=True)
-            label_axis(panel, "Harvest\n", "W")
+        self.time.draw_harvest(panel, self.instance)
 
     def draw_gain(self, panel: Any) -> None:
         gain = self.instance.gain
@@ -115,9 +110,8 @@ class _Picture:
             panel.plot(np.repeat(self.time.x, 2)[:-1], levels, color=COLORS[2], lw=1.1)
         else:
             self.time.draw(panel, level[1:], COLORS[2], peaks=np.maximum(opening, level[1:]))
-        if capacity <= 3 * panel.dataLim.y1:
-            panel.axhline(capacity, color="0.3", ls=":", lw=1, label="capacity")
-            self.canvas.panel_legend(panel)
+        draw_capacity(panel, capacity)
+        self.canvas.panel_legend(panel)
         label_axis(panel, "Battery level\n", "J")
 
     def _level_by_phase(self) -> tuple[Array, Array]:
@@ -152,8 +146,7 @@ class _Picture:
             draw_band(panel, x, bottom, top, label=label, **look)
         # The outline shows a burst that is too brief to fill a pixel.
         panel.plot(x, np.append(top, top[-1]), drawstyle="steps-post", color="0.2", lw=0.4)
-        if groups:
-            self.canvas.panel_legend(panel)
+        self.canvas.panel_legend(panel)
         label_axis(panel, "Radiated\npower" if self.phased else "Mean radiated\npower", "W")
 
     def draw_price(self, panel: Any) -> None:

@@ -150,7 +150,9 @@ class Canvas:
                 panel.set_ylabel(y)
 
     def panel_legend(self, panel: Any) -> None:
-        """Name one panel's parts beside it, or above it where there is no room beside."""
+        """Name one panel's parts, if any: beside it, or above it where there is no room beside."""
+        if not panel.get_legend_handles_labels()[0]:
+            return
         look = {"frameon": False, "fontsize": 0.85 * self.font, "bbox_to_anchor": (1, 1)}
         if self.on_screen:
             panel.legend(loc="upper left", reverse=True, **look)
@@ -174,12 +176,16 @@ class Canvas:
         self._grow(rows * 1.6 * look["fontsize"])
 
     def finish(self, path: PathLike | None, footnote: str = "") -> Figure:
-        """Add the footnote unless it is turned off, and write the picture to `path`, if given."""
+        """Add the footnote unless it is turned off, and write the picture whole to any `path`."""
         if footnote and self._footnote:
             self._add_footnote(footnote)
         if self._axes is None:
             self.figure.align_ylabels()
-        return save_figure(self.figure, path, dpi=600 if self.inches else 130)
+        if path is not None:
+            target, dpi = check_picture(path), 600 if self.inches else 130
+            with replacing(target) as scratch, matplotlib.rc_context(_TRUETYPE):
+                self.figure.savefig(scratch, format=target.suffix[1:].lower(), dpi=dpi)
+        return self.figure
 
     def _add_footnote(self, text: str) -> None:
         size, last = 0.85 * self.font, self._panels[-1]
@@ -250,15 +256,6 @@ def check_picture(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
     if target.suffix.lower() not in _FORMATS:
         raise InputError(f"{target} names no picture format; end it in {', '.join(_FORMATS)}.")
     return target
-
-
-def save_figure(figure: Figure, path: PathLike | None, dpi: float = 130) -> Figure:
-    """Write `figure`, whole or not at all, unless `path` is None. Return the figure."""
-    if path is not None:
-        target = check_picture(path)
-        with replacing(target) as scratch, matplotlib.rc_context(_TRUETYPE):
-            figure.savefig(scratch, format=target.suffix[1:].lower(), dpi=dpi)
-    return figure
 
 
 def plain(text: object) -> str:

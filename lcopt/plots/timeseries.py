@@ -15,6 +15,7 @@ from lcopt.files.atomic import PathLike
 from lcopt.plots.style import COLORS, Canvas, plain, scale_axis
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace, describe_length, edges_of
+from lcopt.system.instance import Instance
 from lcopt.system.packets import Packets
 from lcopt.system.per_frame import PerFrame
 from lcopt.times.timeline import span
@@ -108,6 +109,23 @@ class TimeAxis:
         panel.vlines(x, 0, height, color=color, lw=1.1 if x.size <= 100 else 0.5)
         panel.plot(x, height, "o", color=color, markersize=3 if x.size <= 100 else 0)
 
+    def draw_harvest(self, panel: Any, instance: Instance, frames: slice = slice(None)) -> None:
+        """Draw and label the power or the packets of `instance`, in the `frames` of this axis."""
+        if isinstance(instance.source, Packets):
+            self.draw_packets(panel, instance.packets[frames], COLORS[3])
+            label_axis(panel, "Packets\n", "J")
+        else:
+            self.draw(panel, instance.harvest[frames], COLORS[3], fill=True)
+            label_axis(panel, "Harvest\n", "W")
+
+    def draw_levels(self, panel: Any, levels: Array, capacity: float) -> None:
+        """Draw the level at each edge of a frame, J, and the capacity, J, if that is near."""
+        if self.run == 1:
+            panel.plot(self.x, levels, color=COLORS[2], lw=1.1)
+        else:
+            self.draw(panel, levels[1:], COLORS[2])
+        draw_capacity(panel, capacity)
+
     def footnote(self, packets: bool = False) -> str:
         """Say what a step shows, unless it is one frame."""
         if self.run == 1:
@@ -126,6 +144,12 @@ def draw_line(panel: Any, x: Array, values: Array, color: str, **style: Any) -> 
 def draw_band(panel: Any, x: Array, low: Array, high: Array, **style: Any) -> None:
     """Fill from `low` to `high` between each two of the edges `x`."""
     panel.fill_between(x, np.append(low, low[-1]), np.append(high, high[-1]), step="post", **style)
+
+
+def draw_capacity(panel: Any, capacity: float) -> None:
+    """Draw the capacity, J, unless it is so far above the levels that it would flatten them."""
+    if capacity <= 3 * panel.dataLim.y1:
+        panel.axhline(capacity, color="0.3", ls=":", lw=1, label="capacity")
 
 
 def label_axis(panel: Any, name: str, unit: str) -> None:
@@ -153,18 +177,19 @@ def plot_trace(trace: Trace, path: PathLike | None, canvas: Canvas) -> Figure:
 def plot_packets(packets: Packets, path: PathLike | None, canvas: Canvas) -> Figure:
     """Draw `packets`, and save the picture to `path` if there is one."""
     arrivals, energy = panels = _panels(canvas)
-    lengths = packets._lengths
-    if lengths is None:
+    if packets.times is None:
         time = TimeAxis(len(packets), 1.0, None)
         time.x = time.seconds
     else:
-        time = TimeAxis(len(packets), lengths, packets.start)
+        time = TimeAxis(
+            len(packets), np.diff(packets.times, append=packets.end or 0.0), packets.start
+        )
     time.draw_packets(arrivals, packets.energy, COLORS[3])
     draw_line(energy, time.x, np.cumsum(np.add.reduceat(packets.energy, time.first)), COLORS[2])
     label_axis(arrivals, "Packets", "J")
     label_axis(energy, "Energy so far", "J")
     time.label(panels)
-    if lengths is None:
+    if packets.times is None:
         energy.set_xlabel("Frame")
         energy.locator_params("x", integer=True)
     canvas.title(arrivals, f"{len(packets):,} packets, {packets.energy.sum():.6g} J", "left")

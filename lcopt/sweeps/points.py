@@ -162,7 +162,7 @@ def failure(cause: str) -> Result:
     return {"error": cause}
 
 
-def deadly(deaths: int) -> Result:
+def crashed(deaths: int) -> Result:
     """Return the result of a point that ended every worker that took it."""
     return failure(f"{deaths} workers died on this point; it crashes, or needs too much memory.")
 

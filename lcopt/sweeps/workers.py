@@ -33,7 +33,7 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from lcopt import __version__
 from lcopt.errors import InputError, LcoptError
-from lcopt.sweeps.points import Grid, Outcome, Result, Runner, deadly, describe, pack
+from lcopt.sweeps.points import Grid, Outcome, Result, Runner, crashed, describe, pack
 
 #: A point fails once this many workers have died on it.
 _MOST_DEATHS = 3
@@ -75,7 +75,7 @@ def run_locally(
                     worker.stop()
                     deaths[point := worker.points[0]] += 1
                     if deaths[point] == _MOST_DEATHS:
-                        yield worker.points.popleft(), deadly(_MOST_DEATHS)
+                        yield worker.points.popleft(), crashed(_MOST_DEATHS)
                 if not worker.points and waiting:
                     worker.points.extend(waiting.popleft())
                 if worker.points:
@@ -191,9 +191,9 @@ def run_on_cluster(
             stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "1d"}))
         job = _Job(distributed, client, grid)
         stack.callback(job.release)
-        suspects: list[int] = []
-        yield from job.gather(batches, suspects)
-        for point in suspects:
+        interrupted: list[int] = []
+        yield from job.gather(batches, interrupted)
+        for point in interrupted:
             yield from job.run_alone(point)
 
 
@@ -242,8 +242,8 @@ class _Job:
         self._last_seen = time.monotonic()
         self._check_workers()
 
-    def gather(self, batches: Sequence[Sequence[int]], suspects: list[int]) -> Iterator[Outcome]:
-        """Yield outcomes as they come, and add to `suspects` the points whose workers died."""
+    def gather(self, batches: Sequence[Sequence[int]], interrupted: list[int]) -> Iterator[Outcome]:
+        """Yield outcomes as they come, and add to `interrupted` the points whose workers died."""
         waiting, finished = deque(batches), queue.SimpleQueue[Any]()
         running: dict[Any, Sequence[int]] = {}
         try:
@@ -260,7 +260,7 @@ class _Job:
                     continue
                 batch, outcomes = running.pop(future), self._outcomes(future)
                 if outcomes is None:
-                    suspects.extend(batch)
+                    interrupted.extend(batch)
                 yield from outcomes or ()
         finally:
             for future in running:
@@ -268,15 +268,15 @@ class _Job:
 
     def run_alone(self, point: int) -> Iterator[Outcome]:
         """Yield the outcome of a point whose worker died, now that no other point can end one."""
-        guilty: list[int] = []
+        lost: list[int] = []
         try:
-            yield from self.gather([[point]], guilty)
+            yield from self.gather([[point]], lost)
         except _NoWorkerError:
             if not self._client.get_metadata(list(self._mark()), False):
                 raise
-            guilty.append(point)
-        if guilty:
-            yield point, deadly(2)
+            lost.append(point)
+        if lost:
+            yield point, crashed(2)
 
     def release(self) -> None:
         """Take this sweep's data off the cluster."""

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from datetime import datetime
 
 import pandas as pd
@@ -9,7 +10,6 @@ import pytest
 
 import lcopt
 from lcopt.cli.main import main
-from lcopt.cli.output import solution_fields
 from lcopt.files.scenario import write_scenario
 
 CHANNEL = lcopt.Channel([1.0], [1.0])
@@ -39,7 +39,7 @@ def test_packets_and_every_field_reach_the_summary_the_json_and_the_csv(tmp_path
     assert sum(record["energy"].values()) == pytest.approx(8)
 
 
-def test_a_dual_has_its_unit_and_its_time():
+def test_a_dual_has_its_unit_and_its_time(tmp_path, capsys):
     trace = lcopt.Trace([0.006, 0.0, 0.0], 60.0, datetime(2024, 6, 1))
     rules = {
         "demand": lcopt.rules.min_rate([0.0, 2e6, 0.0]),
@@ -47,7 +47,11 @@ def test_a_dual_has_its_unit_and_its_time():
         "mine": lambda v: v.level[-1] >= 0,
     }
     link = lcopt.Link(CHANNEL)
-    lines = dict(solution_fields(lcopt.solve(link, trace, constraints=rules)))
+    lcopt.solve(link, trace, constraints=rules).save(tmp_path / "s.lcopt")
+    assert main(["inspect", str(tmp_path / "s.lcopt")]) == 0
+    lines = dict(
+        re.split(" {2,}", line, maxsplit=1) for line in capsys.readouterr().out.splitlines()
+    )
     # Frame 1 radiates 3 mW and the others 1.5 mW, so a bit there costs (1 + 3)/(1 + 1.5) elsewhere.
     assert float(lines["Dual of demand"].split()[0]) == pytest.approx(0.6, abs=1e-3)
     assert lines["Dual of demand"].endswith("bit/bit, in frame 1 (at 2024-06-01 00:01:00)")

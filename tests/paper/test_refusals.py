@@ -4,7 +4,6 @@ import pytest
 
 import lcopt
 from lcopt import paper
-from lcopt.studies.paper_check import ALGORITHMS, CORRECTED
 
 CHANNEL = lcopt.Channel([1.0], [1.0])
 FIELDS = {
@@ -16,7 +15,7 @@ FIELDS = {
 }
 
 
-@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != CORRECTED])
+@pytest.mark.parametrize("name", sorted({*paper.__all__} - {"active_layers", "layer_caps"}))
 def test_each_algorithm_refuses_each_field(name):
     algorithm = getattr(paper, name)
     for field, given in FIELDS.items():

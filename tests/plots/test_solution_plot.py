@@ -7,7 +7,6 @@ import pytest
 from matplotlib import dates
 
 import lcopt
-from lcopt.plots.timeseries import run_length
 from tests.instances import REFERENCES, paper_link, random_instance
 
 
@@ -38,7 +37,8 @@ def test_a_year_keeps_its_peak_its_energy_and_its_dates():
 
 @pytest.mark.parametrize(("frames", "step"), [(10**6, 60), (10**7, 60), (44640, 60), (25274, 1e-3)])
 def test_any_horizon_takes_a_bounded_number_of_steps(frames, step):
-    assert 80 <= frames / run_length(frames, step) <= 800
+    (line,) = lcopt.Trace(np.ones(frames), step).plot().axes[0].lines
+    assert 80 <= len(line.get_xdata()) - 1 <= 800
 
 
 @pytest.mark.parametrize(
