@@ -6,7 +6,7 @@ import itertools
 import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lcopt.check.certificate import TOLERANCE
 from lcopt.cli import flags
@@ -14,12 +14,18 @@ from lcopt.cli.flags import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
 from lcopt.files.atomic import make_folder
+from lcopt.files.scenario import read_scenario, write_scenario
 from lcopt.files.spreadsheet import write_csv
 from lcopt.offline import METHODS
+from lcopt.studies.cross_validation import (
+    CORRECTED,
+    QUANTILES,
+    CrossValidation,
+    check_paper,
+    cross_validate,
+)
+from lcopt.studies.trials import percent
 from lcopt.system.instance import Instance
-
-if TYPE_CHECKING:
-    from lcopt.studies.cross_validation import CrossValidation
 
 
 def add_check(parser: argparse.ArgumentParser) -> None:
@@ -49,16 +55,11 @@ def add_check(parser: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write a CSV table with one row for each instance")
-    add("--plot", metavar="FILE", help="draw the outcomes and losses, as .png, .pdf or .svg")
-    flags.add_picture(parser)
+    flags.add_picture(parser, "draw the outcomes and losses, as .png, .pdf or .svg")
 
 
 def run_check(args: argparse.Namespace) -> int:
     """Print what was found. The status is 1 if the named algorithm, or lcopt's own, fails."""
-    from lcopt.files.scenario import read_scenario
-    from lcopt.studies.cross_validation import cross_validate
-    from lcopt.studies.paper_check import CORRECTED, check_paper
-
     if args.scenario and (args.count is not None or args.range or args.seed is not None):
         raise InputError(
             "--count, --range and --seed are for random instances, but --scenario names your own. "
@@ -114,10 +115,8 @@ def _check_outputs(args: argparse.Namespace, inputs: list[Any]) -> None:
         raise InputError(f"--folder is {folder}, which is a file; name a folder.")
 
 
-def _save(result: "CrossValidation", folder: Path) -> Path | None:
+def _save(result: CrossValidation, folder: Path) -> Path | None:
     """Write the counterexample under a free name, unless the folder holds it already."""
-    from lcopt.files.scenario import read_scenario, write_scenario
-
     if (found := result.counterexample) is None:
         return None
     make_folder(folder, "Give another --folder.")
@@ -140,7 +139,7 @@ def _key(instance: Instance) -> tuple[Any, ...]:
     return instance.link, instance.harvest.tolist(), instance.packets.tolist()
 
 
-def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -> None:
+def _write_outputs(args: argparse.Namespace, results: list[CrossValidation]) -> None:
     if args.out:
         import pandas as pd
 
@@ -154,9 +153,7 @@ def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -
         plot_losses(trials, args.tolerance, args.plot, Canvas(**flags.picture_keywords(args)))
 
 
-def _table(results: list["CrossValidation"]) -> str:
-    from lcopt.studies.trials import percent
-
+def _table(results: list[CrossValidation]) -> str:
     rows = [["algorithm", *results[0].counts, "mean loss", "worst loss"]]
     for result in results:
         losses = (result.mean_loss, result.worst_loss)
@@ -165,9 +162,7 @@ def _table(results: list["CrossValidation"]) -> str:
     return "\n".join(f"{name:<12}" + "".join(f"{x:>11}" for x in rest) for name, *rest in rows)
 
 
-def _record(result: "CrossValidation", path: Path | None) -> dict[str, Any]:
-    from lcopt.studies.cross_validation import QUANTILES
-
+def _record(result: CrossValidation, path: Path | None) -> dict[str, Any]:
     names = ("name", "passed", "counts", "worst_loss", "tolerance", "mean_loss", "median_loss")
     fields = ("outcome", "message", "bits", "optimum", "loss")
     found = result.counterexample

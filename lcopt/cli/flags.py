@@ -69,9 +69,13 @@ _REPEATED = ("time", "missing", "where")
 _TRUTH = {"true": True, "false": False}
 
 
-def add_picture(parser: argparse.ArgumentParser) -> None:
-    """Declare the flags."""
+def add_picture(
+    parser: argparse.ArgumentParser, plot: str = "", default: str | None = None
+) -> None:
+    """Declare the flags that fit a picture for print, after --plot if its help is given."""
     add = parser.add_argument
+    if plot:
+        add("--plot", metavar="FILE", default=default, help=plot)
     add("--width", help="draw for print: column (3.5 inches), page (7.16) or a number of inches")
     add("--no-footnote", action="store_true", help="leave off the small print under the picture")
 

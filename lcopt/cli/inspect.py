@@ -10,9 +10,12 @@ import numpy as np
 from lcopt.cli import flags
 from lcopt.cli.output import print_fields, print_json, solution_fields, solution_record, with_prefix
 from lcopt.errors import InputError
+from lcopt.files.saved import load
 from lcopt.results.solution import Solution
+from lcopt.sweeps.store import FORMAT, KIND, parse_line
 from lcopt.system.checks import Array
 from lcopt.system.harvest import rebin
+from lcopt.times.timeline import span
 
 #: A summary: its lines as (label, text), and the same for JSON.
 _Summary = tuple[list[tuple[str, str]], dict[str, Any]]
@@ -45,8 +48,6 @@ def run_inspect(args: argparse.Namespace) -> int:
 
 
 def _report_saved(args: argparse.Namespace, picture: dict[str, Any], kind: str) -> None:
-    from lcopt.files.saved import load
-
     saved: Any = load(args.file) if kind == "saved" else None
     if saved is None:
         fields, record = _summarise_store(args.file)
@@ -66,7 +67,6 @@ def _report_harvest(
     args: argparse.Namespace, picture: dict[str, Any], reading: dict[str, Any]
 ) -> None:
     from lcopt.files.harvest import read_harvest
-    from lcopt.times.timeline import span
 
     trace = read_harvest(args.file, **reading)
     if args.plot:
@@ -114,10 +114,6 @@ def _kind_of(path: str) -> str | None:
         return None  # The reader of harvests says what is wrong.
     if first.startswith(b"PK") and first[30:] == b"lcopt.json":
         return "saved"
-    if b"sweep" not in head:  # A harvest need not wait for the solvers to be imported.
-        return None
-    from lcopt.sweeps.store import KIND, parse_line
-
     return "sweep" if parse_line(head).get("kind") == KIND else None
 
 
@@ -150,8 +146,6 @@ def _summarise_saved(saved: Any) -> _Summary:
 
 def _summarise_store(path: str) -> _Summary:
     """Return how far a sweep has come, what it varies, and its best point so far."""
-    from lcopt.sweeps.store import FORMAT, parse_line
-
     with Path(path).expanduser().open("rb") as stream:
         header, *lines = map(parse_line, stream)
     points, version = header.get("points"), header.get("format")

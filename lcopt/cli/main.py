@@ -10,7 +10,7 @@ import io
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
@@ -84,10 +84,8 @@ def declare(command: str, parser: argparse.ArgumentParser) -> None:
 
 
 def _run(words: list[str]) -> int:
-    # A command that is named does not pay for importing the others.
-    parser = _parser(words[:1] if words and words[0] in COMMANDS else COMMANDS)
     try:
-        args = parser.parse_args(words or ["--help"])
+        args = _parser(words).parse_args(words or ["--help"])
     except SystemExit as stop:
         return int(stop.code or 0)
     with warnings.catch_warnings():
@@ -96,7 +94,7 @@ def _run(words: list[str]) -> int:
     return status
 
 
-def _parser(commands: Iterable[str]) -> argparse.ArgumentParser:
+def _parser(words: list[str]) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="lcopt",
         description="Provably optimal layered-coding schedules for energy-harvesting radios.",
@@ -105,11 +103,12 @@ def _parser(commands: Iterable[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lcopt {__version__}")
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name in commands:
-        summary = COMMANDS[name][1]
-        declare(
-            name, subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+    for name, (_, summary) in COMMANDS.items():
+        subparser = subparsers.add_parser(
+            name, help=summary, description=summary, allow_abbrev=False
         )
+        if name in words:  # Only a command that is named is imported.
+            declare(name, subparser)
     return parser
 
 

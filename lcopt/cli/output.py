@@ -6,12 +6,13 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import date
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from lcopt.files.units import prefix
 from lcopt.results.energy import energy_uses
+from lcopt.results.solution import Solution
 from lcopt.results.wording import (
     describe_dual,
     dual_unit,
@@ -24,9 +25,6 @@ from lcopt.system.instance import Instance
 from lcopt.system.packets import Packets
 from lcopt.system.per_frame import PerFrame
 from lcopt.times.timeline import span
-
-if TYPE_CHECKING:
-    from lcopt.results.solution import Solution
 
 _KEYS = (
     "bits",
@@ -95,7 +93,7 @@ def _plain(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def solution_record(solution: "Solution") -> dict[str, Any]:
+def solution_record(solution: Solution) -> dict[str, Any]:
     """Return the solution's figures under its own names, and then what was solved."""
     link, instance = solution.link, Instance(solution.link, solution.harvest)
     return {name: getattr(solution, name) for name in _KEYS} | {
@@ -113,7 +111,7 @@ def solution_record(solution: "Solution") -> dict[str, Any]:
     }
 
 
-def solution_fields(solution: "Solution") -> Iterator[tuple[str, str]]:
+def solution_fields(solution: Solution) -> Iterator[tuple[str, str]]:
     """Yield the lines of the summary, as (label, text)."""
     yield from _instance_fields(Instance(solution.link, solution.harvest))
     snr = _mean_snr(solution)
@@ -143,7 +141,7 @@ def solution_fields(solution: "Solution") -> Iterator[tuple[str, str]]:
         yield "Note", note
 
 
-def proof(solution: "Solution") -> str:
+def proof(solution: Solution) -> str:
     """Say whether `solution` is certified, with its gap."""
     return f"{'certified' if solution.certified else 'NOT certified'} with gap {solution.gap:.1e}"
 
@@ -189,7 +187,7 @@ def _harvested(instance: Instance) -> float:
     return float(source.energy.sum()) if isinstance(source, Packets) else source.energy
 
 
-def _energy(solution: "Solution") -> dict[str, float]:
+def _energy(solution: Solution) -> dict[str, float]:
     """Return where the harvest and the initial level went, J."""
     schedule = solution.schedule
     assert schedule.level is not None
@@ -198,7 +196,7 @@ def _energy(solution: "Solution") -> dict[str, float]:
     return totals | {"final_level": float(schedule.level[-1])}
 
 
-def _energy_shares(solution: "Solution") -> str:
+def _energy_shares(solution: Solution) -> str:
     """List the uses that round to 0.1% or more of all the energy."""
     uses = _energy(solution)
     total = sum(uses.values())
@@ -206,12 +204,12 @@ def _energy_shares(solution: "Solution") -> str:
     return ", ".join(f"{_USES.get(name, name)} {x / total:.1%}" for name, x in shown.items())
 
 
-def _mean_snr(solution: "Solution") -> float:
+def _mean_snr(solution: Solution) -> float:
     snr = Instance(solution.link, solution.harvest).mean_snr
     return 10 * math.log10(snr) if snr else -math.inf
 
 
-def _notes(solution: "Solution") -> list[str]:
+def _notes(solution: Solution) -> list[str]:
     return [*solution.harvest.notes, *getattr(solution.link.channel, "notes", ())]
 
 

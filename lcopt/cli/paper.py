@@ -20,13 +20,7 @@ holds 30 mJ behind 5 ohm, and the channel is Rayleigh fading in 10 states, at th
 
 def add_demo(parser: argparse.ArgumentParser) -> None:
     """Declare the arguments of `lcopt demo`."""
-    parser.add_argument(
-        "--plot",
-        metavar="FILE",
-        default="lcopt-demo.png",
-        help="where to write the picture (default: %(default)s)",
-    )
-    flags.add_picture(parser)
+    flags.add_picture(parser, "where to write the picture (default: %(default)s)", "lcopt-demo.png")
     parser.add_argument("--json", action="store_true", help="print only JSON")
 
 

@@ -3,17 +3,22 @@
 import argparse
 import math
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lcopt.cli import flags
 from lcopt.cli.output import print_fields, print_json, rule_fields, with_prefix
 from lcopt.errors import InputError
+from lcopt.files.c_header import checked_name
 from lcopt.files.spreadsheet import write_csv
-from lcopt.online.catalogue import POLICY_NAMES
-
-if TYPE_CHECKING:
-    from lcopt.online.harvest_models import HarvestModel
-    from lcopt.online.lookup import LookupTable
+from lcopt.online.bellman import unchanging
+from lcopt.online.catalogue import POLICY_NAMES, build_policy
+from lcopt.online.comparison import Score
+from lcopt.online.harvest_models import HarvestModel
+from lcopt.online.lookup import LookupTable
+from lcopt.online.simulator import simulate
+from lcopt.studies.policy_comparison import compare_policies, law_for
+from lcopt.system import checks
+from lcopt.system.instance import Instance
 
 _ABOVE = "A share is above 100% only because that policy falls short where the optimum may not."
 
@@ -37,15 +42,12 @@ def add_simulate(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="the seed of those traces (default: 0)")
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write the table as CSV")
-    add("--plot", metavar="FILE", help="draw the comparison")
-    flags.add_picture(parser)
+    flags.add_picture(parser, "draw the comparison")
     flags.add_harvest(parser)
 
 
 def run_simulate(args: argparse.Namespace) -> int:
     """Simulate the policies, and print a line for each."""
-    from lcopt.studies.policy_comparison import compare_policies
-
     setting = flags.read_setting(args)
     functions = [name for name in args.policy if ":" in name]
     inputs = [*setting.inputs, *args.saved, *(name.rpartition(":")[0] for name in functions)]
@@ -132,17 +134,12 @@ def add_export(parser: argparse.ArgumentParser) -> None:
     add("--note", action="append", default=[], metavar="TEXT", help="add to the opening comment")
     add("--csv", metavar="FILE", help="write the same rows as CSV too, in SI units")
     add("--json", action="store_true", help="print only JSON")
-    add("--plot", metavar="FILE", help="draw what the header does on the harvest")
-    flags.add_picture(parser)
+    flags.add_picture(parser, "draw what the header does on the harvest")
     flags.add_harvest(parser)
 
 
 def run_export(args: argparse.Namespace) -> int:
     """Write the header, and report its size and what it does on the scenario's harvest."""
-    from lcopt.files.c_header import checked_name
-    from lcopt.online.comparison import Score
-    from lcopt.online.simulator import simulate
-
     if args.saved is not None and args.fit is not None:
         raise InputError("A saved policy has its own statistics; leave out --fit or --saved.")
     setting = flags.read_setting(args)
@@ -196,15 +193,8 @@ def run_export(args: argparse.Namespace) -> int:
     return 0
 
 
-def _table(args: argparse.Namespace, setting: flags.Setting) -> "LookupTable":
+def _table(args: argparse.Namespace, setting: flags.Setting) -> LookupTable:
     """Return the table of the policy that the flags name, measured on the scenario's harvest."""
-    from lcopt.online.bellman import unchanging
-    from lcopt.online.catalogue import build_policy
-    from lcopt.online.lookup import LookupTable
-    from lcopt.studies.policy_comparison import law_for
-    from lcopt.system import checks
-    from lcopt.system.instance import Instance
-
     instance = Instance.of(setting.scenario.link, setting.scenario.harvest)
     link, source, rules = instance.link, instance.source, setting.rules
     policy: Any = None if args.saved is None else flags.saved_policy(args.saved)
@@ -221,7 +211,7 @@ def _table(args: argparse.Namespace, setting: flags.Setting) -> "LookupTable":
     )
 
 
-def _describe_law(law: "HarvestModel") -> str:
+def _describe_law(law: HarvestModel) -> str:
     """Return a model of the harvest in a few words."""
     slots, outlooks, states = law._onward.shape
     kind = f"independent frames with {states} value{'s' * (states > 1)}"

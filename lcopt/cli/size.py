@@ -5,23 +5,23 @@ import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from lcopt.cli import flags
 from lcopt.cli.output import print_fields, print_json, rule_fields, with_prefix
 from lcopt.errors import InputError
 from lcopt.files import units
 from lcopt.files.datasheet import Voltages
+from lcopt.files.scenario import Scenario, ScenarioFile
+from lcopt.files.scenario_battery import read_voltages
 from lcopt.files.spreadsheet import write_csv
 from lcopt.online.catalogue import POLICY_NAMES
 from lcopt.results.solution import Solution
+from lcopt.studies.sizing.request import size
+from lcopt.studies.sizing.result import Size
+from lcopt.studies.sizing.tradeoff import TradeOff, trade_off
 from lcopt.system.instance import Instance
 from lcopt.times.timeline import span
-
-if TYPE_CHECKING:
-    from lcopt.files.scenario import Scenario
-    from lcopt.studies.sizing.result import Size
-    from lcopt.studies.sizing.tradeoff import TradeOff
 
 _QUANTITIES = ("capacity", "area", "harvest_scale", "time", "trade_off")
 
@@ -57,23 +57,13 @@ def add_size(parser: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write the sized node's schedule, or the trade-off, as CSV")
-    add(
-        "--plot",
-        metavar="FILE",
-        help="draw the deciding stretch or the trade-off, as .png, .pdf or .svg",
-    )
-    flags.add_picture(parser)
+    flags.add_picture(parser, "draw the deciding stretch or the trade-off, as .png, .pdf or .svg")
     add("--harvest", metavar="FILE", help="take the harvest from this file")
     flags.add_harvest(parser)
 
 
 def run_size(args: argparse.Namespace) -> int:
     """Size the node, print and write the answer, and return 1 if an offline one lacks its proof."""
-    from lcopt.files.scenario import ScenarioFile
-    from lcopt.files.scenario_battery import read_voltages
-    from lcopt.studies.sizing.request import size
-    from lcopt.studies.sizing.tradeoff import trade_off
-
     _check_flags(args)
     setting = flags.read_setting(args)
     scenario, own = setting.scenario, (args.policy or "").rpartition(":")[0]
@@ -135,7 +125,7 @@ def _options(args: argparse.Namespace, setting: flags.Setting) -> tuple[Any, lis
     return options, setting.left_out
 
 
-def _scales(text: str, scenario: "Scenario") -> list[float]:
+def _scales(text: str, scenario: Scenario) -> list[float]:
     return [
         units.quantity("--panels", each, "m^2") / _area_of(scenario)
         if units.measures(each, "m^2")
@@ -144,7 +134,7 @@ def _scales(text: str, scenario: "Scenario") -> list[float]:
     ]
 
 
-def _area_of(scenario: "Scenario") -> float:
+def _area_of(scenario: Scenario) -> float:
     if not scenario.area:
         raise InputError(
             "The scenario's harvest is not read through a panel with an area. Size harvest_scale "
@@ -189,7 +179,7 @@ class _Request(NamedTuple):
             yield "Bits due", f"{bits:.8g}"
 
 
-def _print_size(found: "Size", request: _Request, written: Sequence[str] | None) -> None:
+def _print_size(found: Size, request: _Request, written: Sequence[str] | None) -> None:
     """Print a size with the files that were `written`, or as JSON if that is None."""
     if written is None:
         print_json(_record(found, request))
@@ -214,7 +204,7 @@ def _print_size(found: "Size", request: _Request, written: Sequence[str] | None)
     print_fields([*fields, *(("Wrote", path) for path in written)])
 
 
-def _print_trade_off(found: "TradeOff", request: _Request, written: Sequence[str] | None) -> None:
+def _print_trade_off(found: TradeOff, request: _Request, written: Sequence[str] | None) -> None:
     """Print a trade-off with the files that were `written`, or as JSON if that is None."""
     if written is None:
         print_json({"trade_off": found.to_frame().to_dict("records"), **request.record()})
@@ -231,7 +221,7 @@ def _print_trade_off(found: "TradeOff", request: _Request, written: Sequence[str
     print_fields([*request.fields(), *rows, *(("Wrote", path) for path in written)])
 
 
-def _record(found: "Size", request: _Request) -> dict[str, Any]:
+def _record(found: Size, request: _Request) -> dict[str, Any]:
     solution = found.solution
     names = ("quantity", "value", "lower_bound", "too_small", "tolerance", "certified", "reason")
     record = {name: getattr(found, name) for name in names}

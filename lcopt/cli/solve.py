@@ -41,8 +41,7 @@ def add_solve(parser: argparse.ArgumentParser) -> None:
     add("--time-limit", metavar="TIME", help='stop after this long, such as 30 or "5 min"')
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write the schedule as CSV, one row a frame, in SI units")
-    add("--plot", metavar="FILE", help="draw the schedule, as .png, .pdf or .svg")
-    flags.add_picture(parser)
+    flags.add_picture(parser, "draw the schedule, as .png, .pdf or .svg")
     add("--save", metavar="FILE", help="save the solution, for lcopt.load")
     add(
         "--harvest",

@@ -5,9 +5,12 @@ import argparse
 from lcopt.cli import flags
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
+from lcopt.files.scenario import ScenarioFile
 from lcopt.files.spreadsheet import write_csv
 from lcopt.offline import METHODS
 from lcopt.online.catalogue import POLICY_NAMES
+from lcopt.sweeps.run import plot_sweep, sweep
+from lcopt.sweeps.scenario import parse_vary, sweep_arguments
 
 _MOST_ROWS = 60
 
@@ -47,16 +50,11 @@ def add_sweep(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
     add("--json", action="store_true", help="print only JSON, one object for each point")
     add("--out", metavar="FILE", help="write the table as CSV, in SI units")
-    add("--plot", metavar="FILE", help="draw the average rate, as .png, .pdf or .svg")
-    flags.add_picture(parser)
+    flags.add_picture(parser, "draw the average rate, as .png, .pdf or .svg")
 
 
 def run_sweep(args: argparse.Namespace) -> int:
     """Run the sweep, and return 1 if any point failed or lacks its proof. Infeasible is fine."""
-    from lcopt.files.scenario import ScenarioFile
-    from lcopt.sweeps.run import plot_sweep, sweep
-    from lcopt.sweeps.scenario import parse_vary, sweep_arguments
-
     file, vary = ScenarioFile(args.scenario), parse_vary(args.vary)
     scenario = file.scenario()
     picture = flags.check_outputs(

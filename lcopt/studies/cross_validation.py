@@ -1,7 +1,7 @@
 """Check any scheduling algorithm against the proven optimum, and shrink its worst failure."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ from lcopt.check.certificate import TOLERANCE
 from lcopt.check.survival import check_alive
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.files.atomic import PathLike, check_target
-from lcopt.offline import METHODS
+from lcopt.offline import METHODS, solve
 from lcopt.studies.random_instances import HarvestRanges, Ranges
 from lcopt.studies.random_instances import shrink as shrink_failure
 from lcopt.studies.trials import (
@@ -43,6 +43,24 @@ QUANTILES = (0.9, 0.99)
 #: Instances that are declined or cannot carry their load are replaced, until
 #: this many times `count` have been drawn.
 _MOST_DRAWS = 20
+
+CORRECTED = "closed-form"
+
+_IDEAL = {"circuit_power": 0.0, "resistance": 0.0}
+_LTM = {"strategy": "ltm", "timing": "sequential"}
+_LSC = {"strategy": "lsc", "timing": "sequential"}
+
+#: Each of the paper's algorithms by name, with the ranges that it claims.
+_CLAIMS: Mapping[str, Mapping[str, Any]] = {
+    "theorem_2": {**_LTM, **_IDEAL, "frames": 1},
+    "algorithm_1": {**_LTM, "frames": 1},
+    "algorithm_2": {**_LTM, "frames": 2},
+    "theorem_4": {**_LSC, **_IDEAL, "frames": 1},
+    "theorem_5": {**_LSC, "frames": 1},
+    "lemma_7": {**_LSC, **_IDEAL},
+    "algorithm_3": {**_LSC, "frames": 2},
+    CORRECTED: {"frames": [1, 2]},
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -321,3 +339,19 @@ def _until_taken(trials: Iterable[Trial], count: int | None) -> Iterator[Trial]:
 
 def _severity(trial: Trial) -> tuple[int, float]:
     return FAILURES.index(trial.outcome), trial.loss or 0.0
+
+
+def check_paper(
+    instances: list[Any] | None = None, *, ranges: Mapping[str, Any] | None = None, **options: Any
+) -> Iterator[CrossValidation]:
+    """Yield the `cross_validate` of each printed algorithm, and last of the corrected method.
+
+    `ranges` take precedence over an algorithm's own.
+    """
+    from lcopt import paper
+
+    for name, claimed in _CLAIMS.items():
+        algorithm = partial(solve, method=name) if name == CORRECTED else getattr(paper, name)
+        drawn = {**claimed, **(ranges or {})} if instances is None else ranges
+        result = cross_validate(algorithm, instances, ranges=drawn, **options)
+        yield replace(result, name=name)

@@ -5,7 +5,6 @@ step is taken only if the algorithm still fails in the same way, and each makes 
 strictly simpler, so the search ends.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
@@ -77,7 +76,7 @@ _CHECKS: Mapping[str, Callable[[str, Any], Any]] = {
 _LINK_FIELDS = ("strategy", "timing", "circuit_power", "frame_length", "bandwidth", "noise_density")
 
 #: The most times that the algorithm is run.
-MOST_RUNS = 400
+_MOST_RUNS = 400
 
 #: A shortfall must keep this share of its size, so that it cannot fade into rounding.
 _KEPT_LOSS = 0.5
@@ -196,9 +195,7 @@ class HarvestRanges(Ranges):
             )
         self._link: Link = policy.link
         self._law = None if given - {"frames"} else getattr(policy, "law", None)
-        sizes = [
-            np.size(each.of(self._link)) for each in QUANTITIES if np.ndim(each.of(self._link))
-        ]
+        sizes = [np.size(each.of(self._link)) for each in _by_frame(self._link)]
         frames = sizes[0] if sizes else getattr(policy, "frames", None)
         if "frames" not in given and isinstance(frames, int):
             self.choices["frames"] = [frames]
@@ -214,7 +211,7 @@ class HarvestRanges(Ranges):
     def admit(self, instance: Instance) -> bool:
         """Whether the link is unchanged and the harvest in range. A law's draws never change."""
         length = 1.0 if self._link.frame_length is None else self._link.frame_length
-        same = instance.link == dataclasses.replace(self._link, frame_length=length)
+        same = instance.link == replace(self._link, frame_length=length)
         return same and self._law is None and self._admit_harvest(instance)
 
 
@@ -261,7 +258,7 @@ def shrink(
         settled = best
         for simpler in (_fewer_frames, _fewer_states, _rounder_link, _rounder_lists):
             cases = simpler(*_case_of(best))
-            while runs < MOST_RUNS and (case := next(cases, None)):
+            while runs < _MOST_RUNS and (case := next(cases, None)):
                 if not admit(instance := _instance_like(failure, *case)):
                     continue
                 trial, runs = run(instance), runs + 1

@@ -134,7 +134,7 @@ class _Hasher:
         self._seen: dict[int, tuple[Any, bytes]] = {}
 
     def hash(self, value: Any) -> bytes:
-        if isinstance(value, Hidden):
+        if isinstance(value, _Hidden):
             self.hidden.add(value.what)
             self.revised, value = True, None
         if isinstance(value, _Computed):
@@ -160,19 +160,19 @@ class _Hasher:
 def _alike_in_every_release(value: Any) -> bool:
     """Whether every release has taken `value` apart as `_parts` does."""
     if isinstance(value, FunctionType):
-        return installed(value) or not vars(value)
+        return _installed(value) or not vars(value)
     if isinstance(value, type | ModuleType):
-        return installed(value)
+        return _installed(value)
     return (
         type(value) in (list, tuple, set, frozenset, range, dict, MappingProxyType)
-        or isinstance(value, Parts | ReadyMade | np.ndarray | datetime | CodeType | partial)
+        or isinstance(value, _Parts | ReadyMade | np.ndarray | datetime | CodeType | partial)
         or _listed_as(type(value)) in _FIELDS
     )
 
 
 def _parts(value: Any) -> list[Any]:
     """Return what makes `value` what it is."""
-    if isinstance(value, Parts):
+    if isinstance(value, _Parts):
         return value.parts
     if isinstance(value, ReadyMade):
         return _ready_made_parts(value)
@@ -185,7 +185,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, datetime):
         return [value.isoformat()]
     if isinstance(value, ModuleType):
-        return module_parts(value)
+        return _module_parts(value)
     if isinstance(value, CodeType):
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, partial):
@@ -194,9 +194,9 @@ def _parts(value: Any) -> list[Any]:
         function = value.__func__
         return [function.__name__ if _is_lcopts(function) else function, value.__self__]
     if isinstance(value, FunctionType):
-        return list(function_parts(value))
+        return list(_function_parts(value))
     if isinstance(value, type):
-        return [value.__qualname__, *(() if installed(value) else class_parts(value))]
+        return [value.__qualname__, *(() if _installed(value) else _class_parts(value))]
     if name := _listed_as(type(value)):
         return _listed_parts(value, name)
     if _is_lcopts(type(value)):
@@ -208,20 +208,18 @@ def _ready_made_parts(rule: ReadyMade) -> list[Any]:
     """Return the parts of a function named after the rule, with its arguments bound to it."""
     name, arguments = f"_{rule.kind}", dict(sorted(rule.arguments.items()))
     if rule.kind in _POWER_LIMITS:
-        return [Parts(["_power_limit"]), (), {"field": _POWER_LIMITS[rule.kind], **arguments}]
-    return [Parts([name]), (), arguments] if arguments else [name]
+        return [_Parts(["_power_limit"]), (), {"field": _POWER_LIMITS[rule.kind], **arguments}]
+    return [_Parts([name]), (), arguments] if arguments else [name]
 
 
 def _is_lcopts(thing: Any) -> bool:
     return str(getattr(thing, "__module__", "")).startswith("lcopt.")
 
 
-@cache
 def _listed_as(kind: type) -> str | None:
     """Return the name under which `_FIELDS` or `_BUILT` has a class or one of its bases."""
-    names = (
-        "Timed" if base is Timed else base.__name__ for base in kind.__mro__ if _is_lcopts(base)
-    )
+    bases = filter(_is_lcopts, kind.__mro__)
+    names = ("Timed" if base is Timed else base.__name__ for base in bases)
     return next((name for name in names if name in _FIELDS or name in _BUILT), None)
 
 
@@ -239,8 +237,8 @@ def _listed_parts(value: Any, name: str) -> list[Any]:
         values.append(_Computed(None))
     kind = type(value)
     if _is_lcopts(kind):
-        return [Parts([name]), values]
-    own = names_in_methods(kind) - {*given, *computed}
+        return [_Parts([name]), values]
+    own = _names_in_methods(kind) - {*given, *computed}
     return [kind, values + [pair for pair in _attributes(value).items() if pair[0] in own]]
 
 
@@ -268,10 +266,10 @@ def _unlisted_parts(value: Any) -> list[Any]:
 
 def _beyond_items(collection: Any) -> list[Any]:
     """Return the user's code that a collection carries besides its items."""
-    if isinstance(collection, defaultdict) and not installed(collection.default_factory or dict):
+    if isinstance(collection, defaultdict) and not _installed(collection.default_factory or dict):
         return [collection.default_factory]
     kind = type(collection)
-    return [kind, getattr(collection, "__dict__", None)] if has_own_methods(kind) else []
+    return [kind, getattr(collection, "__dict__", None)] if _has_own_methods(kind) else []
 
 
 def _state(value: Any) -> Any:
@@ -280,7 +278,7 @@ def _state(value: Any) -> Any:
         return _field_values(value)
     if kind.__module__.startswith("cvxpy.") and hasattr(value, "attributes"):
         return value.shape, value.attributes, value.value  # Not its id, which is a running count.
-    if hasattr(value, "__dict__") and not installed(kind):
+    if hasattr(value, "__dict__") and not _installed(kind):
         return _attributes(value)
     if kind.__module__.startswith("numba.") and hasattr(value, "py_func"):
         return value.py_func
@@ -289,19 +287,21 @@ def _state(value: Any) -> Any:
     try:
         reduced = value.__name__ if isinstance(value, np.ufunc) else value.__reduce_ex__(4)
     except Exception:
-        return Hidden(f"an object of the type {kind.__name__}")
+        return _Hidden(f"an object of the type {kind.__name__}")
     if not isinstance(reduced, str):
         return [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]
     # It offers only its name, as a function under functools.cache does.
-    if callable(wrapped := getattr(value, "__wrapped__", None)) and not installed(wrapped):
+    if callable(wrapped := getattr(value, "__wrapped__", None)) and not _installed(wrapped):
         return wrapped
-    return reduced if is_installed_name(value, reduced) else Hidden(repr(reduced))
+    return reduced if _is_installed_name(value, reduced) else _Hidden(repr(reduced))
 
 
 def _field_values(value: Any) -> list[Any]:
     """Return a dataclass's fields, and whatever else a user has set on it."""
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    others = _attributes(value) if not installed(type(value)) and hasattr(value, "__dict__") else {}
+    others = (
+        _attributes(value) if not _installed(type(value)) and hasattr(value, "__dict__") else {}
+    )
     return [*fields.values(), *(pair for pair in others.items() if pair[0] not in fields)]
 
 
@@ -321,25 +321,25 @@ def _only_written(value: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class Hidden:
+class _Hidden:
     """Stands for something that the hash cannot see into."""
 
     what: str
 
 
 @dataclasses.dataclass(frozen=True)
-class Parts:
+class _Parts:
     """Stands for a value whose parts are already known."""
 
     parts: list[Any]
 
 
-def function_parts(function: FunctionType) -> Iterator[Any]:
+def _function_parts(function: FunctionType) -> Iterator[Any]:
     """Yield a function's code and all that it reads; for an installed one, its name."""
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # The cell is still empty.
             yield cell.cell_contents
-    if installed(function):
+    if _installed(function):
         yield function.__qualname__
         return
     yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
@@ -347,9 +347,9 @@ def function_parts(function: FunctionType) -> Iterator[Any]:
     names = [step.argval for step in steps if step.opcode in dis.hasname]
     for name in sorted({step.argval for step in steps if _loads_global(step)}):
         value = function.__globals__.get(name)
-        if isinstance(value, ModuleType) and not installed(value) and _only_dotted(name, steps):
+        if isinstance(value, ModuleType) and not _installed(value) and _only_dotted(name, steps):
             # Only what is read from the module counts, so that its other parts may change.
-            yield from (Parts([value.__name__]), [vars(value).get(each) for each in names])
+            yield from (_Parts([value.__name__]), [vars(value).get(each) for each in names])
         else:
             yield value
     if _is_installed_module(function.__globals__.get("__name__")):
@@ -357,12 +357,12 @@ def function_parts(function: FunctionType) -> Iterator[Any]:
     yield from _imported_modules(function, steps)
     for step in steps:
         if _is_indirect(step):
-            yield Hidden(f"what {function.__qualname__} reaches by {step.argval}")
+            yield _Hidden(f"what {function.__qualname__} reaches by {step.argval}")
     if attributes := {k: v for k, v in vars(function).items() if not k.startswith("__")}:
         yield attributes
 
 
-def class_parts(kind: type) -> Iterator[Any]:
+def _class_parts(kind: type) -> Iterator[Any]:
     """Yield a user's class as its bases, methods and constants."""
     yield kind.__bases__
     for name, member in sorted(vars(kind).items()):
@@ -372,29 +372,29 @@ def class_parts(kind: type) -> Iterator[Any]:
             yield name, code
 
 
-def module_parts(module: ModuleType) -> list[Any]:
+def _module_parts(module: ModuleType) -> list[Any]:
     """Return all that a user's module holds; for an installed one, its name."""
-    if installed(module):
+    if _installed(module):
         return [module.__name__]
     return [module.__name__, {k: v for k, v in sorted(vars(module).items()) if k[:2] != "__"}]
 
 
-def has_own_methods(kind: type) -> bool:
+def _has_own_methods(kind: type) -> bool:
     """Whether a user wrote any method of `kind`."""
     return any(
         _is_own_method(name, _function_in(member))
         for base in kind.__mro__
-        if not installed(base)
+        if not _installed(base)
         for name, member in vars(base).items()
     )
 
 
-def names_in_methods(kind: type) -> set[str]:
+def _names_in_methods(kind: type) -> set[str]:
     """Return every name and text in the methods that a user wrote for `kind`."""
     return {
         step.argval
         for base in kind.__mro__
-        if not installed(base)
+        if not _installed(base)
         for member in vars(base).values()
         if isinstance(function := inspect.unwrap(_function_in(member)), FunctionType)
         for step in _instructions(function.__code__)
@@ -402,7 +402,7 @@ def names_in_methods(kind: type) -> set[str]:
     }
 
 
-def installed(thing: Any) -> bool:
+def _installed(thing: Any) -> bool:
     """Whether a function, class or module belongs to Python, to lcopt or to another package."""
     if isinstance(thing, ModuleType):
         return _is_installed_module(thing.__name__)
@@ -412,7 +412,7 @@ def installed(thing: Any) -> bool:
     return _is_installed_module(named) and (home is None or _is_installed_module(home))
 
 
-def is_installed_name(value: Any, name: str) -> bool:
+def _is_installed_name(value: Any, name: str) -> bool:
     """Whether an installed module offers `value` as `name`, which then says what it is."""
     if _is_installed_module(getattr(value, "__module__", None)) and " " not in name:
         return True
@@ -477,7 +477,7 @@ def _imported_modules(function: FunctionType, steps: list[dis.Instruction]) -> I
                 continue
             yield importlib.__import__(step.argval, function.__globals__, None, members, level)
         except Exception:
-            yield Hidden(f"the module {step.argval}, which cannot be imported here")
+            yield _Hidden(f"the module {step.argval}, which cannot be imported here")
 
 
 def _is_installed_package(name: str) -> bool:
@@ -505,7 +505,7 @@ def _function_in(member: Any) -> Any:
 def _is_own_method(name: str, member: Any) -> bool:
     """Whether `member` was written in the body of a user's class, and may decide a result."""
     member = getattr(member, "__wrapped__", member) if callable(member) else member
-    if name in _FOR_SHOW or not isinstance(member, FunctionType) or installed(member):
+    if name in _FOR_SHOW or not isinstance(member, FunctionType) or _installed(member):
         return False
     # What dataclasses and named tuples generate follows from their fields.
     generated = member.__code__.co_qualname.startswith("__create_fn__")

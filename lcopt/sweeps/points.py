@@ -157,14 +157,9 @@ def agree(stored: Result, found: Result) -> bool:
     )
 
 
-def failure(cause: str) -> Result:
-    """Return the result of a point that failed."""
-    return {"error": cause}
-
-
 def crashed(deaths: int) -> Result:
     """Return the result of a point that ended every worker that took it."""
-    return failure(f"{deaths} workers died on this point; it crashes, or needs too much memory.")
+    return {"error": f"{deaths} workers died on this point; it crashes, or needs too much memory."}
 
 
 def describe(error: BaseException) -> str:
@@ -209,13 +204,13 @@ class Runner:
         except InfeasibleError as error:
             return {"error": describe(error), "infeasible": True}
         except (Exception, SystemExit) as error:
-            return failure(describe(error))
+            return {"error": describe(error)}
 
     def _result(self, point: int) -> Result:
         grid = self._grid
         setting, name, seed = grid.locate(point)
         if isinstance(setting.link, str):
-            return failure(setting.link)
+            return {"error": setting.link}
         link, harvest, law = self._problem(setting.link, setting.scale, seed)
         maker = grid.runs[name]
         if maker is None:
