@@ -41,7 +41,7 @@ _NAMES = {
     "results.solution": ("Attempt", "Solution"),
     "studies.cross_validation": ("CrossValidation", "assert_optimal", "cross_validate"),
     "sweeps.run": ("plot_sweep", "sweep"),
-    "studies.figure_files": ("paper_figure",),
+    "studies.figures": ("paper_figure",),
     "sizing.request": ("size",),
     "sizing.result": ("Size",),
     "sizing.tradeoff": ("TradeOff", "trade_off"),
@@ -158,7 +158,7 @@ if _TYPE_CHECKING:
     from lcopt.sizing.result import Size
     from lcopt.sizing.tradeoff import TradeOff, trade_off
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate
-    from lcopt.studies.figure_files import paper_figure
+    from lcopt.studies.figures import paper_figure
     from lcopt.studies.trials import Trial
     from lcopt.sweeps.run import plot_sweep, sweep
     from lcopt.system.battery import Battery

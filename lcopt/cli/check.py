@@ -6,26 +6,30 @@ import itertools
 import re
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lcopt.check.claims import TOLERANCE
-from lcopt.cli import picture_flags
-from lcopt.cli.functions import load_function
+from lcopt.cli import flags
+from lcopt.cli.flags import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
-from lcopt.files.atomic import check_targets, make_folder
-from lcopt.files.spreadsheet import check_csv, write_csv
+from lcopt.files.atomic import make_folder
+from lcopt.files.scenario import read_scenario, write_scenario
+from lcopt.files.spreadsheet import write_csv
 from lcopt.kernels.instance import Instance
 from lcopt.offline import METHODS
+from lcopt.studies.cross_validation import (
+    CORRECTED,
+    QUANTILES,
+    CrossValidation,
+    check_paper,
+    cross_validate,
+)
+from lcopt.studies.trials import percent
 
-if TYPE_CHECKING:
-    from lcopt.studies.cross_validation import CrossValidation
 
-SUMMARY = "Check an algorithm against the proven optimum; by default, the paper's algorithms."
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Declare the command's arguments."""
+def add_check(parser: argparse.ArgumentParser) -> None:
+    """Declare the arguments of `lcopt check`."""
     add = parser.add_argument
     add(
         "algorithm",
@@ -51,16 +55,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--json", action="store_true", help="print only JSON")
     add("--out", metavar="FILE", help="write a CSV table with one row for each instance")
-    add("--plot", metavar="FILE", help="draw the outcomes and losses, as .png, .pdf or .svg")
-    picture_flags.add_arguments(parser)
+    flags.add_picture(parser, "draw the outcomes and losses, as .png, .pdf or .svg")
 
 
-def run(args: argparse.Namespace) -> int:
+def run_check(args: argparse.Namespace) -> int:
     """Print what was found. The status is 1 if the named algorithm, or lcopt's own, fails."""
-    from lcopt.files.scenario import read_scenario
-    from lcopt.studies.cross_validation import cross_validate
-    from lcopt.studies.paper_check import CORRECTED, check_paper
-
     if args.scenario and (args.count is not None or args.range or args.seed is not None):
         raise InputError(
             "--count, --range and --seed are for random instances, but --scenario names your own. "
@@ -110,18 +109,14 @@ def _range(text: str) -> tuple[str, list[Any]]:
 def _check_outputs(args: argparse.Namespace, inputs: list[Any]) -> None:
     if args.algorithm:
         inputs = [*inputs, args.algorithm.rpartition(":")[0]]
-    check_targets([path for path in (args.out, args.plot) if path is not None], inputs)
-    check_csv(args.out)
+    flags.check_outputs(args, [args.out, args.plot], args.out, inputs)
     folder = Path(args.folder).expanduser()
     if folder.exists() and not folder.is_dir():
         raise InputError(f"--folder is {folder}, which is a file; name a folder.")
-    picture_flags.keywords(args)
 
 
-def _save(result: "CrossValidation", folder: Path) -> Path | None:
+def _save(result: CrossValidation, folder: Path) -> Path | None:
     """Write the counterexample under a free name, unless the folder holds it already."""
-    from lcopt.files.scenario import read_scenario, write_scenario
-
     if (found := result.counterexample) is None:
         return None
     make_folder(folder, "Give another --folder.")
@@ -144,23 +139,21 @@ def _key(instance: Instance) -> tuple[Any, ...]:
     return instance.link, instance.harvest.tolist(), instance.packets.tolist()
 
 
-def _write_outputs(args: argparse.Namespace, results: list["CrossValidation"]) -> None:
+def _write_outputs(args: argparse.Namespace, results: list[CrossValidation]) -> None:
     if args.out:
         import pandas as pd
 
         tables = {result.name: result.to_frame() for result in results}
         write_csv(pd.concat(tables, names=["algorithm"]).reset_index(), args.out)
     if args.plot:
+        from lcopt.plots.cross_validation import plot_losses
         from lcopt.plots.style import Canvas
-        from lcopt.studies.loss_plot import plot_losses
 
         trials = {result.name: result.trials for result in results}
-        plot_losses(trials, args.tolerance, args.plot, Canvas(**picture_flags.keywords(args)))
+        plot_losses(trials, args.tolerance, args.plot, Canvas(**flags.picture_keywords(args)))
 
 
-def _table(results: list["CrossValidation"]) -> str:
-    from lcopt.studies.trials import percent
-
+def _table(results: list[CrossValidation]) -> str:
     rows = [["algorithm", *results[0].counts, "mean loss", "worst loss"]]
     for result in results:
         losses = (result.mean_loss, result.worst_loss)
@@ -169,9 +162,7 @@ def _table(results: list["CrossValidation"]) -> str:
     return "\n".join(f"{name:<12}" + "".join(f"{x:>11}" for x in rest) for name, *rest in rows)
 
 
-def _record(result: "CrossValidation", path: Path | None) -> dict[str, Any]:
-    from lcopt.studies.cross_validation import QUANTILES
-
+def _record(result: CrossValidation, path: Path | None) -> dict[str, Any]:
     names = ("name", "passed", "counts", "worst_loss", "tolerance", "mean_loss", "median_loss")
     fields = ("outcome", "message", "bits", "optimum", "loss")
     found = result.counterexample
