@@ -1,23 +1,31 @@
 """A check that every test makes without asking."""
 
 import functools
+import weakref
 
 import pytest
 
 import lcopt
 
+#: A gap under this is the noise of double precision.
+_NOISE = 1e-12
+
 
 @pytest.fixture(autouse=True)
-def _certified_objectives_lie_by_their_bounds(monkeypatch):
-    """Whatever a test solves, a certified objective is within the tolerance of its bound."""
-    build = lcopt.Solution.__init__
+def checked_solutions(monkeypatch):
+    """Whatever a test solves, a certified objective is within the tolerance of its bound.
+
+    The check runs as a `Solution` is built. The fixture's value is the set of those that passed.
+    """
+    build, passed = lcopt.Solution.__init__, weakref.WeakSet()
 
     @functools.wraps(build)
     def checked(self, **fields):
         build(self, **fields)
-        ruled = self.constraints or self.objective_function or self.free_start
-        if ruled and self.certified and "The optimum is 0" not in (self.reason or ""):
+        if self.certified and "The optimum is 0" not in (self.reason or ""):
             distance = abs(self.upper_bound - self.objective)
-            assert distance <= self.tolerance * abs(self.upper_bound), self
+            assert distance <= (self.tolerance + _NOISE) * abs(self.upper_bound), self
+        passed.add(self)
 
     monkeypatch.setattr(lcopt.Solution, "__init__", checked)
+    return passed

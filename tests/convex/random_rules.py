@@ -1,5 +1,6 @@
 """Seeded rules that bind but can hold, for any instance."""
 
+import itertools
 import warnings
 
 import cvxpy as cp
@@ -79,3 +80,9 @@ def ruled_instance(seed, most_frames=30, real_node=False):
     if not chosen or rng.random() < 0.4:
         options["objective"] = goals[rng.integers(len(goals))]
     return link, harvest, options
+
+
+def sending_instance(seed, most_frames, real_node=False):
+    """A `ruled_instance`, which is drawn again until its link can send."""
+    drawn = (ruled_instance(each, most_frames, real_node) for each in itertools.count(seed, 3000))
+    return next(filter(None, drawn))

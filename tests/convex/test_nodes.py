@@ -10,7 +10,7 @@ import pytest
 import lcopt
 from lcopt.convex import layers
 from tests.convex.own_models import Parabola
-from tests.convex.random_rules import ruled_instance
+from tests.convex.random_rules import sending_instance
 from tests.instances import NODES, paper_link, random_node
 
 
@@ -28,9 +28,8 @@ def test_reference_nodes(node):
 
 @pytest.mark.parametrize("seed", range(1, 20, 2))
 def test_seeded_rules_on_nodes_are_certified(seed):
-    if case := ruled_instance(seed, 8, real_node=True):
-        link, harvest, options = case
-        assert lcopt.solve(link, harvest, "cvxpy", **options).certified
+    link, harvest, options = sending_instance(seed, 8, real_node=True)
+    assert lcopt.solve(link, harvest, "cvxpy", **options).certified
 
 
 @pytest.mark.parametrize("seed", [1, 4, 5])

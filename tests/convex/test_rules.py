@@ -11,7 +11,7 @@ import lcopt
 from lcopt import rules
 from lcopt.check.replay import replay
 from lcopt.system.instance import Instance
-from tests.convex.random_rules import ruled_instance
+from tests.convex.random_rules import sending_instance
 from tests.instances import REFERENCES, paper_link
 
 HARVEST = [0.1, 0.0, 0.05, 0.02]
@@ -46,11 +46,10 @@ def test_a_rule_that_does_not_bind_changes_nothing(case):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_seeded_rules_are_certified(seed):
-    if case := ruled_instance(seed, 12):
-        link, harvest, options = case
-        solution = lcopt.solve(link, harvest, "cvxpy", **options)
-        assert solution.certified
-        assert not played(solution).violations
+    link, harvest, options = sending_instance(seed, 12)
+    solution = lcopt.solve(link, harvest, "cvxpy", **options)
+    assert solution.certified
+    assert not played(solution).violations
 
 
 @pytest.mark.parametrize(("strategy", "timing"), MODES)

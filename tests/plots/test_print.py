@@ -146,7 +146,8 @@ def test_the_title_states_what_was_proven(objective, words):
 
 def test_noise_in_worthless_prices_lies_flat():
     found = lcopt.solve(paper_link(), [0.1, 0.0], "closed-form")
-    noisy = dataclasses.replace(found, objective=5e3, prices=np.array([[4e-7] * 2, [-4e-7] * 2]))
+    prices = np.array([[4e-7] * 2, [-4e-7] * 2])
+    noisy = dataclasses.replace(found, objective=5e3, upper_bound=5e3, prices=prices)
     low, high = noisy.plot(panels="price").axes[0].get_ylim()
     assert high - low > 1e6 * 4e-7
 
