@@ -361,9 +361,9 @@ class _Model:
             drawn=drawn,
         )
 
-    def maximum(self, objective, rules):
+    def maximum(self, objective, rules, finest=1e-10):
         problem = cp.Problem(cp.Maximize(objective), self.constraints + rules)
-        for accuracy in (1e-10, 1e-9, 1e-8):
+        for accuracy in (finest, 1e-9, 1e-8):
             settings = dict.fromkeys(("tol_feas", "tol_gap_abs", "tol_gap_rel"), accuracy)
             try:
                 with warnings.catch_warnings(action="ignore"):
@@ -412,11 +412,11 @@ def _models(p):
     return (_Model(p, spills) for spills in patterns)
 
 
-def optimum(p):
+def optimum(p, accuracy=1e-10):
     best = Optimum(-math.inf)
     for model in _models(p):
         rules = [rule.value(model.view) <= 0 for rule in p.rules.values()]
-        value = model.maximum(_objective(p, model.view), rules)
+        value = model.maximum(_objective(p, model.view), rules, accuracy)
         if value > best.value:
             best = Optimum(float(value), model.plan(p), float(model.view.level.value[0]))
     return best

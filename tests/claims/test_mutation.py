@@ -61,7 +61,8 @@ def test_the_changes_that_are_made():
 def test_only_the_table_of_trusted_code_is_read(tmp_path):
     manual = tmp_path / "manual.md"
     manual.write_text(
-        "## Layout\n\n| `cli/` | Parse |\n\n## Trusted code\n\n| File | Lines | Job |\n|---|---|---|\n"
+        "## Layout\n\n| `cli/` | Parse |\n\n## Trusted code\n\n"
+        "| File | Lines | Job |\n|---|---|---|\n"
         "| `check/replay.py` | 197 | Serves `verify` |\n| `rules.py` | 303 | Rules |\n\n"
         "## Changing\n\n| `files/` | Read |\n"
     )
