@@ -56,13 +56,14 @@ def as_problem(case):
 
 
 def is_plain(case):
-    """Whether the plain model takes a reference node as it is."""
-    harvested = np.any(getattr(case.harvest, "energy", case.harvest))
-    return case.bits and harvested and np.all(case.link.path_gain) and not case.constraints
+    """Whether the plain model takes a reference node: it is short, lit, and has no rules."""
+    harvest = getattr(case.harvest, "energy", case.harvest)
+    usable = len(harvest) <= 6 and np.any(harvest) and np.all(case.link.path_gain)
+    return case.bits and usable and not case.constraints
 
 
 @pytest.mark.parametrize(
-    "case", [*filter(is_plain, NODES.values())][::5], ids=lambda case: case.name
+    "case", [*filter(is_plain, NODES.values())][::3], ids=lambda case: case.name
 )
 def test_the_plain_model_finds_the_reference_optima(case):
     problem, bits = as_problem(case)

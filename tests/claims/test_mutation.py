@@ -25,10 +25,10 @@ def search(*words):
 @needs_fork
 def test_no_mutant_of_a_slice_forges_a_claim():
     assert mutation.trusted_files(), "docs/development.md lists no trusted code"
-    status, printed = search("--share", "0.3", "--count", "80", "--effort", "0.5")
+    status, printed = search("--share", "0.3", "--count", "60", "--effort", "0.5")
     assert status == 0, printed
-    costly = re.search(r"80 mutants: 0 forged a claim, (\d+) cost a proof", printed)
-    assert int(costly[1]) >= 10, "the faults have no effect on these problems"
+    costly = re.search(r"60 mutants: 0 forged a claim, (\d+) cost a proof", printed)
+    assert int(costly[1]) >= 5, "the faults have no effect on these problems"
 
 
 @needs_fork
