@@ -44,6 +44,8 @@ def false_schedule(problem, solution):
     """Judge the schedule of a `Solution`, and what is said to come of it."""
     if problem.free_start:
         problem = problem.but(initial=solution.link.battery.initial)
+    if (shape := solution.schedule.layer_power.shape) != (len(problem.harvest), len(problem.gains)):
+        return f"a schedule for {shape[0]} frames and {shape[1]} layers"
     played = plain.replay(problem, solution.schedule)
     for what, excess in (("the physics", played.physics), ("a rule", played.rules)):
         if not excess <= FAILS:

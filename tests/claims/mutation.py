@@ -37,10 +37,10 @@ MANUAL = Path(__file__).parents[2] / "docs" / "development.md"
 #: About this much is done in a second.
 WORK_PER_SECOND = 2e6
 #: The work for one mutant, and the most problems among which it is shared.
-BUDGET, MOST_PROBES = 0.3 * WORK_PER_SECOND, 16
+BUDGET, MOST_PROBES = 0.2 * WORK_PER_SECOND, 16
 #: A problem may take this many seconds of the processor, and this many times as long as it took
 #: while it was traced. Loading the package again takes some seconds more.
-GRACE, SLOWDOWN, LOADING = 0.3, 2.0, 2.0
+GRACE, SLOWDOWN, LOADING = 0.2, 2.0, 2.0
 #: A mutant that waits, or that asks for this many bytes more, is stopped too.
 WALL_SECONDS, MEMORY = 120, 2**30
 
@@ -78,6 +78,7 @@ class Mutant(NamedTuple):
     line: int
     index: int
     loading: bool
+    compares: bool
 
     def tree(self):
         """Return the changed module, and the change in words."""
@@ -164,8 +165,8 @@ class Coverage:
         for path in paths:
             if (str(path), None) in self.reaching:
                 tree = ast.parse(path.read_text(encoding="utf-8"))
-                for index, (node, _, _, loading) in enumerate(changes(tree)):
-                    mutant = Mutant(path, node.lineno, index, loading)
+                for index, (node, field, _, loading) in enumerate(changes(tree)):
+                    mutant = Mutant(path, node.lineno, index, loading, field == "ops")
                     if self.covering(mutant):
                         yield mutant
 
@@ -177,6 +178,9 @@ class Coverage:
         rng = random.Random(f"{seed} {mutant.path.name} {mutant.index}")
         covering = self.covering(mutant)
         shuffled = rng.sample(covering, len(covering))
+        if mutant.compares:  # Only a tie tells < from <=.
+            ties = sorted((each for each in covering if each.is_tie), key=self.work.get)[:3]
+            shuffled.sort(key=lambda each: each not in ties)
         chosen = []
         for probe in shuffled:
             if self.work[probe] <= budget and len(chosen) < MOST_PROBES:

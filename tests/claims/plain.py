@@ -284,7 +284,8 @@ def replay(p, schedule, unit=1.0):
     )
 
     def number(x):
-        return float(np.max(getattr(x, "value", x)))
+        largest = float(np.max(getattr(x, "value", x)))
+        return math.inf if math.isnan(largest) else largest
 
     return Played(
         bits=float(view.frame_bits.sum()),

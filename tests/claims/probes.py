@@ -77,7 +77,7 @@ FREE = {
     "packets": BURSTS,
     "night": NIGHT,
 }
-#: Ready-made rules and objectives, for the fast method and cvxpy.
+#: Ready-made rules and objectives, for the fast method and cvxpy. In a tie, a limit is met exactly.
 READY = {
     "reserve": under(REAL, reserve=[0.5, 1.2, 0.3]),
     "reserve, only just": under(NIGHT, reserve=4.09),
@@ -98,6 +98,9 @@ READY = {
     "wear": PAPER.but(objective=Ready("bits_less_wear", 0.3)),
     "max-min": SIMPLE.but(objective=Ready("max_min_fairness"), capacity=2.0),
     "max-min, real": under(REAL.but(objective=Ready("max_min_fairness")), final_reserve=2.5),
+    "tie, always full": under(SIMPLE.but(capacity=0.5), reserve=0.5, final_reserve=0.5),
+    "tie, no store": under(SIMPLE.but(capacity=0.0, initial=0.0, sleep=0.5), discharge_limit=0.0),
+    "tie, just alive": under(NIGHT.but(sleep=0.25, capacity=0.75), discharge_limit=0.25),
     "too high a reserve": under(NIGHT, reserve=4.5),
     "too high a rate": under(SIMPLE.but(harvest=[0.5, 5.0]), min_rate=1.2),
     "rate against peak": under(SIMPLE, min_rate=1.5, peak_power=1.0),
@@ -208,6 +211,10 @@ class Probe(NamedTuple):
     name: str
     ask: Callable
     judge: Callable
+
+    @property
+    def is_tie(self):
+        return "'tie," in self.name
 
     def run(self):
         """Return the false claim in words or None, and whether the answer claims a proof."""
