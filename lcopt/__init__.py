@@ -22,19 +22,15 @@ _NAMES = {
         "UncertifiedWarning",
         "UnsupportedError",
     ),
-    "files.harvest": ("read_harvest",),
-    "files.measurements": ("read_channel",),
+    "readers.series": ("read_harvest",),
+    "readers.channel": ("read_channel",),
     "files.saved": ("load",),
     "files.scenario": ("Scenario", "read_scenario"),
     "offline": ("solve", "verify"),
-    "online.expectation": ("expected_bits",),
-    "online.harvest_models": ("HarvestDistribution", "RandomPackets"),
-    "online.markov": ("MarkovHarvest",),
-    "online.comparison": ("Comparison",),
-    "online.monte_carlo": ("monte_carlo",),
-    "online.observation": ("Decision", "Observation"),
-    "online.run": ("Run",),
-    "online.simulator": ("simulate",),
+    "online.simulator": ("Run", "expected_bits", "simulate"),
+    "online.laws": ("HarvestDistribution", "MarkovHarvest", "RandomPackets"),
+    "online.comparison": ("Comparison", "monte_carlo"),
+    "online.policy": ("Decision", "Observation"),
     "check.replay": ("Violation",),
     "results.report": ("Report",),
     "system.schedule": ("Schedule",),
@@ -139,19 +135,15 @@ if _TYPE_CHECKING:
         UncertifiedWarning,
         UnsupportedError,
     )
-    from lcopt.files.harvest import read_harvest
-    from lcopt.files.measurements import read_channel
     from lcopt.files.saved import load
     from lcopt.files.scenario import Scenario, read_scenario
     from lcopt.offline import solve, verify
-    from lcopt.online.comparison import Comparison
-    from lcopt.online.expectation import expected_bits
-    from lcopt.online.harvest_models import HarvestDistribution, RandomPackets
-    from lcopt.online.markov import MarkovHarvest
-    from lcopt.online.monte_carlo import monte_carlo
-    from lcopt.online.observation import Decision, Observation
-    from lcopt.online.run import Run
-    from lcopt.online.simulator import simulate
+    from lcopt.online.comparison import Comparison, monte_carlo
+    from lcopt.online.laws import HarvestDistribution, MarkovHarvest, RandomPackets
+    from lcopt.online.policy import Decision, Observation
+    from lcopt.online.simulator import Run, expected_bits, simulate
+    from lcopt.readers.channel import read_channel
+    from lcopt.readers.series import read_harvest
     from lcopt.results.report import Report
     from lcopt.results.solution import Attempt, Solution
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate

@@ -5,11 +5,15 @@ A policy is any function from an `lcopt.Observation` to an `lcopt.Decision`. `Op
 `RecedingHorizon` plans on a forecast.
 """
 
+from lcopt.online.lookahead import (
+    Greedy,
+    MeanValue,
+    RecedingHorizon,
+    persistence,
+    same_time_yesterday,
+)
 from lcopt.online.lookup import LookupTable
-from lcopt.online.optimal import Optimal
-from lcopt.online.receding import RecedingHorizon, persistence, same_time_yesterday
-from lcopt.online.short_sighted import Greedy, MeanValue
-from lcopt.online.stationary import Stationary
+from lcopt.online.optimal import Optimal, Stationary
 
 __all__ = [
     "Greedy",

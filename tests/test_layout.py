@@ -13,7 +13,8 @@ import lcopt
 PACKAGE = Path(lcopt.__file__).parent
 LEVELS = [
     {"errors"},
-    {"system", "times", "compiler", "rules", "objectives"},
+    {"system", "times", "compiler", "rules", "objectives", "units", "write"},
+    {"readers"},
     {"check"},
     {"kernels", "results"},
     {"convex", "closed_form", "fast"},

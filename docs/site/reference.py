@@ -22,7 +22,7 @@ import lcopt
 # The title of each page, and the parts of the package whose public names stand on it.
 PAGES = {
     "Nodes and harvests": ("system",),
-    "Reading files": ("files",),
+    "Reading files": ("files", "readers"),
     "Solving and verifying": ("offline", "results", "check", "convex"),
     "Ready-made rules": ("rules",),
     "Ready-made objectives": ("objectives",),

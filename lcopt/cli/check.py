@@ -13,10 +13,9 @@ from lcopt.cli import picture_flags
 from lcopt.cli.functions import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
-from lcopt.files.atomic import check_targets, make_folder
-from lcopt.files.spreadsheet import check_csv, write_csv
 from lcopt.offline import METHODS
 from lcopt.system.instance import Instance
+from lcopt.write import check_csv, check_targets, make_folder, write_csv
 
 if TYPE_CHECKING:
     from lcopt.studies.cross_validation import CrossValidation

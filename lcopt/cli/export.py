@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lcopt.cli import harvest_flags, picture_flags, policy_flags
 from lcopt.cli.output import print_fields, print_json, with_prefix
 from lcopt.errors import InputError
-from lcopt.files.atomic import check_targets
+from lcopt.write import check_targets
 
 if TYPE_CHECKING:
     from lcopt.online.lookup import LookupTable
@@ -42,9 +42,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Write the header, and report its size and what it does on the scenario's harvest."""
     from lcopt.files.c_header import checked_name
-    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.online.comparison import Score
     from lcopt.online.simulator import simulate
+    from lcopt.write import check_csv, write_csv
 
     if args.saved is not None and args.fit is not None:
         raise InputError("A saved policy has its own statistics; leave out --fit or --saved.")

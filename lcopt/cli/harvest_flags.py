@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from lcopt.errors import InputError
-from lcopt.files.units import quantity
+from lcopt.units import quantity
 
 #: Each keyword's placeholder and help.
 _FLAGS = {

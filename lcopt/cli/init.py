@@ -5,7 +5,7 @@ import shlex
 from importlib.resources import files
 
 from lcopt.errors import InputError
-from lcopt.files.atomic import check_target, replacing
+from lcopt.write import check_target, replacing
 
 SUMMARY = "Write a commented scenario that solves as it stands."
 

@@ -57,7 +57,7 @@ def _report_saved(args: argparse.Namespace, picture: dict[str, Any], kind: str) 
 def _report_harvest(
     args: argparse.Namespace, picture: dict[str, Any], reading: dict[str, Any]
 ) -> None:
-    from lcopt.files.harvest import read_harvest
+    from lcopt.readers.series import read_harvest
     from lcopt.times.timeline import span
 
     trace = read_harvest(args.file, **reading)

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import Any
 
-from lcopt.files.units import prefix
+from lcopt.units import prefix
 
 
 def print_json(value: Any) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike
+from lcopt.write import PathLike
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

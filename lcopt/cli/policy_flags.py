@@ -11,9 +11,8 @@ from lcopt.errors import InputError
 
 if TYPE_CHECKING:
     from lcopt.files.scenario import Scenario
-    from lcopt.online.harvest_models import HarvestModel
-    from lcopt.online.observation import Observation
-    from lcopt.online.policy import Policy
+    from lcopt.online.laws import HarvestModel
+    from lcopt.online.policy import Observation, Policy
 
 
 class Setting(NamedTuple):

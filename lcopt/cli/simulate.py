@@ -7,8 +7,8 @@ from typing import Any
 
 from lcopt.cli import harvest_flags, picture_flags, policy_flags
 from lcopt.cli.output import print_fields, print_json, with_prefix
-from lcopt.files.atomic import check_targets
 from lcopt.online.catalogue import POLICY_NAMES
+from lcopt.write import check_targets
 
 SUMMARY = "Compare online policies with the offline optimum on a scenario."
 
@@ -39,8 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Simulate the policies, and print a line for each."""
-    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.studies.policy_comparison import compare_policies
+    from lcopt.write import check_csv, write_csv
 
     setting = policy_flags.read_setting(args)
     functions = [name for name in args.policy if ":" in name]

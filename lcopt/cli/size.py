@@ -4,11 +4,11 @@ import argparse
 import warnings
 from typing import TYPE_CHECKING, Any
 
+from lcopt import units
 from lcopt.cli import harvest_flags, picture_flags, policy_flags
 from lcopt.errors import InputError
-from lcopt.files import units
-from lcopt.files.atomic import check_targets
 from lcopt.online.catalogue import POLICY_NAMES
+from lcopt.write import check_targets
 
 if TYPE_CHECKING:
     from lcopt.files.scenario import Scenario
@@ -61,9 +61,9 @@ def run(args: argparse.Namespace) -> int:
     from lcopt.cli import size_summary
     from lcopt.files.scenario import ScenarioFile
     from lcopt.files.scenario_battery import read_voltages
-    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.studies.sizing.request import size
     from lcopt.studies.sizing.tradeoff import trade_off
+    from lcopt.write import check_csv, write_csv
 
     _check_flags(args)
     setting = policy_flags.read_setting(args)

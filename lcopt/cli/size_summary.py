@@ -6,7 +6,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any, NamedTuple
 
 from lcopt.cli.output import print_fields, print_json, with_prefix
-from lcopt.files.datasheet import Voltages
+from lcopt.files.scenario_battery import Voltages
 from lcopt.results.solution import Solution
 from lcopt.studies.sizing.result import Size
 from lcopt.studies.sizing.tradeoff import TradeOff

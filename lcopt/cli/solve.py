@@ -2,12 +2,12 @@
 
 import argparse
 
+from lcopt import units
 from lcopt.cli import harvest_flags, picture_flags
 from lcopt.cli.output import print_fields, print_json
 from lcopt.cli.summary import solution_fields, solution_record
-from lcopt.files import units
-from lcopt.files.atomic import check_targets
 from lcopt.offline import METHODS
+from lcopt.write import check_targets
 
 SUMMARY = "Find the optimal schedule of a scenario, and prove it."
 
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Solve the scenario, print and write what was asked for, and return 1 without a proof."""
     from lcopt.files.scenario import ScenarioFile
-    from lcopt.files.spreadsheet import check_csv, write_csv
+    from lcopt.write import check_csv, write_csv
 
     limit = args.time_limit
     if limit is not None:

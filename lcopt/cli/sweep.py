@@ -5,9 +5,9 @@ import argparse
 from lcopt.cli import picture_flags
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
-from lcopt.files.atomic import check_targets
 from lcopt.offline import METHODS
 from lcopt.online.catalogue import POLICY_NAMES
+from lcopt.write import check_targets
 
 SUMMARY = "Vary a scenario over methods, policies and seeds, into one table and a plot."
 
@@ -56,9 +56,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Run the sweep, and return 1 if any point failed or lacks its proof. Infeasible is fine."""
     from lcopt.files.scenario import ScenarioFile
-    from lcopt.files.spreadsheet import check_csv, write_csv
     from lcopt.sweeps.run import plot_sweep, sweep
     from lcopt.sweeps.scenario import parse_vary, sweep_arguments
+    from lcopt.write import check_csv, write_csv
 
     file, vary = ScenarioFile(args.scenario), parse_vary(args.vary)
     scenario = file.scenario()

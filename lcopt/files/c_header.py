@@ -12,10 +12,8 @@ import numpy as np
 
 from lcopt import __version__
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike, check_target, replacing
-from lcopt.online.integers import Unit, Units, rounded_rows, units_for
-from lcopt.online.lookup import LookupTable
-from lcopt.online.rows import Rows
+from lcopt.online.lookup import LookupTable, Rows, Unit, Units, rounded_rows, units_for
+from lcopt.write import PathLike, check_target, replacing
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
 

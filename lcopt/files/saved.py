@@ -1,23 +1,183 @@
-"""Save a solution with its link and harvest, and load whatever lcopt has saved."""
+"""The file that holds a saved result: a zip of one JSON header and some numpy arrays.
+
+`numpy.load` opens it too. Nothing in it is code, and the zip's checksums reveal any damage.
+
+Save a solution with its link and harvest, and load whatever lcopt has saved.
+
+Save and load a stationary policy: its link, its law and its table of the worth of energy.
+"""
 
 import dataclasses
+import io
+import json
 import math
-from collections.abc import Mapping
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from lcopt import __version__
 from lcopt.errors import InputError
 from lcopt.files import records
-from lcopt.files.atomic import PathLike
-from lcopt.files.container import Container, read_container, write_container
+from lcopt.files.records import (
+    link_from_record,
+    link_to_record,
+    rules_from_record,
+    rules_to_record,
+    version_for,
+)
+from lcopt.online.bellman import unchanging
+from lcopt.online.laws import HarvestDistribution, HarvestModel, MarkovHarvest, RandomPackets
+from lcopt.online.node import MISSED_PRICE, shortfall_prices
+from lcopt.online.optimal import Stationary
 from lcopt.results.solution import Attempt, Solution
+from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.schedule import Schedule
+from lcopt.write import PathLike, replacing
+
+_HEADER = "lcopt.json"
+
+
+@dataclass(frozen=True, eq=False)
+class Container:
+    """What one file holds.
+
+    Attributes:
+        path: Where it was read from.
+        kind: What it is, such as "solution".
+        version: The version of that kind's format.
+        header: Plain data.
+        arrays: Read-only arrays of numbers, by name.
+    """
+
+    path: Path
+    kind: str
+    version: int
+    header: Mapping[str, Any]
+    arrays: Mapping[str, NDArray[Any]]
+
+    @contextmanager
+    def reading(self, newest: int) -> Iterator[None]:
+        """Refuse a version above `newest`, and report any fault in the block as damage."""
+        if self.version > newest:
+            raise InputError(
+                f"{self.path} holds a {self.kind} in format {self.version}, newer than this "
+                f"lcopt's {newest}; upgrade lcopt to open it."
+            )
+        try:
+            yield
+        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
+            raise _damaged(self.path, cause) from None
+
+
+def write_container(
+    path: PathLike,
+    kind: str,
+    version: int,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, NDArray[Any]],
+) -> None:
+    """Write `header`, which must be strict JSON, and numeric `arrays`, whole or not at all."""
+    front = {"kind": kind, "format": version, "written_by": f"lcopt {__version__}", kind: header}
+    text = json.dumps(front, indent=1, allow_nan=False)
+    with (
+        replacing(path) as scratch,
+        zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_HEADER, text)
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(values), (1, 0), allow_pickle=False)
+
+
+def read_container(path: PathLike) -> Container:
+    """Read a file that `write_container` wrote, or say why it cannot be one."""
+    source = Path(path).expanduser()
+    try:
+        file = source.open("rb")
+    except OSError as error:
+        raise InputError(f"Cannot read {source}: {error.strerror}. Check the path.") from None
+    with file:
+        if not b"PK".startswith(file.read(2)):
+            raise _foreign(source)
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _unpack(source, archive)
+        except InputError:
+            raise
+        except zipfile.BadZipFile as error:
+            raise _damaged(
+                source, "its end is missing" if "not a zip" in str(error) else error
+            ) from None
+        except (
+            zlib.error,
+            EOFError,
+            OSError,
+            KeyError,
+            RuntimeError,
+            TypeError,
+            ValueError,
+        ) as error:
+            raise _damaged(source, error) from None
+
+
+def _unpack(source: Path, archive: zipfile.ZipFile) -> Container:
+    import psutil
+
+    if _HEADER not in archive.namelist():
+        raise _foreign(source)
+    size = sum(member.file_size for member in archive.infolist())
+    if size > psutil.virtual_memory().total:
+        raise InputError(f"{source} unpacks to {size / 1e9:.3g} GB, more than this machine has.")
+    front = json.loads(archive.read(_HEADER))
+    kind, version = front["kind"], front["format"]
+    if not isinstance(kind, str) or type(version) is not int or version < 1:
+        raise ValueError("its kind or version is unreadable")
+    arrays = {
+        name.removesuffix(".npy"): _array(archive.read(name))
+        for name in archive.namelist()
+        if name.endswith(".npy")
+    }
+    return Container(source, kind, version, front.get(kind, {}), arrays)
+
+
+def _array(data: bytes) -> NDArray[Any]:
+    """Return the array in `data`, without trusting the size that its header claims."""
+    stream = io.BytesIO(data)
+    np.lib.format.read_magic(stream)
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype.kind not in "biuf":
+        raise ValueError("an array holds something other than numbers")
+    flat = np.frombuffer(data, dtype, math.prod(shape), stream.tell())
+    values = flat.reshape(shape, order="F" if fortran else "C").copy()
+    values.flags.writeable = False
+    return values
+
+
+def _damaged(source: Path, cause: object) -> InputError:
+    return InputError(
+        f"{source} is cut short or damaged ({str(cause).rstrip('.')}); copy or save it again."
+    )
+
+
+def _foreign(source: Path) -> InputError:
+    return InputError(
+        f"{source} is not a file that lcopt saved. Give one from save(); "
+        "a scenario opens with read_scenario, and a trace with read_harvest."
+    )
+
 
 #: The newest version. A file gets the oldest that holds its link and its harvest.
-FORMAT = 2
+SOLUTION_FORMAT = 2
 
 _NUMBERS = ("bits", "objective", "upper_bound", "gap", "tolerance")
 _SCHEDULE = ("duration", "charge", "discharge", "layer_power", "level")
@@ -42,11 +202,9 @@ def load(path: PathLike) -> Any:
     """
     container = read_container(path)
     if container.kind == "solution":
-        with container.reading(FORMAT):
+        with container.reading(SOLUTION_FORMAT):
             return _solution(container)
     if container.kind == "policy":
-        from lcopt.files.policy import policy_from_container
-
         return policy_from_container(container)
     raise InputError(
         f"{container.path} holds a {container.kind!r}, which this lcopt does not know; upgrade it."
@@ -67,7 +225,7 @@ def save_solution(solution: Solution, path: PathLike) -> None:
             {key: _number(value) for key, value in dataclasses.asdict(attempt).items()}
             for attempt in solution.attempts
         ],
-        "duals": {name: _pack(dual, arrays) for name, dual in solution.duals.items()},
+        "duals": {name: _pack_dual(dual, arrays) for name, dual in solution.duals.items()},
     }
     # A reader of version 1 that skips this entry misreads nothing, so it needs no new version.
     if problem := _problem_to_record(solution, arrays):
@@ -125,7 +283,7 @@ def _solution(container: Container) -> Solution:
         prices=prices,
         method=header["method"],
         attempts=tuple(Attempt(**a | {"gap": float(a["gap"])}) for a in header["attempts"]),
-        duals={name: _unpack(dual, arrays) for name, dual in header["duals"].items()},
+        duals={name: _unpack_dual(dual, arrays) for name, dual in header["duals"].items()},
         rule_cost=None if header["rule_cost"] is None else float(header["rule_cost"]),
         reason=header["reason"],
         **fields,
@@ -138,10 +296,10 @@ def _number(value: Any) -> Any:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _pack(dual: Any, arrays: dict[str, Array]) -> Any:
+def _pack_dual(dual: Any, arrays: dict[str, Array]) -> Any:
     """Return a dual, or a list of them, as plain data. Its arrays are added to `arrays`."""
     if isinstance(dual, list | tuple):
-        return [_pack(item, arrays) for item in dual]
+        return [_pack_dual(item, arrays) for item in dual]
     if not isinstance(dual, np.ndarray):
         return _number(dual)
     name = f"dual{len(arrays)}"
@@ -149,9 +307,68 @@ def _pack(dual: Any, arrays: dict[str, Array]) -> Any:
     return {"array": name}
 
 
-def _unpack(dual: Any, arrays: Mapping[str, Array]) -> Any:
+def _unpack_dual(dual: Any, arrays: Mapping[str, Array]) -> Any:
     if isinstance(dual, list):
-        return [_unpack(item, arrays) for item in dual]
+        return [_unpack_dual(item, arrays) for item in dual]
     if isinstance(dual, dict):
         return arrays[dual["array"]]
     return None if dual is None else float(dual)
+
+
+#: Format 2 adds rules, packets, the prices of a shortfall and a link's newer fields. A policy with
+#: none of these is written as format 1.
+POLICY_FORMAT = 2
+
+
+def save_policy(policy: Stationary, path: PathLike) -> None:
+    """Write `policy`, whole or not at all."""
+    law = policy.law.law if isinstance(policy.law, RandomPackets) else policy.law
+    step, start = law._clock
+    model = "markov" if isinstance(law, MarkovHarvest) else "independent"
+    header: dict[str, Any] = {
+        "link": link_to_record(policy.link),
+        "law": {"model": model, "step": step, "start": start},
+        "average_rate": policy.average_rate,
+    }
+    arrays = {
+        "harvest": law._powers,
+        "transitions": law._onward,
+        "levels": policy._knots,
+        "worth": policy._values,
+    }
+    version = 2 if policy.constraints or policy.law._packets else version_for(policy.link)
+    if version > 1:
+        header["law"]["packets"] = policy.law._packets
+        header["constraints"] = rules_to_record(policy.constraints)
+        header["prices"] = {"unserved": policy.unserved_price, "missed": policy.missed_price}
+    write_container(path, "policy", version, header, arrays)
+
+
+def policy_from_container(container: Container) -> Stationary:
+    """Return the policy that `save_policy` wrote. It decides exactly as the original did."""
+    with container.reading(POLICY_FORMAT):
+        header, law = container.header, _law(container)
+        if checks.flag("packets", header["law"].get("packets", False)):
+            law = RandomPackets(law)
+        rules = rules_from_record(header.get("constraints", {}))
+        node = unchanging(link_from_record(header["link"]), law, rules, "Stationary")
+        stated = header.get("prices", {"unserved": None, "missed": MISSED_PRICE})
+        prices, now = shortfall_prices(node, stated["unserved"], stated["missed"]), node.at(0)
+        knots = checks.vector("levels", container.arrays["levels"], "J")
+        values = checks.array("worth", container.arrays["worth"], 3)
+        if values.shape != (*law._onward.shape[:2], knots.size):
+            raise ValueError("its table does not fit its law")
+        if knots[0] > now.reserve or knots[-1] > now.capacity or (np.diff(knots) <= 0).any():
+            raise ValueError("its levels do not rise from 0, or the reserve, within the capacity")
+        rate = checks.number("average_rate", header["average_rate"], "bit/s")
+        policy = object.__new__(Stationary)
+        policy._adopt(node, law, prices, knots, values, rate)
+        return policy
+
+
+def _law(container: Container) -> HarvestModel:
+    record, arrays = container.header["law"], container.arrays
+    power, moves = arrays["harvest"], arrays["transitions"]
+    if checks.choice("model", record["model"], ("independent", "markov")) == "markov":
+        return MarkovHarvest(power, moves, step=record["step"], start=record["start"])
+    return HarvestDistribution(power.ravel(), moves.ravel())

@@ -5,21 +5,21 @@ from pathlib import Path
 from typing import Any
 
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike
-from lcopt.files.scenario_lists import (
+from lcopt.files.sections import (
     PACKET_KEYS,
     POWER_KEYS,
+    Section,
     is_date,
     listed_packets,
     listed_power,
     moment,
 )
-from lcopt.files.sections import Section
 from lcopt.system.channel import Channel
 from lcopt.system.harvest import Trace
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 from lcopt.system.per_frame import PerFrame
+from lcopt.write import PathLike
 
 #: The readers' keywords that are quantities. The readers check the others themselves.
 READER_UNITS = {
@@ -62,8 +62,7 @@ class Sources:
             if "power" in section:
                 return listed_power(section, link.frame_length)
             return listed_packets(section)
-        from lcopt.files.harvest import read_harvest
-        from lcopt.files.series import keywords, read_packets
+        from lcopt.readers.series import keywords, read_harvest, read_packets
 
         if "file" not in section:
             section.allow(
@@ -80,8 +79,7 @@ class Sources:
 
     def other_harvest(self, path: PathLike, reading: Mapping[str, Any]) -> Trace | Packets:
         """Return the harvest in another file. If that is for a unit of area, the panel is kept."""
-        from lcopt.files.harvest import read_harvest
-        from lcopt.files.series import read_packets
+        from lcopt.readers.series import read_harvest, read_packets
 
         section = self._harvest
         self.files.append(Path(path).expanduser())
@@ -108,7 +106,7 @@ class Sources:
 
     def channel(self, section: Section, radio: Link) -> Channel:
         """Return the channel measured in the file that [channel] names."""
-        from lcopt.files.measurements import read_channel
+        from lcopt.readers.channel import read_channel
 
         options = _options(section, read_channel, "path_loss")
         options.setdefault("noise_power", radio.noise_density * radio.bandwidth)
@@ -117,7 +115,7 @@ class Sources:
 
     def path_gain(self, section: Section, radio: Link, quantity: str | None = None) -> PerFrame:
         """Return the linear gains in a file's column, which holds `quantity` unless told."""
-        from lcopt.files.series import read_path_gain
+        from lcopt.readers.series import read_path_gain
 
         options = _options(section, read_path_gain) | {"origin": self._origin}
         options.setdefault("noise_power", radio.noise_density * radio.bandwidth)
@@ -126,7 +124,7 @@ class Sources:
 
     def load(self, section: Section, voltage: float | None) -> PerFrame:
         """Return the load in a file's column, W. A current is at `voltage`, V, unless told."""
-        from lcopt.files.series import read_load
+        from lcopt.readers.series import read_load
 
         options = _options(section, read_load) | {"origin": self._origin}
         try:
@@ -139,8 +137,7 @@ class Sources:
 
     def _origin(self) -> float:
         """Return when the harvest starts, s, on the clock of a series that has no dates."""
-        from lcopt.files.harvest import read_harvest
-        from lcopt.files.series import start_of
+        from lcopt.readers.series import read_harvest, start_of
 
         section = self._harvest
         if "file" not in section or section.flag("packets"):  # Packets keep their file's clock.
@@ -185,7 +182,7 @@ class Sources:
 
 def _options(section: Section, reader: Callable[..., Any], *others: str) -> dict[str, Any]:
     """Return the keys of `section` that are options of `reader`, in SI units."""
-    from lcopt.files.series import keywords
+    from lcopt.readers.series import keywords
 
     section.allow(["file", *keywords(reader), *others], " with a file")
     options = section.read({key: READER_UNITS.get(key) for key in keywords(reader)})
@@ -196,7 +193,7 @@ def _options(section: Section, reader: Callable[..., Any], *others: str) -> dict
 
 
 def _allowed(reading: Mapping[str, Any], reader: Callable[..., Any]) -> dict[str, Any]:
-    from lcopt.files.series import keywords
+    from lcopt.readers.series import keywords
 
     for name in sorted(reading.keys() - set(keywords(reader))):
         raise InputError(f"{name} is not for packets, which this scenario has; leave it out.")

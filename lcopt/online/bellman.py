@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lcopt.errors import InputError, UnsupportedError
-from lcopt.online.clock import DAY, frames_in
 from lcopt.online.decisions import Optimum, idle_flow, opened
 from lcopt.online.frame import FrameSolver, Rows
-from lcopt.online.harvest_models import HarvestModel, checked_law
+from lcopt.online.laws import DAY, HarvestModel, checked_law, frames_in
 from lcopt.online.node import Conditions, Constraints, Node
 from lcopt.online.policy import Moment
 from lcopt.online.worth import Worth

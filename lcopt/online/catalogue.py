@@ -12,7 +12,7 @@ from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 
 if TYPE_CHECKING:
-    from lcopt.online.harvest_models import HarvestModel
+    from lcopt.online.laws import HarvestModel
     from lcopt.online.policy import Policy
 
 POLICY_NAMES = (
@@ -42,9 +42,7 @@ def fit_law(harvest: Trace | Packets, link: Link | None = None) -> "HarvestModel
 
     `link` gives the frame length of packets that have no times.
     """
-    from lcopt.online.clock import DAY, frames_in
-    from lcopt.online.harvest_models import HarvestDistribution, RandomPackets
-    from lcopt.online.markov import MarkovHarvest
+    from lcopt.online.laws import DAY, HarvestDistribution, MarkovHarvest, RandomPackets, frames_in
 
     if isinstance(harvest, Packets):
         step = harvest._lengths if harvest.times is not None else link and link.frame_length
@@ -84,7 +82,7 @@ def build_policy(
         constraints: The rules that it keeps.
     """
     from lcopt import policies
-    from lcopt.online.clock import DAY
+    from lcopt.online.laws import DAY
 
     checks.choice("policy", name, POLICY_NAMES)
     instance = Instance.of(link, harvest)
@@ -108,9 +106,7 @@ def build_policy(
 def aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
     """Return `law` with its cycle turned to begin at the time of day at which the trace does."""
     from lcopt.online.bellman import slot_of
-    from lcopt.online.clock import time_of_day
-    from lcopt.online.harvest_models import RandomPackets
-    from lcopt.online.markov import MarkovHarvest
+    from lcopt.online.laws import MarkovHarvest, RandomPackets, time_of_day
     from lcopt.online.policy import Moment
 
     if isinstance(law, RandomPackets):

@@ -1,18 +1,116 @@
-"""The best decision in one frame, for many harvests and levels at once."""
+"""A link as the tables that the one-frame solver reads.
 
+Shipped models are exact. A user's own is sampled until the table is within `_TOLERANCE` of it.
+
+The best decision in one frame, for many harvests and levels at once.
+"""
+
+import dataclasses
+from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lcopt.online.decisions import Decisions, Optimum, from_flows
-from lcopt.online.node import Conditions, Node
-from lcopt.online.pieces import tables_for
-from lcopt.online.shortfall import ShortfallPrices, shortfall_prices
-from lcopt.online.worth import Worth
+from lcopt.online.node import Conditions, Node, ShortfallPrices, shortfall_prices
+from lcopt.online.worth import Worth, refine
 from lcopt.system import checks
+from lcopt.system.battery import Battery
 from lcopt.system.checks import Array
+from lcopt.system.curve import Curve
 from lcopt.system.link import Link
+from lcopt.system.lowering import Layer, Radio, lower_radio, packed
+from lcopt.system.rate import LN2, RateFunction, SnrGap
+
+_TOLERANCE = 1e-7
+
+#: The range over which a user's model is sampled: powers in W, and linear SNRs.
+_LEAST, _MOST = 1e-12, 1e12
+
+
+class Tables(NamedTuple):
+    """What is the same in every frame.
+
+    Attributes:
+        radio: The loss curves and the layers, packed for compiled code.
+        pieces: The entries of `radio.layers` that make up one LTM layer. There are several only
+            under a user's own rate function.
+        columns: The link's transmit phases that a best decision may need, counted from 0.
+        noise: The greatest s of any layer, W.
+    """
+
+    radio: Radio
+    pieces: int
+    columns: NDArray[np.intp]
+    noise: float
+
+
+def tables_for(link: Link) -> Tables:
+    """Return the tables of a link with any loss model and rate function."""
+    losses, function = link.battery.losses, link.rate_function
+    shipped = function if function._gap is not None else SnrGap()
+    radio = lower_radio(dataclasses.replace(link, battery=Battery(), rate_function=shipped))
+    columns = [layer.column for layer in radio.layers]
+    columns = [0] * bool(columns) if radio.superposed else columns
+    # Chords lie below a user's curves, so they never promise too much.
+    stored, delivered = losses._curves or (
+        _chords(losses.stored, losses._peak_charge),
+        _chords(losses.delivered, losses._peak_discharge),
+    )
+    radio, pieces = radio._replace(stored=stored.pieces, delivered=delivered.pieces), 1
+    if shipped is not function:
+        unit = _efficiency_pieces(function)
+        layers = [_scaled(piece, layer) for layer in radio.layers for piece in unit]
+        radio, pieces = radio._replace(layers=layers), len(unit)
+    noise = float(link._layers.noise.max(initial=0.0))
+    return Tables(packed(radio), pieces, np.array(columns, dtype=np.intp), noise)
+
+
+def _scaled(piece: Layer, layer: Layer) -> Layer:
+    """Return a piece of G in the units of a layer that was lowered with Shannon's G."""
+    rate, power = layer.weight * LN2, layer.noise
+    return Layer(
+        rate * piece.weight,
+        power * piece.noise,
+        power * piece.floor,
+        rate * piece.floor_rate,
+        layer.column,
+    )
+
+
+def _efficiency_pieces(function: RateFunction) -> list[Layer]:
+    """Return G in pieces, over each of which 1/G' is linear in the SNR."""
+    steepest = float(function.efficiency(np.array([_LEAST]))[0]) / _LEAST
+    level = np.geomspace(0.5, _MOST, 200) / max(steepest, _LEAST)  # 1/G'
+    for _ in range(40):
+        snr = np.minimum(function.best_snr(1 / level), _MOST)
+        rough = np.diff(snr) * -np.diff(1 / level) > 8 * _TOLERANCE * function.efficiency(snr[1:])
+        rough &= snr[1:] > _LEAST**0.5
+        if not rough.any():
+            break
+        level = np.sort(np.concatenate([level, np.sqrt(level[:-1] * level[1:])[rough]]))
+    else:
+        snr = np.minimum(function.best_snr(1 / level), _MOST)
+    first = min(max(int(np.count_nonzero(snr == 0)) - 1, 0), snr.size - 2)
+    level, snr = level[first:], np.concatenate([[0.0], snr[first + 1 :]])
+    # Where G has a corner the SNR stands still; a sliver of width keeps the piece defined.
+    widths = np.maximum(np.diff(snr), 1e-11 * np.maximum(snr[1:], _LEAST))
+    weight = widths / np.diff(level)
+    floor = np.concatenate([[0.0], np.cumsum(widths[:-1])])
+    noise = weight * level[:-1] - floor
+    base = np.append(0.0, np.cumsum(weight * np.log1p(widths / (noise + floor)))[:-1])
+    return [Layer._make((*row, 0)) for row in zip(weight, noise, floor, base, strict=True)]
+
+
+def _chords(curve: Callable[[Array], Array], peak: float) -> Curve:
+    top = min(peak, _MOST) or _LEAST
+    start = np.concatenate([[0.0], np.geomspace(min(_LEAST, top / 2), top, 100)])
+    knots, values, _ = refine(lambda x: curve(x)[None], start, relative=_TOLERANCE)
+    end = max(int(np.argmax(values[0])), 1) + 1
+    return Curve.polyline(knots[:end], values[0, :end])
+
 
 Rows = NDArray[np.intp]
 

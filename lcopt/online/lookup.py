@@ -1,21 +1,46 @@
-"""A policy as a table that a microcontroller can follow with no arithmetic."""
+"""Choose the rows of a lookup table, and ask a policy what to do in each.
+
+A row serves every harvest and level from its own up to the next row's. With more energy than it
+assumes, the same times and powers are still feasible and legal, and the battery gets the rest.
+
+A policy as a table that a microcontroller can follow with no arithmetic.
+
+Round a lookup table to whole numbers, so that every row stays feasible and legal.
+"""
 
 import copy
+import math
 import os
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.online.bellman import highest_level, slot_of, unchanging
-from lcopt.online.decisions import Decisions, from_powers
-from lcopt.online.harvest_models import HarvestModel
-from lcopt.online.node import Constraints, combined
-from lcopt.online.optimal import Optimal
-from lcopt.online.policy import BatchPolicy, Moment, Policy, batches, checked_policy
-from lcopt.online.rows import Rows, Source
+from lcopt.online.bellman import highest_level, level_scale, most_rise, slot_of, unchanging
+from lcopt.online.decisions import (
+    ROUNDING,
+    Decisions,
+    bits_of,
+    breaches,
+    from_powers,
+    phase_levels,
+    radiated_power,
+    refuse_breaches,
+)
+from lcopt.online.laws import DAY, HarvestModel
+from lcopt.online.node import Constraints, Node, combined
+from lcopt.online.policy import (
+    BatchPolicy,
+    Moment,
+    Policy,
+    batches,
+    checked_policy,
+    decide_all,
+    decide_each,
+)
 from lcopt.online.simulator import drawn_instances, run_all
+from lcopt.online.worth import starting_knots
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
@@ -25,6 +50,151 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from lcopt.files.c_header import Header
+
+#: Under limits or a load, this many harvests are added below the most that a frame can use.
+_ADDED_HARVESTS = 8
+
+#: How often an interval of levels is halved in search of where the decision changes.
+_HALVINGS = 8
+
+#: A function must decide alike this many cycles later.
+_LATER_CYCLES = (1, 1009)
+
+_NO_PAST = "so it cannot become a table of slots, harvests and levels"
+
+#: Rounds harvests or levels down to those that a device can tell apart.
+Snap = Callable[[Array], Array]
+
+
+class Rows(NamedTuple):
+    """The n rows of one slot, sorted by harvest and then by level. Each harvest has the level 0.
+
+    Attributes:
+        harvest: W, or a packet in J, shape (n,).
+        level: Once the frame has opened, J, shape (n,).
+        on: The duration of each transmit phase, s, shape (n, phases − 1).
+        layer_power: Radiated, W, shape (n, N).
+    """
+
+    harvest: Array
+    level: Array
+    on: Array
+    layer_power: Array
+
+    def take(self, chosen: Any) -> "Rows":
+        """Return the rows that an index or a mask chooses."""
+        return Rows(*(field[chosen] for field in self))
+
+
+class Source(NamedTuple):
+    """A policy that is to be tabulated.
+
+    Attributes:
+        policy: What is asked.
+        node: Its link and rules, which do not change by frame.
+        law: Gives the slots and the harvests.
+        top: The highest level that gets a row, J.
+        levels: The rows for each slot and harvest.
+    """
+
+    policy: Policy
+    node: Node
+    law: HarvestModel
+    top: float
+    levels: int
+
+    def rows(
+        self, slot: int, snap_harvest: Snap = np.asarray, snap_level: Snap = np.asarray
+    ) -> Rows:
+        """Return the rows of a slot."""
+        link, now = self.node.link, self.node.at(0)
+        rise, harvests = most_rise(link, now, self.law), np.append(0.0, self.law._powers[slot])
+        limited = bool(self.node.constraints or now.load)
+        if limited and not self.law._packets:
+            usable = now.load + now.duty_cycle * (now.circuit_power + now.most_power)
+            most = min(usable if now.duty_cycle else 0.0, harvests.max())
+            harvests = np.append(harvests, np.linspace(0, most, _ADDED_HARVESTS + 1))
+            if self.law._least is not None:
+                harvests = np.append(harvests, self.law._least[slot])
+        harvests = np.unique(snap_harvest(harvests))
+        scale = level_scale(now, rise) if limited else rise
+        levels = np.unique(snap_level(starting_knots(self.top, scale, self.levels)))
+        rows = self._ask(slot, np.repeat(harvests, levels.size), np.tile(levels, harvests.size))
+        if not batches(self.policy, link):
+            self._check_repeats(slot, rows)
+        return self._where_it_changes(slot, rows, snap_level) if limited else rows
+
+    def _ask(self, frame: int, harvest: Array, level: Array) -> Rows:
+        """Return the policy's decisions, once they are known to keep the rules."""
+        link, now, start = self.node.link, self.node.at(0), self.law._clock[1]
+        clock = None if start is None else (start + frame * now.length) % DAY
+        moment = Moment(self.node, frame, clock, self.law._packets)
+        scale = max(most_rise(link, now, self.law), now.length * (now.load + now.circuit_power))
+        if batches(self.policy, link):
+            decisions = decide_all(self.policy, moment, harvest, level)
+            levels, frames = phase_levels(link, level, decisions), np.full(level.size, frame)
+            refuse_breaches(self.node, frames, decisions, levels, scale + now.reserve)
+        else:
+            decisions = decide_each(self.policy, moment, harvest, level, scale, _NO_PAST)
+        on = np.maximum(decisions.duration[:, 1:], 0.0)
+        return Rows(harvest, level, on, np.where(on > 0, np.maximum(decisions.layer_power, 0), 0.0))
+
+    def _check_repeats(self, slot: int, rows: Rows) -> None:
+        some = rows.take(np.linspace(0, rows.level.size - 1, 5).astype(np.intp))
+        for cycles in _LATER_CYCLES:
+            frame = slot + cycles * self.law._slots
+            again = self._ask(frame, some.harvest, some.level)
+            if not all(
+                np.allclose(a, b, rtol=1e-6, atol=0) for a, b in zip(again, some, strict=True)
+            ):
+                raise InputError(
+                    f"This policy decides otherwise in frame {frame:,} than in frame {slot:,}, "
+                    f"which is the same slot of the law's {self.law._slots:,}, so it cannot become "
+                    "a table. If it follows the time of day, give a law with a daily cycle."
+                )
+
+    def _where_it_changes(self, slot: int, rows: Rows, snap_level: Snap) -> Rows:
+        """Return rows at even steps of the decision, and at the first level that meets `min_rate`.
+
+        Under limits the decision changes over only a part of the levels, which moves with the slot.
+        """
+        for _ in range(_HALVINGS):
+            change, meets = self._changes(rows)
+            moves = change > 1e-6
+            edge = moves & ~(np.roll(moves, 1) & np.roll(moves, -1))
+            rough = np.flatnonzero(edge | meets | (change > 0.5 / self.levels))
+            level = snap_level((rows.level[rough - 1] + rows.level[rough]) / 2)
+            new = level > rows.level[rough - 1]
+            if not new.any():
+                break
+            added = self._ask(slot, rows.harvest[rough[new]], level[new])
+            rows = Rows(*(np.insert(a, rough[new], b, 0) for a, b in zip(rows, added, strict=True)))
+
+        change, kept = self._changes(rows)
+        starts = np.flatnonzero(rows.level == 0)
+        for start, block in zip(starts, np.split(change, starts[1:]), strict=True):
+            so_far = np.cumsum(block)
+            steps = int(np.ceil(min(so_far[-1], 1.0) * (self.levels - 1) - 1e-4))
+            targets = np.linspace(0.0, so_far[-1] * (1 - 1e-4), steps + 1)
+            kept[start + np.searchsorted(so_far, targets)] = True
+        return rows.take(kept)
+
+    def _changes(self, rows: Rows) -> tuple[Array, Any]:
+        """Compare each row with that of the level below.
+
+        Returns:
+            How far its bits and its energy have moved, as a share of the most in any row; and
+            whether it has come to meet `min_rate`.
+        """
+        link, now = self.node.link, self.node.at(0)
+        bits = bits_of(link, now, rows.on, rows.layer_power)
+        taken = radiated_power(link, rows.layer_power) / link.amplifier_efficiency
+        energy = (rows.on * (taken + now.circuit_power)).sum(axis=1)
+        change = sum(abs(np.diff(x, prepend=0.0)) / (2 * x.max() or 1.0) for x in (bits, energy))
+        meets = bits >= now.least_bits * (1 - ROUNDING)
+        inside = rows.level > 0
+        return np.where(inside, change, 0.0), inside & meets & ~np.roll(meets, 1)
+
 
 #: The loss is measured on this many seeded traces, of at least so many frames and cycles.
 _TRACES, _FRAMES, _CYCLES = 32, 1000, 10
@@ -71,7 +241,8 @@ class LookupTable(BatchPolicy):
         law: HarvestModel | None = None,
         constraints: Constraints = None,
     ) -> None:
-        if isinstance(checked_policy(policy), Optimal):
+        checked_policy(policy)
+        if isinstance(policy, BatchPolicy) and policy._finite_horizon:
             raise InputError(
                 "Optimal decides by the frames that are left, so it cannot become a table of "
                 "slots, harvests and levels; use Stationary."
@@ -140,7 +311,7 @@ class LookupTable(BatchPolicy):
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write `to_frame` as CSV, whole or not at all."""
-        from lcopt.files.spreadsheet import write_csv
+        from lcopt.write import write_csv
 
         write_csv(self.to_frame(), path)
 
@@ -176,3 +347,122 @@ def _own(policy: Policy, field: str, given: Any) -> Any:
     if (found := getattr(policy, field, None) if given is None else given) is None:
         raise InputError(f"This policy has no {field} of its own; give the table {field}=.")
     return found
+
+
+_MOST_16, _MOST_32 = 2**16 - 1, 2**32 - 1
+
+#: A unit is made finer than 16 bits allow if the smallest value would have fewer steps than this.
+_LEAST_STEPS = 20
+
+
+class Unit(NamedTuple):
+    """10**exponent of an SI unit."""
+
+    exponent: int
+
+    @classmethod
+    def holding(cls, values: Array, most: float = 0.0) -> "Unit":
+        """Return the unit that fits `values` in 16 bits if that resolves them, and else in 32.
+
+        `most` must fit in 32 bits too.
+        """
+        values = values[values > 0] if values.any() else np.array([most or 1.0])
+        resolves = math.floor(math.log10(values.min() / _LEAST_STEPS))
+        short = math.ceil(math.log10(values.max() / _MOST_16))
+        long = math.ceil(math.log10(max(values.max(), most) / _MOST_32))
+        return cls(max(min(short, resolves), long))
+
+    def in_si(self, counts: Any) -> Any:
+        """Return whole units in SI. Dividing gives the float nearest to the decimal."""
+        return counts / 10.0**-self.exponent if self.exponent < 0 else counts * 10.0**self.exponent
+
+    def count(self, values: Any) -> Any:
+        """Return the most whole units that do not exceed `values`."""
+        nearest = np.round(values / self.in_si(1.0))
+        return (nearest - (self.in_si(nearest) > values)).astype(np.int64)
+
+    def floor(self, values: Array) -> Array:
+        """Round `values` down to whole units."""
+        return np.asarray(self.in_si(self.count(values)))
+
+
+class Units(NamedTuple):
+    """The units of a table's harvest (W, or J for packets), level (J), time (s) and power (W)."""
+
+    harvest: Unit
+    level: Unit
+    time: Unit
+    power: Unit
+
+
+def units_for(source: Source, slots: list[Rows]) -> Units:
+    """Return units that suit the rows of a table."""
+    rows, length = Rows(*map(np.concatenate, zip(*slots, strict=True))), source.node.at(0).length
+    times, powers = rows.on.sum(axis=1), radiated_power(source.node.link, rows.layer_power)
+    return Units(
+        Unit.holding(rows.harvest),
+        Unit.holding(np.append(_without_smallest(rows.level), source.top)),
+        Unit.holding(_without_smallest(times), length),
+        Unit.holding(_without_smallest(powers)),
+    )
+
+
+def _without_smallest(values: Array) -> Array:
+    """Return the positive values but for the smallest tenth, which earn next to nothing."""
+    positive = np.sort(values[values > 0])
+    return positive[positive.size // 10 :]
+
+
+def rounded_rows(source: Source, slot: int, units: Units) -> Rows:
+    """Tabulate a slot at whole harvests and levels, with whole times and powers.
+
+    Times and powers are rounded down. A row that then misses a `min_rate` which it met is
+    lengthened by a few ticks, if the energy and the rules allow that.
+    """
+    link, now, time = source.node.link, source.node.at(0), units.time
+    exact = source.rows(slot, units.harvest.floor, units.level.floor)
+    nudged = 1 + 1e-12  # A value that is a whole number but for rounding stays that number.
+    power = units.power.floor(exact.layer_power * nudged)
+    ticks = time.count(exact.on * nudged) * (radiated_power(link, power) > 0)
+
+    def with_ticks(counts: Any) -> Rows:
+        on = time.in_si(counts)
+        return exact._replace(on=on, layer_power=np.where(on > 0, power, 0.0))
+
+    least = now.least_bits * (1 - ROUNDING / 2)
+    bits = bits_of(link, now, time.in_si(ticks), power)
+    met = bits_of(link, now, exact.on, exact.layer_power) >= now.least_bits * (1 - ROUNDING)
+    stretch = np.divide(
+        least, bits, out=np.ones(bits.size), where=met & (bits > 0) & (bits < least)
+    )
+    longer = np.ceil(ticks * stretch[:, None]).astype(np.int64)
+    ticks = np.where(_allowed(source, with_ticks(longer))[:, None], longer, ticks)
+    # A shorter phase that charges can leave a later one short, under sequential timing.
+    cut = 1
+    while not (allowed := _allowed(source, with_ticks(ticks))).all():
+        ticks[~allowed] = np.maximum(ticks[~allowed] - cut, 0)
+        cut *= 2
+    return _without_repeats(with_ticks(ticks))
+
+
+def _allowed(source: Source, rows: Rows) -> Any:
+    """Return which rows are feasible and legal at their own harvest and level."""
+    node, now = source.node, source.node.at(0)
+    power = np.zeros(rows.level.size) if source.law._packets else rows.harvest
+    decisions = from_powers(node.link, now, power, rows.on, rows.layer_power)
+    levels, busy = phase_levels(node.link, rows.level, decisions), rows.on.sum(axis=1)
+    rounding = 1e-12 * (rows.level + now.length * power)
+    allowed = (levels.min(axis=1) >= now.reserve - rounding) & (busy <= now.length * (1 + 1e-12))
+    for breach in breaches(node, np.zeros(busy.size, np.intp), decisions, levels, math.inf):
+        allowed &= ~breach.broken
+    return allowed | (busy == 0)
+
+
+def _without_repeats(rows: Rows) -> Rows:
+    """Drop each row that says what the one below does, and each harvest that repeats the last."""
+    action = np.column_stack([rows.on, rows.layer_power])
+    rows = rows.take((rows.level == 0) | (action != np.roll(action, 1, axis=0)).any(axis=1))
+    content, starts = np.column_stack(rows[1:]), np.flatnonzero(rows.level == 0)
+    blocks = np.split(content, starts[1:])
+    new = [n == 0 or not np.array_equal(block, blocks[n - 1]) for n, block in enumerate(blocks)]
+    return rows.take(np.repeat(new, [len(block) for block in blocks]))

@@ -1,24 +1,217 @@
-"""What a policy is, and how one is asked for its decisions."""
+"""What a policy sees in a frame, and what it answers.
+
+What a policy is, and how one is asked for its decisions.
+"""
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lcopt.check.replay import replay
 from lcopt.errors import InputError
-from lcopt.online.compliance import refuse_breaches, refuse_violations
-from lcopt.online.decisions import Decisions, silence_unserved, unserved_power
-from lcopt.online.node import Node
-from lcopt.online.observation import Decision, Observation, only
+from lcopt.online.decisions import (
+    Decisions,
+    flow_at,
+    from_flows,
+    idle_flow,
+    refuse_breaches,
+    refuse_violations,
+    silence_unserved,
+    unserved_power,
+)
+from lcopt.online.frame import solver_for
+from lcopt.online.node import Conditions, Constraints, Node, checked_rules, combined
+from lcopt.online.worth import Worth
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.schedule import Schedule
+
+#: How much dearer than any radiated joule `Observation.leave` makes a joule below its target.
+_PENALTY = 1e5
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class Decision:
+    """What the radio does in one frame: one row of a `Schedule`.
+
+    `Observation.transmit` and `Observation.leave` make feasible ones.
+
+    Attributes:
+        duration: The length of each phase, idle first, s, shape (phases,).
+        charge: V, the power sent to the battery's terminals, W, shape (phases,).
+        discharge: d, the power drawn from the cell, W, shape (phases,).
+        layer_power: The power radiated in each layer while it is sent, W, shape (N,).
+    """
+
+    duration: Array
+    charge: Array
+    discharge: Array
+    layer_power: Array
+
+    def __init__(
+        self, duration: ArrayLike, charge: ArrayLike, discharge: ArrayLike, layer_power: ArrayLike
+    ) -> None:
+        checks.settle(
+            self,
+            duration=checks.array("duration", duration, 1),
+            charge=checks.array("charge", charge, 1),
+            discharge=checks.array("discharge", discharge, 1),
+            layer_power=checks.array("layer_power", layer_power, 1),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observation:
+    """All that a policy may know once a frame has opened.
+
+    Attributes:
+        link: The radio, with its frame length settled.
+        frame: The frame's number, counted from 0.
+        harvest: U in this frame, W. It is 0 where the energy comes in packets.
+        level: The battery level now, after this frame's leakage and packet, J.
+        past: The harvest of the frames before, W, or their packets, J; shape (frame,).
+        time_of_day: When this frame starts, s after midnight; None if the trace has no clock.
+        packet: The packet that has just arrived, J; None if the harvest is a power.
+        constraints: The rules of the run, by name.
+
+    Examples:
+        >>> import numpy as np
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel.rayleigh(4))
+        >>> seen = lcopt.Observation(link=link, frame=0, harvest=0.05, level=0.0, past=np.zeros(0))
+        >>> seen.transmit(0.02, constraints={"airtime": lcopt.rules.duty_cycle(0.25)}).duration
+        array([0.75, 0.25])
+    """
+
+    link: Link
+    frame: int
+    harvest: float
+    level: float
+    past: Array
+    time_of_day: float | None = None
+    packet: float | None = None
+    constraints: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        capacity = checks.instance_of("link", self.link, Link).battery.capacity
+        checks.count("frame", self.frame, least=0)
+        checks.number("harvest", self.harvest, "W")
+        checks.settle(self, constraints=checked_rules(self.constraints))
+        if self.packet is not None:
+            checks.number("packet", self.packet, "J")
+            if self.harvest:
+                raise InputError("harvest and packet are both set; with a packet, give harvest=0.")
+        if checks.number("level", self.level, "J") > capacity:
+            raise InputError(
+                f"level is {self.level:g} J; give at most the capacity, {capacity:g} J."
+            )
+
+    def transmit(
+        self, power: float, on_time: float | None = None, constraints: Constraints = None
+    ) -> Decision:
+        """Idle, then radiate `power` on the best layers, as far as the energy and the rules allow.
+
+        The battery makes up a shortfall of the harvest and takes its surplus. The power is cut
+        to what the battery can deliver, and the time to what it holds above any reserve, so this
+        is always feasible.
+
+        Args:
+            power: The total power to radiate, W. At 0 the radio idles for the whole frame.
+            on_time: The longest that it transmits, s; by default the whole frame.
+            constraints: Rules to keep besides those of the run.
+        """
+        link, harvest = self.link, np.array([float(self.harvest)])
+        now = self._under(constraints).at(self.frame)
+        surplus = self.harvest - now.load - now.circuit_power
+        most = min(surplus + _most_delivered(link, now), now.most_power)
+        taken = min(checks.number("power", power, "W") / link.amplifier_efficiency, most)
+        time = now.length * now.duty_cycle
+        if on_time is not None:
+            time = min(checks.number("on_time", on_time, "s"), time)
+        on, flows = np.zeros((2, 1, link.phases - 1))
+        if taken > 0 and link.channel.layers and now.attenuation < np.inf:
+            flow = float(flow_at(link, now, np.array([surplus - taken]))[0])
+            rise = float(idle_flow(link, now, harvest)[0])
+            time = min(time, _longest_burst(now, self.level, rise, flow))
+            arriving = np.full(link.phases - 1, taken / now.attenuation)
+            best = link._layers.phase_rate(arriving).argmax()
+            on[0, best], flows[0, best] = time, flow
+        return self._carried(now, from_flows(link, now, harvest, on, flows))
+
+    def leave(self, level: float, constraints: Constraints = None) -> Decision:
+        """Send the most bits that leave at least `level` J in the battery at the frame's end.
+
+        If that is out of reach, the radio stores all that it can. The level comes before a
+        `min_rate`.
+
+        Args:
+            level: J.
+            constraints: Rules to keep besides those of the run.
+        """
+        node, harvest = self._under(constraints), np.array([float(self.harvest)])
+        now, worth = node.at(self.frame), Worth.nothing()
+        reach = self.level + now.length * float(idle_flow(self.link, now, harvest)[0])
+        target = min(checks.number("level", level, "J", infinite=True), now.capacity, reach)
+        if target > 0:
+            slope = _PENALTY * node.steepest
+            values, slopes = np.array([[-slope * target, 0.0]]), np.array([[slope, 0.0]])
+            worth = Worth(np.array([0.0, target]), values, slopes)
+        levels = np.array([float(self.level)])
+        return self._carried(now, solver_for(self._node).decide(now, harvest, levels, worth))
+
+    @property
+    def _arrival(self) -> float:
+        """What the frame brings, in the unit of `past`."""
+        return float(self.harvest if self.packet is None else self.packet)
+
+    @cached_property
+    def _node(self) -> Node:
+        return Node(self.link, self.constraints)
+
+    def _under(self, constraints: Constraints) -> Node:
+        """Return the node with the run's rules and `constraints`."""
+        rules = combined(self.constraints, constraints)
+        return self._node if len(rules) == len(self.constraints) else Node(self.link, rules)
+
+    def _carried(self, now: Conditions, decisions: Decisions) -> Decision:
+        power, level = np.array([[self.harvest], [self.level]], dtype=np.float64)
+        return only(silence_unserved(self.link, now, power, level, decisions))
+
+
+def only(decisions: Decisions) -> Decision:
+    """Return the decision in a batch of one."""
+    return Decision(*(values[0] for values in decisions))
+
+
+def _most_delivered(link: Link, now: Conditions) -> float:
+    """Return the most that the battery may give the load, W."""
+    losses = link.battery.losses
+    if now.most_discharge >= losses._peak_discharge:
+        return losses._most_delivered
+    return float(losses.delivered(np.array([now.most_discharge]))[0])
+
+
+def _longest_burst(now: Conditions, level: float, rise: float, flow: float) -> float:
+    """Return how long a phase with `flow` may follow idling at `rise`, both in W, s."""
+    spare = level + now.length * rise - now.reserve
+    if spare < 0 or now.capacity < now.reserve:
+        return 0.0
+    # The level is lowest at the end, or under sequential timing as the idle phase ends.
+    fall = rise - flow if now.interleaved else max(rise - flow, rise * (level < now.reserve))
+    time = spare / fall if fall > 0 else now.length
+    if flow < 0 and not now.interleaved:
+        time = min(time, (now.capacity - now.reserve) / -flow)
+    return time
+
 
 Policy = Callable[[Observation], Decision]
 
@@ -67,6 +260,9 @@ class BatchPolicy(ABC):
     """A policy that needs no past, and decides for many arrivals and levels at once."""
 
     _node: Node
+
+    #: Whether it decides by the frames that are left.
+    _finite_horizon = False
 
     @property
     def link(self) -> Link:
@@ -179,11 +375,11 @@ def _checked_shape(decision: Any, seen: Observation) -> Decisions:
             "lcopt.Decision, such as observation.transmit(power) or observation.leave(level)."
         )
     decisions = Decisions(*(getattr(decision, name)[None] for name in Decisions._fields))
-    for name, field in decisions._asdict().items():
+    for name, values in decisions._asdict().items():
         size, kind = (link.channel.layers, "layer") if "layer" in name else (link.phases, "phase")
-        if field.size != size:
+        if values.size != size:
             raise InputError(
-                f"In frame {frame} the decision's {name} has {field.size} entries; "
+                f"In frame {frame} the decision's {name} has {values.size} entries; "
                 f"give {size}, one for each {kind} of this link."
             )
     return decisions

@@ -1,25 +1,181 @@
-"""The simulator. It owns the battery, and shows a policy only the present and the past."""
+"""What a policy did on one trace.
 
-from collections.abc import Sequence
-from typing import Any
+The simulator. It owns the battery, and shows a policy only the present and the past.
+
+A policy's expected bits, by a recursion over battery levels and not by sampling.
+
+The recursion carries the joint distribution of the level and the outlook from frame to frame. It
+is exact until there are more distinct levels than allowed. From then on each level's probability
+is split between its two neighbours on an even grid, in the shares that keep the mean.
+"""
+
+import dataclasses
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lcopt.check.replay import SLACK, replay
-from lcopt.online.clock import DAY, time_of_day
-from lcopt.online.compliance import refuse_breaches, refuse_violations
-from lcopt.online.decisions import ROUNDING, Decisions, opened, phase_levels, unserved_power
-from lcopt.online.harvest_models import HarvestModel
+from lcopt.online.bellman import most_rise, settled
+from lcopt.online.decisions import (
+    ROUNDING,
+    Decisions,
+    bits_of,
+    opened,
+    phase_levels,
+    refuse_breaches,
+    refuse_violations,
+    unserved_power,
+)
+from lcopt.online.laws import DAY, HarvestModel, time_of_day
 from lcopt.online.node import Constraints, Node
-from lcopt.online.policy import Moment, Policy, batches, checked_policy, decide_all, decide_one
-from lcopt.online.run import Run, carried
+from lcopt.online.policy import (
+    Moment,
+    Policy,
+    batches,
+    checked_policy,
+    decide_all,
+    decide_each,
+    decide_one,
+)
+from lcopt.online.worth import neighbours
 from lcopt.system import checks
 from lcopt.system.checks import Array
+from lcopt.system.harvest import Trace, describe_length, edges_of
 from lcopt.system.instance import Instance
 from lcopt.system.limits import lower_rules
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 from lcopt.system.schedule import Schedule, with_level
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Indices = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Run:
+    """What a policy did on one trace. Every figure comes from a replay through the physics.
+
+    Attributes:
+        link: The link, with its frame length settled.
+        harvest: The harvest, with one step or one packet for each frame.
+        schedule: The decisions, and the replayed level. `lcopt.verify` gives their distance from
+            the offline optimum.
+        frame_bits: The expected bits of each frame, shape (K,).
+        constraints: The rules of the run, by name.
+        frame_unserved_energy: The part of each frame's sleep load that was not carried, J.
+        frame_missed_bits: The bits by which each frame fell short of `min_rate`.
+        below_reserve_frames: The frames, counted from 0, in which the level was below the
+            `reserve`. Nothing is sent in them, but the load and the leak go on.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel([1], [1]), sleep_power=0.001)
+        >>> run = lcopt.simulate(link, lcopt.policies.Greedy(link), [0.004, 0.0])
+        >>> round(run.bits), round(run.unserved_energy, 6)
+        (2000000, 0.001)
+    """
+
+    link: Link
+    harvest: Trace | Packets
+    schedule: Schedule
+    frame_bits: Array
+    constraints: Mapping[str, Any] = field(default_factory=dict)
+    frame_unserved_energy: Array = field(default_factory=lambda: np.zeros(1))
+    frame_missed_bits: Array = field(default_factory=lambda: np.zeros(1))
+    below_reserve_frames: Indices = field(default_factory=lambda: np.zeros(0, np.intp))
+
+    @property
+    def bits(self) -> float:
+        """The expected bits of all frames."""
+        return float(self.frame_bits.sum())
+
+    @property
+    def average_rate(self) -> float:
+        """The expected bits over the whole time, bit/s."""
+        return self.bits / Instance(self.link, self.harvest).total_time
+
+    @property
+    def unserved_energy(self) -> float:
+        """The energy that the sleep load needed and did not get, J."""
+        return float(self.frame_unserved_energy.sum())
+
+    @property
+    def missed_bits(self) -> float:
+        """The bits by which frames fell short of `min_rate`, in all."""
+        return float(self.frame_missed_bits.sum())
+
+    @property
+    def unserved_frames(self) -> Indices:
+        """The frames, counted from 0, in which the sleep load was not carried."""
+        return np.flatnonzero(self.frame_unserved_energy)
+
+    @property
+    def missed_frames(self) -> Indices:
+        """The frames, counted from 0, that fell short of `min_rate`."""
+        return np.flatnonzero(self.frame_missed_bits)
+
+    @property
+    def short_frames(self) -> Indices:
+        """The frames that are unserved, missed or below the reserve."""
+        each = self.unserved_frames, self.missed_frames, self.below_reserve_frames
+        return np.unique(np.concatenate(each))
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Return the table of `Solution.to_frame`, with no price.
+
+        It has each frame's `unserved_energy`, J, and `missed_bits` too.
+        """
+        from lcopt.results.table import schedule_table
+
+        instance, unserved = Instance(self.link, self.harvest), self.frame_unserved_energy
+        served = carried(instance, unserved / instance.length)
+        short = {"unserved_energy": unserved, "missed_bits": self.frame_missed_bits}
+        by_frame = {name: np.broadcast_to(x, instance.frames) for name, x in short.items()}
+        return schedule_table(served, self.schedule, **by_frame)
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        width: Any = None,
+        axes: Any = None,
+        footnote: bool = True,
+    ) -> "Figure":
+        """Draw the harvest, the level and the rate in three panels, and mark any shortfall.
+
+        The arguments are those of `Solution.plot`.
+        """
+        from lcopt.plots.run import plot_run
+        from lcopt.plots.style import Canvas
+
+        return plot_run(self, path, Canvas(width, axes, footnote))
+
+    def __repr__(self) -> str:
+        short = [
+            f", {self.unserved_energy:.4g} J unserved" * bool(self.unserved_energy),
+            f", {self.missed_frames.size:,} frames missed" * bool(self.missed_bits),
+            f", {self.below_reserve_frames.size:,} frames below the reserve"
+            * bool(self.below_reserve_frames.size),
+        ]
+        return (
+            f"Run({len(self.harvest):,} frames of {describe_length(self.link.frame_length)}, "
+            f"{self.bits:.8g} bits, {self.average_rate:.6g} bit/s{''.join(short)})"
+        )
+
+
+def carried(instance: Instance, unserved: Array) -> Instance:
+    """Return `instance` with only the load that was carried: less `unserved`, W, by frame."""
+    if not unserved.any():
+        return instance
+    load = np.maximum(instance.load - unserved, 0.0)
+    return Instance(dataclasses.replace(instance.link, sleep_power=load), instance.source)
 
 
 def simulate(link: Link, policy: Policy, harvest: Any, constraints: Constraints = None) -> Run:
@@ -86,8 +242,8 @@ def run_all(
             seen = moment.observed(float(arrival[0]), float(shown[0]), history)
             decisions = decide_one(policy, seen, first.energy_scale)
             past[frame] = arrival[0]
-        for table, field in zip(record, decisions, strict=True):
-            table[:, frame] = field
+        for table, values in zip(record, decisions, strict=True):
+            table[:, frame] = values
         unserved[:, frame] = unserved_power(link, now, moment.power(arrival), shown)
         level = phase_levels(link, level, decisions)[:, -1]
     return [
@@ -124,3 +280,66 @@ def _replayed(instance: Instance, node: Node, decisions: Decisions, unserved: Ar
 
 def _shortfall(lacking: Array, needed: Array) -> Array:
     return checks.read_only(np.where(lacking > ROUNDING * needed, lacking, 0.0))
+
+
+_NO_PAST = "which a recursion over levels does not keep; use lcopt.monte_carlo"
+
+
+def expected_bits(
+    link: Link,
+    policy: Policy,
+    law: HarvestModel,
+    frames: int,
+    *,
+    levels: int = 601,
+    constraints: Constraints = None,
+) -> float:
+    """Return the bits that a policy delivers over `frames` frames, in expectation under `law`.
+
+    Args:
+        link: The radio.
+        policy: One whose decision depends only on the frame, the harvest and the level.
+        law: The harvest's statistics, which may differ from those the policy was built with.
+        frames: K.
+        levels: The most levels kept. Double it to measure the error of the grid.
+        constraints: Rules that every decision must keep, as in `simulate`.
+
+    Examples:
+        >>> import lcopt
+        >>> link, law = lcopt.Link(lcopt.Channel([1], [1])), lcopt.HarvestDistribution([0, 0.003])
+        >>> round(lcopt.expected_bits(link, lcopt.policies.Greedy(link), law, frames=10))
+        10000000
+    """
+    frames, levels = checks.count("frames", frames), checks.count("levels", levels, least=2)
+    node, policy = settled(link, law, constraints, frames), checked_policy(policy)
+    link, start, edges = node.link, law._clock[1], edges_of(node.link.frame_length, frames)
+    together = batches(policy, link)
+    grid, chances = np.array([link.battery.initial]), law._shares[:1].T  # (states, levels)
+    total = 0.0
+    for frame in range(frames):
+        clock = None if start is None else float(start + edges[frame]) % DAY
+        slot, moment = frame % law._slots, Moment(node, frame, clock, law._packets)
+        now, (state, place) = node.at(frame), np.nonzero(chances)
+        arrival, chance = law._powers[slot, state], chances[state, place]
+        level = opened(now, grid[place], arrival if law._packets else 0.0)
+        scale = max(most_rise(link, now, law), now.length * (now.load + now.circuit_power))
+        if together:
+            decisions = decide_all(policy, moment, arrival, level)
+        else:
+            decisions = decide_each(policy, moment, arrival, level, scale, _NO_PAST)
+        after = phase_levels(link, level, decisions)
+        refuse_breaches(node, np.full(level.size, frame), decisions, after, max(scale, level.max()))
+        total += float(
+            chance @ bits_of(link, now, decisions.duration[:, 1:], decisions.layer_power)
+        )
+
+        left = np.maximum(after[:, -1], 0.0)
+        grid = np.unique(left)
+        if grid.size > levels:
+            grid = np.unique(np.linspace(grid[0], grid[-1], levels))
+        below, above, share = neighbours(grid, left)
+        outlook, reached = law._outlook(slot, arrival), np.zeros((law._onward.shape[1], grid.size))
+        np.add.at(reached, (outlook, below), chance * (1 - share))
+        np.add.at(reached, (outlook, above), chance * share)
+        chances = law._onward[slot].T @ reached
+    return total

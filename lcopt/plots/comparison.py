@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from lcopt.files.atomic import PathLike
 from lcopt.online.comparison import OFFLINE, Comparison
 from lcopt.plots.style import COLORS, Canvas, plain, scale_axis
+from lcopt.write import PathLike
 
 
 def plot_comparison(

@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from lcopt.files.atomic import PathLike
-from lcopt.online.run import Run
+from lcopt.online.simulator import Run
 from lcopt.plots.comparison import left_out_text
 from lcopt.plots.style import COLORS, Canvas
 from lcopt.plots.timeseries import TimeAxis, draw_line, label_axis
 from lcopt.system.instance import Instance
 from lcopt.system.limits import lower_rules
 from lcopt.system.packets import Packets
+from lcopt.write import PathLike
 
 _PANELS = ("harvest", "level", "rate")
 

@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from lcopt.files.atomic import PathLike
 from lcopt.plots.style import COLORS, Canvas
 from lcopt.plots.timeseries import TimeAxis, label_axis
 from lcopt.system.instance import Instance
 from lcopt.system.packets import Packets
 from lcopt.times.timeline import span
+from lcopt.write import PathLike
 
 if TYPE_CHECKING:
     from lcopt.studies.sizing.result import Size

@@ -13,8 +13,6 @@ from matplotlib.figure import Figure
 
 from lcopt.check.replay import replay
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike
-from lcopt.files.units import prefix
 from lcopt.plots.style import COLORS, Canvas, scale_axis
 from lcopt.plots.timeseries import TimeAxis, draw_band, draw_line, label_axis
 from lcopt.results.solution import Solution
@@ -24,6 +22,8 @@ from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.instance import Instance
 from lcopt.system.packets import Packets
+from lcopt.units import prefix
+from lcopt.write import PathLike
 
 PANELS = ("harvest", "gain", "load", "level", "power", "price")
 

@@ -25,9 +25,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike, check_target, replacing
-from lcopt.files.units import prefix
 from lcopt.system import checks
+from lcopt.units import prefix
+from lcopt.write import PathLike, check_target, replacing
 
 #: The Okabe–Ito colours, which colour-blind readers can tell apart.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000")

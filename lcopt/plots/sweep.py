@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from scipy.special import stdtrit
 
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike
-from lcopt.files.units import prefix
 from lcopt.offline import METHODS
 from lcopt.plots.style import COLORS, Canvas, curve_style, plain, scale_axis
 from lcopt.system import checks
 from lcopt.system.link import QUANTITIES, STRATEGIES
+from lcopt.units import prefix
+from lcopt.write import PathLike
 
 _MOST_PANELS = 12
 _MOST_IN_LEGEND = 12

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from lcopt.files.atomic import PathLike
 from lcopt.plots.style import COLORS, Canvas
 from lcopt.plots.timeseries import TimeAxis, draw_line, label_axis
 from lcopt.system.harvest import Trace, describe_length
 from lcopt.system.packets import Packets
 from lcopt.times.timeline import span
+from lcopt.write import PathLike
 
 
 def plot_trace(trace: Trace, path: PathLike | None, canvas: Canvas) -> Figure:

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from lcopt.files.atomic import PathLike
 from lcopt.plots.style import COLORS, Canvas, curve_style, plain, scale_axis
+from lcopt.write import PathLike
 
 if TYPE_CHECKING:
     from lcopt.studies.sizing.tradeoff import TradeOff

@@ -10,7 +10,6 @@ import numpy as np
 from lcopt.check.certificate import TOLERANCE
 from lcopt.check.survival import check_alive
 from lcopt.errors import InfeasibleError, InputError
-from lcopt.files.atomic import PathLike, check_target
 from lcopt.offline import METHODS
 from lcopt.studies.algorithms import Algorithm, as_scheduler, name_of, own_link
 from lcopt.studies.random_instances import HarvestRanges, Ranges
@@ -20,6 +19,7 @@ from lcopt.studies.trials import FAILURES, OUTCOMES, Trial, percent, run_trial
 from lcopt.system import checks
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
+from lcopt.write import PathLike, check_target
 
 if TYPE_CHECKING:
     import pandas as pd

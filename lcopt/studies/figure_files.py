@@ -7,12 +7,11 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from lcopt.files.atomic import PathLike, check_targets, make_folder
-from lcopt.files.spreadsheet import write_csv
 from lcopt.plots.figures import draw_rates, draw_water_filling
 from lcopt.plots.style import Canvas, Width, check_picture
 from lcopt.studies import figures
 from lcopt.system import checks
+from lcopt.write import PathLike, check_targets, make_folder, write_csv
 
 NAMES = ("shape", "resistance", "capacity", "water-filling")
 

@@ -14,10 +14,9 @@ import pandas as pd
 
 from lcopt import baselines, policies
 from lcopt.offline import solve
-from lcopt.online.comparison import OFFLINE
-from lcopt.online.expectation import expected_bits
-from lcopt.online.harvest_models import HarvestDistribution
-from lcopt.online.monte_carlo import monte_carlo
+from lcopt.online.comparison import OFFLINE, monte_carlo
+from lcopt.online.laws import HarvestDistribution
+from lcopt.online.simulator import expected_bits
 from lcopt.system.battery import Battery
 from lcopt.system.channel import Channel
 from lcopt.system.link import Link

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator
 
-from lcopt.files.atomic import PathLike
 from lcopt.plots.style import COLORS, Canvas, plain
 from lcopt.studies.trials import OUTCOMES, Trial, percent
+from lcopt.write import PathLike
 
 _BLUE, _RED, _GREEN, _ORANGE, _PINK, _, _BLACK = COLORS
 _COLOR = dict(zip(OUTCOMES, (_GREEN, _ORANGE, _RED, _BLACK, "0.8", _PINK), strict=True))

@@ -9,11 +9,9 @@ import numpy as np
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.offline import solve
 from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, aligned, build_policy, fit_law
-from lcopt.online.clock import DAY
-from lcopt.online.comparison import OFFLINE, Comparison, Score
-from lcopt.online.compliance import naming_policy
-from lcopt.online.harvest_models import HarvestModel
-from lcopt.online.monte_carlo import monte_carlo
+from lcopt.online.comparison import OFFLINE, Comparison, Score, monte_carlo
+from lcopt.online.decisions import naming_policy
+from lcopt.online.laws import DAY, HarvestModel
 from lcopt.online.node import Constraints, Node
 from lcopt.online.policy import Policy
 from lcopt.online.simulator import simulate

@@ -12,7 +12,7 @@ from lcopt.check.certificate import TOLERANCE, signed_gap
 from lcopt.check.replay import replay
 from lcopt.errors import InputError, SolverError, UncertifiedWarning, UnsupportedError
 from lcopt.offline import solve
-from lcopt.online.compliance import InfeasibleDecisionError
+from lcopt.online.decisions import InfeasibleDecisionError
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance

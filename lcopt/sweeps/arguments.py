@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from lcopt import units
 from lcopt.errors import InputError
-from lcopt.files import units
 from lcopt.offline import METHODS
-from lcopt.online.harvest_models import HarvestModel
+from lcopt.online.laws import HarvestModel
 from lcopt.sweeps.axes import AREA, HARVEST_SCALE, Axes, builder, combinations, read_axes
 from lcopt.sweeps.grid import Grid, Setting
 from lcopt.sweeps.points import BLANK, SHORTFALLS, describe

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.files import datasheet
+from lcopt.files.scenario_battery import Voltages, leakage_rate, power_ratio
 from lcopt.system import checks
 from lcopt.system.link import QUANTITIES, Link
 from lcopt.system.rate import SnrGap
@@ -137,16 +137,16 @@ def _converted(link: Link, changes: Mapping[str, Any]) -> dict[str, float]:
     battery = changes.get("battery", link.battery)
     losses = changes.get("battery.losses", getattr(battery, "losses", None))
     voltage = changes.get("battery.losses.voltage", getattr(losses, "voltage", None))
-    voltages, converted = datasheet.Voltages(voltage), dict[str, float]()
+    voltages, converted = Voltages(voltage), dict[str, float]()
     for each in QUANTITIES:
         path = f"{each.part}.{each.name}".removeprefix("link.")
         if not isinstance(text := changes.get(path), str):
             continue
         if each.name == "leakage":
             capacity = {**changes, **converted}.get("battery.capacity", battery.capacity)
-            converted[path] = datasheet.leakage(each.name, text, capacity, voltages)
+            converted[path] = leakage_rate(each.name, text, capacity, voltages)
         elif each.name == "path_gain":
-            converted[path] = datasheet.ratio(each.name, text)
+            converted[path] = power_ratio(each.name, text)
         else:
             converted[path] = voltages.convert(each.name, text, each.unit)
     return converted

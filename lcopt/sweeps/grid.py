@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Any
 
 from lcopt.files.records import version_for
-from lcopt.online.harvest_models import RandomPackets
+from lcopt.online.laws import RandomPackets
 from lcopt.sweeps.digest import Digest, digest
 from lcopt.system.link import Link
 from lcopt.times.series import elapsed_before, timed_power

@@ -10,7 +10,7 @@ from typing import Any
 from lcopt.errors import InfeasibleError, InputError, UncertifiedWarning
 from lcopt.fast.method import warm_up
 from lcopt.offline import solve
-from lcopt.online.harvest_models import HarvestModel
+from lcopt.online.laws import HarvestModel
 from lcopt.sweeps.grid import Grid
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance

@@ -7,7 +7,6 @@ from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
 from lcopt.errors import InputError, UncertifiedWarning
-from lcopt.files.atomic import PathLike
 from lcopt.sweeps.arguments import make_grid
 from lcopt.sweeps.cluster import import_dask, run_on_cluster
 from lcopt.sweeps.grid import Grid
@@ -15,6 +14,7 @@ from lcopt.sweeps.points import Outcome, Result, Runner, blank_result, compile_f
 from lcopt.sweeps.store import Store
 from lcopt.system import checks
 from lcopt.system.link import Link
+from lcopt.write import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,10 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from lcopt import units
 from lcopt.errors import InputError
-from lcopt.files import datasheet, units
 from lcopt.files.scenario import Scenario, ScenarioFile
-from lcopt.files.scenario_battery import LOSS_KEYS, VOLTAGE_KEYS, battery_value, read_voltages
+from lcopt.files.scenario_battery import (
+    LOSS_KEYS,
+    VOLTAGE_KEYS,
+    Voltages,
+    battery_value,
+    leakage_rate,
+    power_ratio,
+    read_voltages,
+)
 from lcopt.online.catalogue import fit_law
 from lcopt.sweeps.arguments import MOST_POINTS
 from lcopt.sweeps.axes import AREA, HARVEST_SCALE, labelled
@@ -184,9 +192,9 @@ def _number(field: str, text: str, key: str) -> tuple[float, str]:
     if any(units.measures(text, unit) for unit in _RELATIVE.get(key, ())):
         return units.split(field, text)
     if key == "battery.leakage":
-        return datasheet.leakage(field, text, np.inf, datasheet.Voltages()), ""
+        return leakage_rate(field, text, np.inf, Voltages()), ""
     if key == "path_gain":
-        return datasheet.ratio(field, text), ""
+        return power_ratio(field, text), ""
     return units.quantity(field, text, "" if _KEYS[key] is int else _KEYS[key]), ""
 
 

@@ -17,9 +17,9 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike, check_target
 from lcopt.sweeps.grid import Grid
 from lcopt.sweeps.points import Result, blank_result
+from lcopt.write import PathLike, check_target
 
 #: The newest version. A store gets the oldest that holds its sweep.
 FORMAT = 2

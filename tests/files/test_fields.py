@@ -10,8 +10,8 @@ import pytest
 
 import lcopt
 from lcopt.cli.main import main
-from lcopt.files.container import read_container
 from lcopt.files.records import link_from_record, link_to_record
+from lcopt.files.saved import read_container
 from lcopt.files.scenario import write_scenario
 from lcopt.system.link import QUANTITIES
 from tests import frozen

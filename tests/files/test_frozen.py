@@ -10,7 +10,7 @@ import pytest
 
 import lcopt
 from lcopt.cli.main import main
-from lcopt.files.container import read_container
+from lcopt.files.saved import read_container
 from tests import frozen
 from tests.instances import DATA
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.files.atomic import replacing
+from lcopt.write import replacing
 from tests.instances import DATA, REFERENCES, paper_link, random_instance
 
 FROZEN = DATA / "solution-v1.lcopt"

@@ -9,8 +9,7 @@ import pytest
 
 import lcopt
 from lcopt.files.records import link_from_record, link_to_record
-from lcopt.files.scenario import ScenarioFile, write_scenario
-from lcopt.files.scenario_rules import ARGUMENT_UNITS
+from lcopt.files.scenario import ARGUMENT_UNITS, ScenarioFile, write_scenario
 from tests.instances import DATA, SHARED, random_instance
 
 CHANNEL = "[channel]\ngains = [1.0]\nprobabilities = [1.0]\n"

@@ -3,7 +3,7 @@ import math
 import pytest
 
 from lcopt import InputError
-from lcopt.files.units import prefix, quantity
+from lcopt.units import prefix, quantity
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import lcopt
-from lcopt.files.container import read_container, write_container
+from lcopt.files.saved import read_container, write_container
 from lcopt.online.catalogue import build_policy
 from lcopt.policies import (
     Optimal,

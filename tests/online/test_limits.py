@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import lcopt
 from lcopt import rules
-from lcopt.files.container import read_container
+from lcopt.files.saved import read_container
 from lcopt.policies import Greedy, MeanValue, Optimal, RecedingHorizon, Stationary, persistence
 from tests.instances import DATA, paper_link
 

@@ -17,8 +17,7 @@ import pytest
 from scipy.io import savemat
 
 import lcopt
-from lcopt.files import text
-from lcopt.files.tables import nested
+from lcopt.readers import nested, text
 from tests.readers.random_logs import zipped
 
 LOG = b"time (s),power (W)\n0,1\n10,2.5\n20,4\n"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.files.series import keywords, read_load, read_packets, read_path_gain
+from lcopt.readers.series import keywords, read_load, read_packets, read_path_gain
 from lcopt.system.instance import Instance
 
 NODE = """time,harvest (mW),path loss (dB),sleep current (uA)

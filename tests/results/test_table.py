@@ -8,8 +8,8 @@ import pytest
 
 import lcopt
 from lcopt.check.survival import check_alive
-from lcopt.files.spreadsheet import write_csv
 from lcopt.system.instance import Instance
+from lcopt.write import write_csv
 from tests.instances import paper_link, random_instance, random_node
 
 

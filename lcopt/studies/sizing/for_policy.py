@@ -14,8 +14,7 @@ import numpy as np
 from lcopt.errors import InputError, SolverError, UnsupportedError
 from lcopt.online.catalogue import POLICY_NAMES, aligned, build_policy
 from lcopt.online.node import checked_rules
-from lcopt.online.run import Run
-from lcopt.online.simulator import simulate
+from lcopt.online.simulator import Run, simulate
 from lcopt.studies.policy_comparison import law_for
 from lcopt.studies.sizing.offline import QUANTITIES, close_bracket, none_is_enough
 from lcopt.studies.sizing.quantities import scaled

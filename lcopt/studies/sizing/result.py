@@ -12,7 +12,7 @@ from lcopt.times.timeline import later, span
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from lcopt.online.run import Run
+    from lcopt.online.simulator import Run
 
 #: For each quantity that can be sized, its name in a sentence and its unit.
 WORDS = {

@@ -15,7 +15,7 @@ from lcopt.system.instance import Instance
 from lcopt.system.limits import can_lower, lower_rules
 
 if TYPE_CHECKING:
-    from lcopt.online.run import Run
+    from lcopt.online.simulator import Run
 
 #: The gaps to solve to, in turn, while the bits that are due lie between a schedule and its bound.
 _TOLERANCES = (TOLERANCE, 1e-9)

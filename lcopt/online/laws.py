@@ -1,0 +1,464 @@
+"""Times of day.
+
+Statistical models of the harvest: what all share, independent frames, and packets.
+
+A harvest that follows a Markov chain, with or without a daily cycle.
+
+Group measured powers into the few states of a model.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from lcopt.errors import InputError
+from lcopt.system import checks
+from lcopt.system.checks import Array
+from lcopt.system.harvest import MOST_STEPS, Trace, as_trace
+from lcopt.system.packets import Packets
+
+DAY = 86_400.0
+
+
+def time_of_day(trace: Trace | Packets) -> float | None:
+    """Return when `trace` starts on its own clock, s after midnight, or None if unknown."""
+    if trace.start is None:
+        return None
+    start = trace.start
+    return 3600.0 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6
+
+
+def frames_in(period: float, step: float) -> int:
+    """Return how many steps make a period, or 0 if no whole number does."""
+    count = round(period / step)
+    return count if math.isclose(count * step, period, rel_tol=1e-9) else 0
+
+
+class HarvestModel(ABC):
+    """What the policies need of a model. Frame k lies in slot k mod `slots` of a cycle.
+
+    An outlook is all that a frame's harvest says about the next: there is one for independent
+    frames, and one for each state of a chain.
+    """
+
+    #: Whether the values are packets in J, and not powers in W.
+    _packets = False
+
+    #: For a fitted model, the least harvest that was measured in each slot, shape (slots,).
+    _least: Array | None = None
+
+    @property
+    @abstractmethod
+    def _powers(self) -> Array:
+        """The harvest of each state, W, shape (slots, states)."""
+
+    @property
+    @abstractmethod
+    def _onward(self) -> Array:
+        """The probability of each state in the next frame, shape (slots, outlooks, states)."""
+
+    @property
+    @abstractmethod
+    def _shares(self) -> Array:
+        """The long-run probability of each state, shape (slots, states)."""
+
+    @abstractmethod
+    def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
+        """Return the outlook after each of n harvests, W, which need not be a state's."""
+
+    @abstractmethod
+    def _key(self) -> tuple[Any, ...]:
+        """Return all that defines the model."""
+
+    @abstractmethod
+    def scaled(self, factor: float) -> "HarvestModel":
+        """Return this model with every power multiplied by `factor`."""
+
+    @property
+    def _slots(self) -> int:
+        return len(self._powers)
+
+    @property
+    def _clock(self) -> tuple[float | None, float | None]:
+        """The length of a frame and the time of day of slot 0, s, where they are known."""
+        return None, None
+
+    @property
+    def mean(self) -> float:
+        """The long-run mean harvest, W."""
+        return float((self._shares * self._powers).sum() / self._slots)
+
+    def _measured(self, least: Any) -> Self:
+        checks.settle(self, _least=least)
+        return self
+
+    def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Any:
+        """Draw a harvest in W, shape (frames,), or (traces, frames) if `traces` is given.
+
+        With one seed, more traces or more frames only extend what fewer would give.
+        """
+        return self._draw(frames, traces, seed)
+
+    def _draw(self, frames: int, traces: int | None, seed: int) -> Array:
+        frames, seed = checks.count("frames", frames), checks.count("seed", seed, least=0)
+        count = 1 if traces is None else checks.count("traces", traces)
+        if count * frames > MOST_STEPS:
+            raise InputError(
+                f"traces is {count:,} and frames is {frames:,}; give at most {MOST_STEPS:,} "
+                "frames in all."
+            )
+        draws = np.empty((count, frames))
+        for n, row in enumerate(draws):
+            np.random.default_rng([seed, n]).random(out=row)
+        first = np.cumsum(self._shares[0])
+        if self._onward.shape[:2] == (1, 1):
+            power = self._powers[0, np.searchsorted(first, draws * first[-1], side="right")]
+        else:
+            power, below = np.empty(draws.shape), first[None]
+            for frame, draw in enumerate(draws.T):
+                slot = frame % self._slots
+                state = (draw[:, None] * below[:, -1:] >= below).sum(axis=1)
+                power[:, frame] = self._powers[slot, state]
+                below = np.cumsum(self._onward[slot, self._outlook(slot, power[:, frame])], axis=1)
+        return power[0] if traces is None else power
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HarvestModel) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class HarvestDistribution(HarvestModel):
+    """A harvest that is drawn anew in each frame, as in the paper.
+
+    Attributes:
+        values: The powers that it can take, W, ascending. Equal ones are merged.
+        probabilities: The probability of each. By default they are all alike.
+
+    Examples:
+        >>> import lcopt
+        >>> lcopt.HarvestDistribution([0.0, 0.1], [0.75, 0.25]).mean
+        0.025
+    """
+
+    values: Array
+    probabilities: Array
+
+    def __init__(self, values: ArrayLike, probabilities: ArrayLike | None = None) -> None:
+        given = checks.vector("values", values, "W")
+        if probabilities is None:
+            probabilities = np.full(given.size, 1 / given.size)
+        distinct, merged = checks.distribution("values", given, probabilities)
+        checks.settle(self, values=distinct, probabilities=merged)
+
+    @classmethod
+    def fit(cls, harvest: Any, *, states: int = 8) -> Any:
+        """Group the powers of a trace into at most `states` values, keeping their mean.
+
+        `Packets` give a `RandomPackets` around such a model.
+        """
+        if isinstance(harvest, Packets):
+            return RandomPackets(cls.fit(harvest.energy, states=states))
+        power = as_trace(harvest, None).power
+        values, state = cluster(power, checks.count("states", states))
+        return cls(values, np.bincount(state) / power.size)._measured(power.min(keepdims=True))
+
+    def scaled(self, factor: float) -> "HarvestDistribution":
+        """Return this model with every power multiplied by `factor`."""
+        values = self.values * checks.number("factor", factor)
+        least = None if self._least is None else self._least * factor
+        return HarvestDistribution(values, self.probabilities)._measured(least)
+
+    @property
+    def _powers(self) -> Array:
+        return self.values[None]
+
+    @property
+    def _onward(self) -> Array:
+        return self.probabilities[None, None]
+
+    @property
+    def _shares(self) -> Array:
+        return self.probabilities[None]
+
+    def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
+        return np.zeros(harvest.size, dtype=np.intp)
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.values.tobytes(), self.probabilities.tobytes()
+
+    def __repr__(self) -> str:
+        if self.values.size > 8:
+            return f"HarvestDistribution({self.values.size:,} values, mean {self.mean:.6g} W)"
+        values, probabilities = (
+            [float(f"{x:.4g}") for x in each] for each in (self.values, self.probabilities)
+        )
+        return f"HarvestDistribution(values={values}, probabilities={probabilities})"
+
+
+@dataclass(frozen=True, eq=False)
+class RandomPackets(HarvestModel):
+    """Energy that arrives in `Packets` of random size, one as each frame opens.
+
+    Attributes:
+        law: A `HarvestDistribution` or a `MarkovHarvest`, whose values are taken in J.
+
+    Examples:
+        >>> import lcopt
+        >>> lcopt.RandomPackets(lcopt.HarvestDistribution([0.0, 2.0])).mean
+        1.0
+    """
+
+    law: HarvestModel
+    _packets = True
+
+    def __post_init__(self) -> None:
+        if checked_law(self.law)._packets:
+            raise InputError("law is a RandomPackets already; use it as it is.")
+        self._measured(self.law._least)
+
+    def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Any:
+        """Draw `Packets`, or a list of them if `traces` is given."""
+        energy = self._draw(frames, traces, seed)
+        return Packets(energy) if traces is None else [Packets(each) for each in energy]
+
+    def scaled(self, factor: float) -> "RandomPackets":
+        """Return this model with every packet multiplied by `factor`."""
+        return RandomPackets(self.law.scaled(factor))
+
+    _powers = property(lambda self: self.law._powers)
+    _onward = property(lambda self: self.law._onward)
+    _shares = property(lambda self: self.law._shares)
+    _clock = property(lambda self: self.law._clock)
+
+    def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
+        return self.law._outlook(slot, harvest)
+
+    def _key(self) -> tuple[Any, ...]:
+        return "packets", self.law._key()
+
+    def __repr__(self) -> str:
+        return f"RandomPackets({repr(self.law).replace(' W)', ' J)')})"
+
+
+def checked_law(law: Any) -> HarvestModel:
+    """Return `law` if it is a model of the harvest."""
+    if not isinstance(law, HarvestModel):
+        raise InputError(
+            f"law must be an lcopt.HarvestDistribution or an lcopt.MarkovHarvest, not "
+            f"{type(law).__name__}; their `fit` makes one from a trace."
+        )
+    return law
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class MarkovHarvest(HarvestModel):
+    """A harvest that depends on that of the frame before, and on the time of day.
+
+    A cycle has one slot for each of its frames, and a chain with no cycle has one slot. A policy
+    takes a measured harvest for the state whose value is nearest. The first frame is in slot 0,
+    and its state has the long-run distribution.
+
+    Attributes:
+        values: The harvest of each state, W, shape (slots, states), or (states,) for one slot.
+        transitions: The probability of going from state i in one slot to state j in the next,
+            shape (slots, states, states), or (states, states). Each row sums to 1.
+        step: The frame length that the chain describes, s; None if it suits any.
+        start: The time of day of slot 0, s after midnight; None if it is not known.
+
+    Examples:
+        >>> import lcopt
+        >>> round(lcopt.MarkovHarvest([0.0, 0.03], [[0.9, 0.1], [0.2, 0.8]]).mean, 6)
+        0.01
+    """
+
+    values: Array
+    transitions: Array
+    step: float | None
+    start: float | None
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        transitions: ArrayLike,
+        *,
+        step: float | None = None,
+        start: float | None = None,
+    ) -> None:
+        try:
+            cyclic = np.ndim(values) > 1
+        except ValueError:
+            cyclic = True  # Ragged, which the check below reports.
+        power = np.atleast_2d(checks.array("values", values, 1 + cyclic))
+        checks.vector("values", power.ravel(), "W")
+        moves = checks.array("transitions", transitions, 2 + cyclic)
+        wanted = (*power.shape, power.shape[1])
+        if moves.shape != wanted[not cyclic :]:
+            raise InputError(
+                f"transitions has shape {moves.shape}; give {wanted[not cyclic :]}, "
+                "with a row and a column for each of the values."
+            )
+        moves = moves.reshape(wanted)
+        _check_rows(power, moves)
+        checks.settle(
+            self,
+            values=power,
+            transitions=moves,
+            step=None if step is None else checks.number("step", step, "s", positive=True),
+            start=None if start is None else checks.number("start", start, "s") % DAY,
+        )
+
+    @classmethod
+    def fit(cls, harvest: Any, *, states: int = 5, period: float | None = DAY) -> Any:
+        """Fit a chain to a trace whose step is the frame length.
+
+        The powers in each slot are grouped into states that keep their mean. Transitions are
+        counted, and `states` more in each slot are shared out as if frames were independent, so
+        that a short trace rules nothing out.
+
+        Args:
+            harvest: A `Trace`; resample it to the frame length first. Plain numbers are 1 s apart.
+                `Packets` at equal intervals give a `RandomPackets` around such a chain.
+            states: The most states in a slot.
+            period: The length of the cycle, s; a day by default. None fits no cycle.
+        """
+        if isinstance(harvest, Packets):
+            return RandomPackets(cls.fit(_as_steps(harvest, period), states=states, period=period))
+        trace, states = as_trace(harvest, None), checks.count("states", states)
+        slots = 1
+        if np.ndim(trace.step):
+            raise InputError("A chain needs steps of one length; resample the trace first.")
+        if period is not None:
+            slots = frames_in(checks.number("period", period, "s", positive=True), trace.step)
+            if slots == 0:
+                raise InputError(
+                    f"period is {period:g} s, which is no whole number of steps of "
+                    f"{trace.step:g} s; resample the trace, or give period=None."
+                )
+        if len(trace) < 2 * slots:
+            raise InputError(
+                f"The harvest has {len(trace):,} steps of {trace.step:g} s, but a fit needs two "
+                f"cycles of {slots:,}; give a longer Trace, or period=None for no time of day."
+            )
+        values, shares = np.empty((slots, states)), np.zeros((slots, states))
+        state = np.empty(len(trace), dtype=np.intp)
+        for slot in range(slots):
+            means, state[slot::slots] = cluster(trace.power[slot::slots], states)
+            values[slot] = np.pad(means, (0, states - means.size), mode="edge")
+            shares[slot] = np.bincount(state[slot::slots], minlength=states)
+        shares /= shares.sum(axis=1, keepdims=True)
+        counts = states * shares[:, :, None] * np.roll(shares, -1, axis=0)[:, None, :]
+        np.add.at(counts, (np.arange(len(trace) - 1) % slots, state[:-1], state[1:]), 1)
+        counts = np.take_along_axis(counts, _first_alike(values)[..., None], axis=1)
+        return cls(
+            values,
+            counts / counts.sum(axis=2, keepdims=True),
+            step=trace.step if isinstance(harvest, Trace) else None,
+            start=time_of_day(trace),
+        )._measured(np.array([trace.power[slot::slots].min() for slot in range(slots)]))
+
+    def scaled(self, factor: float) -> "MarkovHarvest":
+        """Return this model with every power multiplied by `factor`."""
+        values = self.values * checks.number("factor", factor)
+        moves = np.take_along_axis(self.transitions, _first_alike(values)[..., None], axis=1)
+        least = None if self._least is None else self._least * factor
+        return MarkovHarvest(values, moves, step=self.step, start=self.start)._measured(least)
+
+    @property
+    def _powers(self) -> Array:
+        return self.values
+
+    @property
+    def _onward(self) -> Array:
+        return self.transitions
+
+    @property
+    def _clock(self) -> tuple[float | None, float | None]:
+        return self.step, self.start
+
+    @cached_property
+    def _shares(self) -> Array:
+        stay = np.eye(self.values.shape[1])
+        cycle = stay
+        for moves in self.transitions:
+            cycle = cycle @ moves
+        cycle = (cycle + stay) / 2  # The same long run, and no oscillation on the way there.
+        for _ in range(60):
+            cycle = cycle @ cycle
+            cycle /= cycle.sum(axis=1, keepdims=True)
+        shares = [cycle.mean(axis=0)]
+        for moves in self.transitions[:-1]:
+            shares.append(shares[-1] @ moves)
+        return np.array(shares)
+
+    def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
+        return abs(harvest[:, None] - self.values[slot]).argmin(axis=1)
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.values.tobytes(), self.transitions.tobytes(), self.step, self.start
+
+    def __repr__(self) -> str:
+        slots, states = self.values.shape
+        return f"MarkovHarvest({slots:,} slots of {states} states, mean {self.mean:.6g} W)"
+
+
+def _as_steps(packets: Packets, period: float | None) -> Any:
+    """Return the packets' energies as the values of a trace, with its step if they have times."""
+    lengths = packets._lengths
+    if lengths is not None and np.allclose(lengths, lengths[0], rtol=1e-9, atol=0):
+        return Trace(packets.energy, float(lengths[0]), packets.start)
+    if period is not None:
+        raise InputError(
+            "A cycle needs packets at equal intervals; give them such times, or give period=None."
+        )
+    return packets.energy
+
+
+def _first_alike(values: Array) -> NDArray[np.intp]:
+    """Return, for each state, the first in its slot that has the same value."""
+    return (values[:, :, None] == values[:, None, :]).argmax(axis=2)
+
+
+def _check_rows(values: Array, moves: Array) -> None:
+    for slot, state in np.argwhere((abs(moves.sum(axis=2) - 1) > 1e-9) | (moves < 0).any(axis=2)):
+        raise InputError(
+            f"transitions from state {state} in slot {slot} are {moves[slot, state].tolist()}; "
+            "give probabilities that sum to 1 along each row."
+        )
+    twins = np.take_along_axis(moves, _first_alike(values)[..., None], axis=1)
+    for slot, state in np.argwhere((twins != moves).any(axis=2)):
+        raise InputError(
+            f"Two states in slot {slot} have the value {values[slot, state]:g} W but other "
+            "transitions. A policy sees only the harvest, so give them different values."
+        )
+
+
+def cluster(power: Array, most: int) -> tuple[Array, NDArray[np.intp]]:
+    """Group powers by Lloyd's method. Return the groups' means, ascending, and each one's group.
+
+    Darkness keeps a group of its own, since a frame with nothing differs from one with little.
+    """
+    distinct, state = np.unique(power, return_inverse=True)
+    if distinct.size <= most:
+        return distinct, state
+    dark = int(distinct[0] == 0 and most > 1)
+    lit = np.sort(power[power > 0] if dark else power)
+    total = np.concatenate([[0.0], np.cumsum(lit)])
+    edges = np.quantile(distinct[dark:], np.arange(1, most - dark) / (most - dark))
+    for _ in range(100):
+        cuts = np.unique([0, *np.searchsorted(lit, edges), lit.size])
+        means = np.diff(total[cuts]) / np.diff(cuts)
+        edges, before = (means[1:] + means[:-1]) / 2, edges
+        if np.array_equal(edges, before):
+            break
+    _, state = np.unique(
+        np.searchsorted(edges, power, "right") + dark * (power > 0), return_inverse=True
+    )
+    return np.bincount(state, power) / np.bincount(state), state
