@@ -1,6 +1,8 @@
 """The calls that made the frozen samples in tests/data. Those of version 1 ran on 91f734e."""
 
+import json
 import math
+import zipfile
 
 import pandas as pd
 
@@ -8,6 +10,12 @@ import lcopt
 
 HARVEST = [0.1, 0.0, 0.05, 0.02]
 CAPACITIES = {"capacity": [0.03, math.inf]}
+
+
+def version_of(path):
+    """Return the format that a saved solution or policy states in its header."""
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("lcopt.json"))["format"]
 
 
 def link(**changes):
@@ -75,3 +83,12 @@ def node_sweep():
     node, packets = real_node()
     vary = {"leakage": [10.0, 0.01, 0.0]}
     return {"link": node, "harvest": packets, "vary": vary, "methods": ["cvxpy"]}
+
+
+def zoned_policy():
+    """Return the policy of version 3, whose law is on the clock of UTC−5."""
+    moves = [[[0.75, 0.25], [0.5, 0.5]]] * 2
+    clock = {"step": 43_200.0, "start": 21_600.0, "utc_offset": -18_000.0}
+    law = lcopt.MarkovHarvest([[0.02, 0.1], [0.0, 0.001]], moves, **clock)
+    battery = lcopt.Battery(2000.0, losses=lcopt.Resistive(5.0, 1.5))
+    return lcopt.policies.Stationary(lcopt.Link(link().channel, battery), law, levels=9)

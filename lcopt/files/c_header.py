@@ -4,6 +4,7 @@ import re
 import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import timedelta, timezone
 from pathlib import Path
 from string import Template
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 
 from lcopt import __version__
 from lcopt.errors import InputError
+from lcopt.online.laws import Clock
 from lcopt.online.lookup import LookupTable, Rows, Unit, Units, rounded_rows, units_for
 from lcopt.write import PathLike, check_target, replacing
 
@@ -203,14 +205,13 @@ def _description(header: Header, units: Units) -> list[str]:
     """Return the paragraphs that tell a firmware engineer how to use the header."""
     table, name = header.table, header.name
     link, law, now = table.link, table.law, table._node.at(0)
-    slots, start = law._slots, law._clock[1]
+    slots, start = law._slots, law._clock
     if slots == 1:
         slot = "There is one slot, so slot is 0."
     elif start is None:
         slot = f"slot counts frames from the first, in a cycle of {slots}."
     else:
-        clock = f"{start // 3600:02.0f}:{start % 3600 // 60:02.0f}:{start % 60:02.0f}"
-        slot = f"slot counts frames in a cycle of {slots}, from {clock} on the harvest's clock."
+        slot = f"slot counts frames in a cycle of {slots}, from {_time_of_day(start)}."
     harvest = f"the harvested power in units of {_unit(units.harvest, 'W')}"
     if law._packets:
         harvest = f"the packet that has just been stored, in units of {_unit(units.harvest, 'J')}"
@@ -235,6 +236,14 @@ def _description(header: Header, units: Units) -> list[str]:
         f"The layers are coded for the channel gains {gains or 'of no state'}, in a bandwidth of "
         f"{link.bandwidth:g} Hz with a noise density of {link.noise_density:g} W/Hz.",
     ]
+
+
+def _time_of_day(clock: Clock) -> str:
+    seconds, offset = clock
+    time = f"{seconds // 3600:02.0f}:{seconds % 3600 // 60:02.0f}:{seconds % 60:02.0f}"
+    if offset is None:
+        return f"{time} on the harvest's clock"
+    return f"{time} {timezone(timedelta(seconds=offset))}, with no daylight saving"
 
 
 def _unit(unit: Unit, symbol: str) -> str:

@@ -315,19 +315,19 @@ def _unpack_dual(dual: Any, arrays: Mapping[str, Array]) -> Any:
     return None if dual is None else float(dual)
 
 
-#: Format 2 adds rules, packets, the prices of a shortfall and a link's newer fields. A policy with
-#: none of these is written as format 1.
-POLICY_FORMAT = 2
+#: Format 2 adds rules, packets, the prices of a shortfall and a link's newer fields. Format 3 adds
+#: the time zone of the law. A policy is written in the oldest format that holds it.
+POLICY_FORMAT = 3
 
 
 def save_policy(policy: Stationary, path: PathLike) -> None:
     """Write `policy`, whole or not at all."""
     law = policy.law.law if isinstance(policy.law, RandomPackets) else policy.law
-    step, start = law._clock
+    start, utc_offset = law._clock or (None, None)
     model = "markov" if isinstance(law, MarkovHarvest) else "independent"
     header: dict[str, Any] = {
         "link": link_to_record(policy.link),
-        "law": {"model": model, "step": step, "start": start},
+        "law": {"model": model, "step": law._step, "start": start},
         "average_rate": policy.average_rate,
     }
     arrays = {
@@ -337,6 +337,8 @@ def save_policy(policy: Stationary, path: PathLike) -> None:
         "worth": policy._values,
     }
     version = 2 if policy.constraints or policy.law._packets else version_for(policy.link)
+    if utc_offset is not None:
+        version, header["law"]["utc_offset"] = 3, utc_offset
     if version > 1:
         header["law"]["packets"] = policy.law._packets
         header["constraints"] = rules_to_record(policy.constraints)
@@ -370,5 +372,6 @@ def _law(container: Container) -> HarvestModel:
     record, arrays = container.header["law"], container.arrays
     power, moves = arrays["harvest"], arrays["transitions"]
     if checks.choice("model", record["model"], ("independent", "markov")) == "markov":
-        return MarkovHarvest(power, moves, step=record["step"], start=record["start"])
+        clock = {"start": record["start"], "utc_offset": record.get("utc_offset")}
+        return MarkovHarvest(power, moves, step=record["step"], **clock)
     return HarvestDistribution(power.ravel(), moves.ravel())

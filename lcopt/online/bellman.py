@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,17 @@ from lcopt.system.link import Link
 #: A larger battery is planned as if it held this many cycles of the best harvest.
 _MOST_CYCLES = 1000
 
+_NAIVE_LAW = (
+    "The harvest has a time zone but the policy's law has none, so the law is taken to be in the "
+    "harvest's. If it is not, the policy mistakes the time of day. Fit the law to a trace with a "
+    "zone, give it a utc_offset, or give the harvest in the law's local time with no zone."
+)
+_NAIVE_HARVEST = (
+    "The policy's law has a time zone but the harvest has none, so the harvest is taken to be in "
+    "the law's. If it is not, the policy mistakes the time of day. Give the harvest its zone, as "
+    "with .tz_localize or the reader's timezone."
+)
+
 
 def settled(
     link: Link, law: HarvestModel, constraints: Constraints = None, frames: int | None = None
@@ -30,7 +42,7 @@ def settled(
     With `frames`, values by frame must be that many, and series in time are averaged over that
     many frames from the start of the first series.
     """
-    node, step = Node(link, constraints), checked_law(law)._clock[0]
+    node, step = Node(link, constraints), checked_law(law)._step
     length = link.frame_length
     if length is None:
         link = dataclasses.replace(link, frame_length=step or 1.0)
@@ -82,7 +94,8 @@ def level_scale(now: Conditions, rise: float) -> float:
 def slot_of(now: Conditions, law: HarvestModel, moment: Moment) -> int:
     """Return the slot of a moment: by the clock if the law and the trace have one, else by count.
 
-    `now` is what the policy planned for.
+    Clocks in two time zones are converted. One with no zone is taken to be in the other's, with
+    a warning. `now` is what the policy planned for.
     """
     length, found = now.length, moment.node.at(moment.frame).length
     if moment.node.link.frame_length is not None and not math.isclose(found, length, rel_tol=1e-9):
@@ -90,10 +103,13 @@ def slot_of(now: Conditions, law: HarvestModel, moment: Moment) -> int:
             f"The policy planned for frames of {length:g} s, but these last {found:g} s; "
             f"build it for a link with frame_length={found:g}."
         )
-    start = law._clock[1]
-    if start is None or moment.time_of_day is None or not frames_in(DAY, law._slots * length):
+    start, clock = law._clock, moment.clock
+    if start is None or clock is None or not frames_in(DAY, law._slots * length):
         return moment.frame % law._slots
-    return math.floor((moment.time_of_day - start) % DAY / length + 0.5 + 1e-6) % law._slots
+    one_zone = (start.utc_offset is None) != (clock.utc_offset is None)
+    if one_zone and moment.frame == 0 and law._slots > 1:
+        warnings.warn(_NAIVE_LAW if start.utc_offset is None else _NAIVE_HARVEST, stacklevel=1)
+    return math.floor(clock.since(start) / length + 0.5 + 1e-6) % law._slots
 
 
 def outlook_of(now: Conditions, law: HarvestModel, slot: int, moment: Moment, seen: Array) -> Rows:

@@ -1,19 +1,34 @@
 """The shipped policies by name, for the command line and for sweeps."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from lcopt.online.bellman import slot_of
+from lcopt.online.laws import (
+    DAY,
+    Clock,
+    HarvestDistribution,
+    HarvestModel,
+    MarkovHarvest,
+    RandomPackets,
+    frames_in,
+)
+from lcopt.online.lookahead import (
+    Greedy,
+    MeanValue,
+    RecedingHorizon,
+    persistence,
+    same_time_yesterday,
+)
 from lcopt.online.node import Constraints, Node
+from lcopt.online.optimal import Optimal, Stationary
+from lcopt.online.policy import Moment, Policy
 from lcopt.system import checks
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
-
-if TYPE_CHECKING:
-    from lcopt.online.laws import HarvestModel
-    from lcopt.online.policy import Policy
 
 POLICY_NAMES = (
     "optimal",
@@ -37,12 +52,11 @@ LONG_HORIZON = 250
 _HORIZONS = 24, 1440
 
 
-def fit_law(harvest: Trace | Packets, link: Link | None = None) -> "HarvestModel":
+def fit_law(harvest: Trace | Packets, link: Link | None = None) -> HarvestModel:
     """Return the richest model that a harvest, with one value for each frame, is long enough for.
 
     `link` gives the frame length of packets that have no times.
     """
-    from lcopt.online.laws import DAY, HarvestDistribution, MarkovHarvest, RandomPackets, frames_in
 
     if isinstance(harvest, Packets):
         step = harvest._lengths if harvest.times is not None else link and link.frame_length
@@ -69,9 +83,9 @@ def build_policy(
     name: str,
     link: Link,
     harvest: Any,
-    law: "HarvestModel | None" = None,
+    law: HarvestModel | None = None,
     constraints: Constraints = None,
-) -> "Policy":
+) -> Policy:
     """Build a policy for the length and the step of `harvest`.
 
     Args:
@@ -81,41 +95,36 @@ def build_policy(
         law: The statistics that the policy knows. By default they are fitted to `harvest`.
         constraints: The rules that it keeps.
     """
-    from lcopt import policies
-    from lcopt.online.laws import DAY
 
     checks.choice("policy", name, POLICY_NAMES)
     instance = Instance.of(link, harvest)
     link, frames = instance.link, instance.frames
     if name == "greedy":
-        return policies.Greedy(link, constraints)
+        return Greedy(link, constraints)
     if name in ("persistence", "same-time-yesterday"):
         day = round(DAY * frames / instance.total_time)
         horizon = day if _HORIZONS[0] <= day <= _HORIZONS[1] else _HORIZONS[0]
-        forecast = policies.persistence if name == "persistence" else policies.same_time_yesterday
-        return policies.RecedingHorizon(link, forecast, horizon, constraints)
+        forecast = persistence if name == "persistence" else same_time_yesterday
+        return RecedingHorizon(link, forecast, horizon, constraints)
     law = fit_law(instance.source, link) if law is None else law
     if name == "optimal":
         tolerance, law = 1e-5 if frames <= LONG_HORIZON else 1e-3, aligned(law, instance)
-        return policies.Optimal(link, law, frames, tolerance=tolerance, constraints=constraints)
+        return Optimal(link, law, frames, tolerance=tolerance, constraints=constraints)
     if name == "mean-value":
-        return policies.MeanValue(link, law, constraints=constraints)
-    return policies.Stationary(link, law, constraints=constraints)
+        return MeanValue(link, law, constraints=constraints)
+    return Stationary(link, law, constraints=constraints)
 
 
-def aligned(law: "HarvestModel", instance: Instance) -> "HarvestModel":
+def aligned(law: HarvestModel, instance: Instance) -> HarvestModel:
     """Return `law` with its cycle turned to begin at the time of day at which the trace does."""
-    from lcopt.online.bellman import slot_of
-    from lcopt.online.laws import MarkovHarvest, RandomPackets, time_of_day
-    from lcopt.online.policy import Moment
 
     if isinstance(law, RandomPackets):
         return RandomPackets(aligned(law.law, instance))
     if not isinstance(law, MarkovHarvest) or law.start is None:
         return law
     node = Node(instance.link)
-    slot = slot_of(node.at(0), law, Moment(node, 0, time_of_day(instance.source), False))
+    slot = slot_of(node.at(0), law, Moment(node, 0, Clock.of(instance.source), False))
     values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
     start = law.start + slot * node.at(0).length
     least = None if law._least is None else np.roll(law._least, -slot)
-    return MarkovHarvest(values, moves, step=law.step, start=start)._measured(least)
+    return law._with(values, moves, start, least)

@@ -251,7 +251,7 @@ def monte_carlo(
         instances = drawn_instances(link, law, harvest[start : start + step])
         for name, policy in policies.items():
             with naming_policy(name):
-                runs = run_all(instances, policy, constraints, law._clock[1])
+                runs = run_all(instances, policy, constraints, law._clock)
             scores[name] += map(Score.of, runs)
         if offline:
             scores[OFFLINE] += [_offline(instance, constraints) for instance in instances]

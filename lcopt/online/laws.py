@@ -11,7 +11,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -25,12 +25,45 @@ from lcopt.system.packets import Packets
 DAY = 86_400.0
 
 
-def time_of_day(trace: Trace | Packets) -> float | None:
-    """Return when `trace` starts on its own clock, s after midnight, or None if unknown."""
-    if trace.start is None:
+class Clock(NamedTuple):
+    """A time of day. The clock keeps its offset as time passes, so it knows no daylight saving.
+
+    Attributes:
+        time_of_day: s after midnight.
+        utc_offset: How far the clock is ahead of UTC, s; None if it has no time zone.
+    """
+
+    time_of_day: float
+    utc_offset: float | None
+
+    @classmethod
+    def of(cls, trace: Trace | Packets) -> "Clock | None":
+        """Return when `trace` starts on its own clock, or None if that is unknown."""
+        if (start := trace.start) is None:
+            return None
+        seconds = 3600.0 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6
+        offset = start.utcoffset()
+        return cls(seconds, None if offset is None else offset.total_seconds())
+
+    def after(self, seconds: float) -> "Clock":
+        """Return the clock `seconds` later."""
+        return Clock(float(self.time_of_day + seconds) % DAY, self.utc_offset)
+
+    def since(self, other: "Clock") -> float:
+        """Return how long ago `other` last came, s. Zones are converted if both have one."""
+        elapsed = self.time_of_day - other.time_of_day
+        if self.utc_offset is not None and other.utc_offset is not None:
+            elapsed -= self.utc_offset - other.utc_offset
+        return elapsed % DAY
+
+
+def checked_offset(utc_offset: float | None) -> float | None:
+    """Return how far a clock is ahead of UTC, s, or None for a clock with no time zone."""
+    if utc_offset is None:
         return None
-    start = trace.start
-    return 3600.0 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6
+    if abs(offset := checks.real("utc_offset", utc_offset, "s")) >= DAY:
+        raise InputError(f"utc_offset is {offset:g} s; give less than a day, as 3600 for UTC+1.")
+    return offset
 
 
 def frames_in(period: float, step: float) -> int:
@@ -84,9 +117,14 @@ class HarvestModel(ABC):
         return len(self._powers)
 
     @property
-    def _clock(self) -> tuple[float | None, float | None]:
-        """The length of a frame and the time of day of slot 0, s, where they are known."""
-        return None, None
+    def _step(self) -> float | None:
+        """The length of a frame, s, if it is known."""
+        return None
+
+    @property
+    def _clock(self) -> Clock | None:
+        """The time of day of slot 0, if it is known."""
+        return None
 
     @property
     def mean(self) -> float:
@@ -236,6 +274,7 @@ class RandomPackets(HarvestModel):
     _powers = property(lambda self: self.law._powers)
     _onward = property(lambda self: self.law._onward)
     _shares = property(lambda self: self.law._shares)
+    _step = property(lambda self: self.law._step)
     _clock = property(lambda self: self.law._clock)
 
     def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
@@ -272,6 +311,7 @@ class MarkovHarvest(HarvestModel):
             shape (slots, states, states), or (states, states). Each row sums to 1.
         step: The frame length that the chain describes, s; None if it suits any.
         start: The time of day of slot 0, s after midnight; None if it is not known.
+        utc_offset: How far the clock of `start` is ahead of UTC, s; None if it has no time zone.
 
     Examples:
         >>> import lcopt
@@ -284,6 +324,9 @@ class MarkovHarvest(HarvestModel):
     step: float | None
     start: float | None
 
+    # This is no field, since the stores of sweeps know a law by its fields.
+    _utc_offset = None
+
     def __init__(
         self,
         values: ArrayLike,
@@ -291,7 +334,10 @@ class MarkovHarvest(HarvestModel):
         *,
         step: float | None = None,
         start: float | None = None,
+        utc_offset: float | None = None,
     ) -> None:
+        if start is None and utc_offset is not None:
+            raise InputError("utc_offset is set, but start is not; give both, or neither.")
         try:
             cyclic = np.ndim(values) > 1
         except ValueError:
@@ -313,7 +359,13 @@ class MarkovHarvest(HarvestModel):
             transitions=moves,
             step=None if step is None else checks.number("step", step, "s", positive=True),
             start=None if start is None else checks.number("start", start, "s") % DAY,
+            _utc_offset=checked_offset(utc_offset),
         )
+
+    @property
+    def utc_offset(self) -> float | None:
+        """How far the clock of `start` is ahead of UTC, s; None if it has no time zone."""
+        return self._utc_offset
 
     @classmethod
     def fit(cls, harvest: Any, *, states: int = 5, period: float | None = DAY) -> Any:
@@ -321,7 +373,8 @@ class MarkovHarvest(HarvestModel):
 
         The powers in each slot are grouped into states that keep their mean. Transitions are
         counted, and `states` more in each slot are shared out as if frames were independent, so
-        that a short trace rules nothing out.
+        that a short trace rules nothing out. The chain keeps the time of day at which the trace
+        starts, and the offset from UTC that its clock then has.
 
         Args:
             harvest: A `Trace`; resample it to the frame length first. Plain numbers are 1 s apart.
@@ -357,11 +410,13 @@ class MarkovHarvest(HarvestModel):
         counts = states * shares[:, :, None] * np.roll(shares, -1, axis=0)[:, None, :]
         np.add.at(counts, (np.arange(len(trace) - 1) % slots, state[:-1], state[1:]), 1)
         counts = np.take_along_axis(counts, _first_alike(values)[..., None], axis=1)
+        start, utc_offset = Clock.of(trace) or (None, None)
         return cls(
             values,
             counts / counts.sum(axis=2, keepdims=True),
             step=trace.step if isinstance(harvest, Trace) else None,
-            start=time_of_day(trace),
+            start=start,
+            utc_offset=utc_offset,
         )._measured(np.array([trace.power[slot::slots].min() for slot in range(slots)]))
 
     def scaled(self, factor: float) -> "MarkovHarvest":
@@ -369,7 +424,15 @@ class MarkovHarvest(HarvestModel):
         values = self.values * checks.number("factor", factor)
         moves = np.take_along_axis(self.transitions, _first_alike(values)[..., None], axis=1)
         least = None if self._least is None else self._least * factor
-        return MarkovHarvest(values, moves, step=self.step, start=self.start)._measured(least)
+        return self._with(values, moves, self.start, least)
+
+    def _with(
+        self, values: Array, moves: Array, start: float | None, least: Array | None
+    ) -> "MarkovHarvest":
+        """Return another chain with this one's step and time zone."""
+        return MarkovHarvest(
+            values, moves, step=self.step, start=start, utc_offset=self.utc_offset
+        )._measured(least)
 
     @property
     def _powers(self) -> Array:
@@ -380,8 +443,12 @@ class MarkovHarvest(HarvestModel):
         return self.transitions
 
     @property
-    def _clock(self) -> tuple[float | None, float | None]:
-        return self.step, self.start
+    def _step(self) -> float | None:
+        return self.step
+
+    @property
+    def _clock(self) -> Clock | None:
+        return None if self.start is None else Clock(self.start, self.utc_offset)
 
     @cached_property
     def _shares(self) -> Array:
@@ -402,7 +469,7 @@ class MarkovHarvest(HarvestModel):
         return abs(harvest[:, None] - self.values[slot]).argmin(axis=1)
 
     def _key(self) -> tuple[Any, ...]:
-        return self.values.tobytes(), self.transitions.tobytes(), self.step, self.start
+        return self.values.tobytes(), self.transitions.tobytes(), self.step, self._clock
 
     def __repr__(self) -> str:
         slots, states = self.values.shape

@@ -28,7 +28,7 @@ from lcopt.online.decisions import (
     radiated_power,
     refuse_breaches,
 )
-from lcopt.online.laws import DAY, HarvestModel
+from lcopt.online.laws import HarvestModel
 from lcopt.online.node import Constraints, Node, combined
 from lcopt.online.policy import (
     BatchPolicy,
@@ -126,8 +126,8 @@ class Source(NamedTuple):
 
     def _ask(self, frame: int, harvest: Array, level: Array) -> Rows:
         """Return the policy's decisions, once they are known to keep the rules."""
-        link, now, start = self.node.link, self.node.at(0), self.law._clock[1]
-        clock = None if start is None else (start + frame * now.length) % DAY
+        link, now, start = self.node.link, self.node.at(0), self.law._clock
+        clock = start and start.after(frame * now.length)
         moment = Moment(self.node, frame, clock, self.law._packets)
         scale = max(most_rise(link, now, self.law), now.length * (now.load + now.circuit_power))
         if batches(self.policy, link):
@@ -274,7 +274,7 @@ class LookupTable(BatchPolicy):
         return other
 
     def _bits(self, policy: Policy) -> float:
-        runs = run_all(self._instances, policy, self.constraints, self.law._clock[1])
+        runs = run_all(self._instances, policy, self.constraints, self.law._clock)
         return sum(run.bits for run in runs)
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:

@@ -26,6 +26,7 @@ from lcopt.online.decisions import (
     unserved_power,
 )
 from lcopt.online.frame import solver_for
+from lcopt.online.laws import Clock, checked_offset
 from lcopt.online.node import Conditions, Constraints, Node, checked_rules, combined
 from lcopt.online.worth import Worth
 from lcopt.system import checks
@@ -82,6 +83,8 @@ class Observation:
         time_of_day: When this frame starts, s after midnight; None if the trace has no clock.
         packet: The packet that has just arrived, J; None if the harvest is a power.
         constraints: The rules of the run, by name.
+        utc_offset: How far the clock of `time_of_day` is ahead of UTC, s; None if it has no time
+            zone. It stays what it was when the trace started.
 
     Examples:
         >>> import numpy as np
@@ -100,11 +103,13 @@ class Observation:
     time_of_day: float | None = None
     packet: float | None = None
     constraints: Mapping[str, Any] = field(default_factory=dict)
+    utc_offset: float | None = None
 
     def __post_init__(self) -> None:
         capacity = checks.instance_of("link", self.link, Link).battery.capacity
         checks.count("frame", self.frame, least=0)
         checks.number("harvest", self.harvest, "W")
+        checked_offset(self.utc_offset)
         checks.settle(self, constraints=checked_rules(self.constraints))
         if self.packet is not None:
             checks.number("packet", self.packet, "J")
@@ -222,19 +227,20 @@ class Moment(NamedTuple):
     Attributes:
         node: The link and the rules that are being run, which need not be the policy's own.
         frame: The frame's number.
-        time_of_day: When it starts, s after midnight, if that is known.
+        clock: When it starts, if that is known.
         packets: Whether arrivals are packets in J, and not powers in W.
     """
 
     node: Node
     frame: int
-    time_of_day: float | None
+    clock: Clock | None
     packets: bool
 
     @classmethod
     def of(cls, seen: Observation) -> "Moment":
         """Return the moment of an observation."""
-        return cls(seen._node, seen.frame, seen.time_of_day, seen.packet is not None)
+        clock = None if seen.time_of_day is None else Clock(seen.time_of_day, seen.utc_offset)
+        return cls(seen._node, seen.frame, clock, seen.packet is not None)
 
     def power(self, arrival: Array) -> Array:
         """Return the harvested power, W, that goes with n arrivals."""
@@ -242,13 +248,15 @@ class Moment(NamedTuple):
 
     def observed(self, arrival: float, level: float, past: Any) -> Observation:
         """Return what a policy sees at this moment."""
+        time_of_day, utc_offset = self.clock or (None, None)
         seen = Observation(
             link=self.node.link,
             frame=self.frame,
             harvest=0.0 if self.packets else arrival,
             level=level,
             past=past,
-            time_of_day=self.time_of_day,
+            time_of_day=time_of_day,
+            utc_offset=utc_offset,
             packet=arrival if self.packets else None,
             constraints=self.node.constraints,
         )

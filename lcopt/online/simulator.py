@@ -30,7 +30,7 @@ from lcopt.online.decisions import (
     refuse_violations,
     unserved_power,
 )
-from lcopt.online.laws import DAY, HarvestModel, time_of_day
+from lcopt.online.laws import Clock, HarvestModel
 from lcopt.online.node import Constraints, Node
 from lcopt.online.policy import (
     Moment,
@@ -212,11 +212,11 @@ def run_all(
     instances: Sequence[Instance],
     policy: Policy,
     constraints: Constraints = None,
-    start: float | None = None,
+    start: Clock | None = None,
 ) -> list[Run]:
     """Run `policy` on instances that differ only in their harvest's values.
 
-    `start` is the time of day of the first frame, s, for traces that have no clock of their own.
+    `start` is the time of day of the first frame, for traces that have no clock of their own.
     """
     first, node = instances[0], Node(instances[0].link, constraints)
     node.check_frames(first.frames)
@@ -225,13 +225,13 @@ def run_all(
         return [run_all([instance], policy, constraints, start)[0] for instance in instances]
     packets = isinstance(first.source, Packets)
     arrivals = np.array([each.packets if packets else each.harvest for each in instances])
-    start, edges = time_of_day(first.source) if first.source.start else start, first.edges.tolist()
+    start, edges = Clock.of(first.source) or start, first.edges.tolist()
     widths = (link.phases, link.phases, link.phases, link.channel.layers)
     record = [np.empty((*arrivals.shape, width)) for width in widths]
     level, unserved = np.full(len(instances), link.battery.initial), np.zeros(arrivals.shape)
     past = np.zeros(first.frames)  # Filled as time passes, so that no view of it holds the future.
     for frame, arrival in enumerate(arrivals.T):
-        clock, now = None if start is None else (start + edges[frame]) % DAY, node.at(frame)
+        clock, now = start and start.after(edges[frame]), node.at(frame)
         moment = Moment(node, frame, clock, packets)
         level = opened(now, level, arrival if packets else 0.0)
         shown = np.maximum(level, 0.0)
@@ -312,12 +312,12 @@ def expected_bits(
     """
     frames, levels = checks.count("frames", frames), checks.count("levels", levels, least=2)
     node, policy = settled(link, law, constraints, frames), checked_policy(policy)
-    link, start, edges = node.link, law._clock[1], edges_of(node.link.frame_length, frames)
+    link, start, edges = node.link, law._clock, edges_of(node.link.frame_length, frames)
     together = batches(policy, link)
     grid, chances = np.array([link.battery.initial]), law._shares[:1].T  # (states, levels)
     total = 0.0
     for frame in range(frames):
-        clock = None if start is None else float(start + edges[frame]) % DAY
+        clock = start and start.after(edges[frame])
         slot, moment = frame % law._slots, Moment(node, frame, clock, law._packets)
         now, (state, place) = node.at(frame), np.nonzero(chances)
         arrival, chance = law._powers[slot, state], chances[state, place]

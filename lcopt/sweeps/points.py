@@ -135,7 +135,7 @@ class Runner:
         """Return the link and the scaled harvest on the same frames, and any scaled model."""
         harvest, law = self._grid.harvest, None
         if isinstance(harvest, HarvestModel):
-            law, step = harvest.scaled(scale), harvest._clock[0]
+            law, step = harvest.scaled(scale), harvest._step
             if link.frame_length is None:
                 link = dataclasses.replace(link, frame_length=step or 1.0)
             harvest = harvest.sample(self._grid.frames, seed=seed)

@@ -97,7 +97,7 @@ def test_the_frozen_policy_still_opens():
 @pytest.mark.parametrize(
     ("version", "change", "words"),
     [
-        (3, {}, "upgrade lcopt"),
+        (4, {}, "upgrade lcopt"),
         (1, {"worth": np.zeros((1, 1, 2))}, "does not fit"),
         (1, {"levels": np.zeros(33)}, "do not rise"),
         (1, {"worth": np.full((4, 2, 33), np.nan)}, "finite"),
