@@ -1,7 +1,4 @@
-"""Write a file whole or not at all, and never over an input.
-
-Write a table as CSV that a spreadsheet opens as data.
-"""
+"""Write a file whole or not at all, and never over an input; and a table as inert CSV."""
 
 import os
 import uuid
@@ -16,6 +13,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PathLike = str | os.PathLike[str]
+
+_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv", ".json", ".parquet", ".mat", ".png", ".pdf")
 
 
 def check_target(path: PathLike, inputs: Iterable[PathLike] = ()) -> Path:
@@ -80,9 +79,6 @@ def replacing(path: PathLike) -> Iterator[Path]:
         ) from None
     finally:
         scratch.unlink(missing_ok=True)
-
-
-_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".tsv", ".json", ".parquet", ".mat", ".png", ".pdf")
 
 
 def check_csv(path: PathLike | None) -> None:

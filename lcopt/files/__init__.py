@@ -1,1 +1,1 @@
-"""Traces, scenarios and saved results. Private."""
+"""Scenarios, saved results and the C header. Private."""

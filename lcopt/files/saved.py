@@ -1,10 +1,7 @@
-"""The file that holds a saved result: a zip of one JSON header and some numpy arrays.
+"""Save and load a solution with its link and harvest, or a stationary policy with its law.
 
-`numpy.load` opens it too. Nothing in it is code, and the zip's checksums reveal any damage.
-
-Save a solution with its link and harvest, and load whatever lcopt has saved.
-
-Save and load a stationary policy: its link, its law and its table of the worth of energy.
+The file is a zip of one JSON header and some numpy arrays, which `numpy.load` opens too. Nothing
+in it is code, and the zip's checksums reveal any damage.
 """
 
 import dataclasses
@@ -44,6 +41,16 @@ from lcopt.system.schedule import Schedule
 from lcopt.write import PathLike, replacing
 
 _HEADER = "lcopt.json"
+
+#: The newest version. A file gets the oldest that holds its link and its harvest.
+SOLUTION_FORMAT = 2
+
+_NUMBERS = ("bits", "objective", "upper_bound", "gap", "tolerance")
+_SCHEDULE = ("duration", "charge", "discharge", "layer_power", "level")
+
+#: Format 2 adds rules, packets, the prices of a shortfall and a link's newer fields. Format 3 adds
+#: the time zone of the law. A policy is written in the oldest format that holds it.
+POLICY_FORMAT = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,13 +183,6 @@ def _foreign(source: Path) -> InputError:
     )
 
 
-#: The newest version. A file gets the oldest that holds its link and its harvest.
-SOLUTION_FORMAT = 2
-
-_NUMBERS = ("bits", "objective", "upper_bound", "gap", "tolerance")
-_SCHEDULE = ("duration", "charge", "discharge", "layer_power", "level")
-
-
 def load(path: PathLike) -> Any:
     """Return the `Solution`, or the stationary policy, that `save` wrote to `path`.
 
@@ -313,11 +313,6 @@ def _unpack_dual(dual: Any, arrays: Mapping[str, Array]) -> Any:
     if isinstance(dual, dict):
         return arrays[dual["array"]]
     return None if dual is None else float(dual)
-
-
-#: Format 2 adds rules, packets, the prices of a shortfall and a link's newer fields. Format 3 adds
-#: the time zone of the law. A policy is written in the oldest format that holds it.
-POLICY_FORMAT = 3
 
 
 def save_policy(policy: Stationary, path: PathLike) -> None:

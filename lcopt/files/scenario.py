@@ -1,11 +1,8 @@
-"""The link that a scenario describes: the top of the file and [channel].
+"""Scenarios: a link, its harvest and any rules in one TOML file, which never runs as code.
 
-The ready-made rules and objectives that a scenario names.
-
-A file can reach only the functions in the `__all__` of `lcopt.rules` and `lcopt.objectives`, and
-can pass them only numbers.
-
-Scenarios: a link, its harvest and any rules in one TOML file, which never runs as code.
+The top of the file and [channel] describe the link. For rules and objectives, a file can reach
+only the functions in the `__all__` of `lcopt.rules` and `lcopt.objectives`, and can pass them only
+numbers.
 """
 
 import dataclasses
@@ -22,6 +19,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomli_w
 
+from lcopt import objectives, rules
 from lcopt.errors import InputError
 from lcopt.files.records import link_to_record, stored_quantities, version_for
 from lcopt.files.scenario_battery import (
@@ -69,158 +67,6 @@ _BINS = {"states": None, "truncation": "", "edge": None}
 #: A path loss below this many dB is taken for a linear gain that was written in its place.
 _LEAST_LOSS = 1e-3
 
-
-def read_link(top: Section, sources: Sources) -> Link:
-    """Return the scenario's link. `sources` reads the files that it names."""
-    if "channel" not in top:
-        raise InputError('[channel] is missing; add it, with distribution = "rayleigh" and states.')
-    # The radio comes first, since a measured SNR becomes a gain through its noise power.
-    radio = Link(
-        channel=Channel([1.0], [1.0]),
-        battery=read_battery(top.section("battery")),
-        strategy=top.word("strategy", STRATEGIES, "lsc"),
-        timing=top.word("timing", TIMINGS, "sequential"),
-        rate_function=SnrGap(top.read({"snr_gap": "dB"}).get("snr_gap", 0.0)),
-        **_radio_numbers(top),
-    )
-    if _names_a_file(top, "path_gain"):
-        gain = sources.path_gain(top.section("path_gain"), radio)
-        radio = dataclasses.replace(radio, path_gain=gain)
-    if _names_a_file(top, "sleep_power"):
-        voltage = read_voltages(top.section("battery")).nominal
-        load = sources.load(top.section("sleep_power"), voltage)
-        radio = dataclasses.replace(radio, sleep_power=load)
-    section = top.section("channel")
-    channel = sources.channel(section, radio) if "file" in section else _channel(section)
-    if "path_loss" not in section:
-        return dataclasses.replace(radio, channel=channel)
-    loss = section.entries["path_loss"]
-    if not isinstance(loss, list | dict):
-        loss = _checked_loss(section.read({"path_loss": "dB"})["path_loss"])
-        with section.blamed():
-            return dataclasses.replace(radio, channel=channel.with_path_loss(loss))
-    if "path_gain" in top:
-        raise InputError("path_gain and a changing channel.path_loss are both given; keep one.")
-    if _names_a_file(section, "path_loss"):
-        gain = sources.path_gain(section.section("path_loss"), radio, "path_loss")
-    else:
-        gain = _gain_of(_checked_loss(_by_frame(section, "path_loss", in_unit("dB"))))
-    return dataclasses.replace(radio, channel=channel, path_gain=gain)
-
-
-def _conversion(top: Section, quantity: Quantity) -> Convert:
-    """Return the function that reads one value of a link's field as a datasheet prints it."""
-    if quantity.name == "path_gain":
-        return power_ratio
-    return partial(read_voltages(top.section("battery")).convert, unit=quantity.unit)
-
-
-def link_entries(link: Link) -> dict[str, Any]:
-    """Return the TOML entries from which `read_link` builds exactly `link`."""
-    record = link_to_record(link, {})
-    parts: dict[str, dict[str, Any]] = {"link": {}, "battery": {}}
-    for each in stored_quantities(link):
-        parts[each.part][each.name] = entry(each.of(link))
-    model, *values = record["battery"]["losses"].values()
-    losses = dict(zip(LOSS_KEYS[model], values, strict=True))
-    entries = {
-        "strategy": link.strategy,
-        "timing": link.timing,
-        **parts["link"],
-        "snr_gap": record["rate_function"]["decibels"] or None,
-        "channel": record["channel"],
-        "battery": {**parts["battery"], "losses": model, **losses},
-    }
-    return {key: value for key, value in entries.items() if value is not None}
-
-
-def _radio_numbers(top: Section) -> dict[str, Any]:
-    """Return those numeric fields of the link that the top of the file writes out."""
-    if isinstance(top.entries.get("frame_length"), dict):
-        raise InputError("frame_length is a table; give one length, or a list of them.")
-    fields = {}
-    for each in (each for each in _NUMBERS if each.name in top):
-        convert = _conversion(top, each)
-        if not each.by_frame:
-            fields[each.name] = convert(each.name, top.entries[each.name])
-        elif not _names_a_file(top, each.name):
-            fields[each.name] = _by_frame(top, each.name, convert)
-    if "noise_figure" in top:
-        figure = top.read({"noise_figure": "dB"})["noise_figure"]
-        floor = fields.get("noise_density", THERMAL_NOISE)
-        fields["noise_density"] = noise_density("noise_figure", figure, floor)
-    return fields
-
-
-def _names_a_file(section: Section, key: str) -> bool:
-    return isinstance(value := section.entries.get(key), dict) and "file" in value
-
-
-def _by_frame(section: Section, key: str, convert: Convert) -> PerFrame:
-    """Return a key that is one value, a list with one for each frame, or a series in time."""
-    value = section.entries[key]
-    if isinstance(value, list):
-        return numbers(section, key, convert)
-    if not isinstance(value, dict):
-        return convert(section.field(key), value)
-    return listed_series(section.section(key), convert)
-
-
-def _checked_loss(loss: PerFrame) -> PerFrame:
-    """Return a path loss, dB, unless its values can only have been meant as gains."""
-    values = np.atleast_1d(loss.values if isinstance(loss, Timed) else loss)
-    if not values.size or np.isnan(values).any():
-        raise InputError("channel.path_loss is empty or holds nan; give numbers in dB.")
-    if 0 < (most := values.max()) < _LEAST_LOSS:
-        raise InputError(
-            f"channel.path_loss is {most:g} dB, which looks like a linear gain; write that "
-            f'as "{-10 * math.log10(most):.4g} dB".'
-        )
-    if not isinstance(loss, float) and values.min() < 0:
-        raise InputError(
-            f"channel.path_loss holds {values.min():g} dB, which is a gain; give losses of 0 dB "
-            "or more, or give gains in dB as path_gain, above all tables."
-        )
-    return loss
-
-
-def _gain_of(loss: PerFrame) -> PerFrame:
-    if isinstance(loss, Timed):
-        return dataclasses.replace(loss, values=_gain_of(loss.values))
-    return 10 ** (-loss / 10)
-
-
-def _channel(section: Section) -> Channel:
-    if "distribution" in section:
-        name = section.word("distribution", _DISTRIBUTIONS)
-        own = _DISTRIBUTIONS[name]
-        section.allow(["distribution", *own, *_BINS, "mean", "path_loss"], f" for {name} fading")
-        section.require([*own, "states"])
-        arguments = section.read(_BINS) | {
-            key: power_ratio(section.field(key), section.entries[key])
-            for key in (*own, "mean")
-            if key in section
-        }
-        arguments["states"] = section.count("states")
-        if "edge" in section:
-            arguments["edge"] = section.word("edge", ("lower", "upper"))
-        with section.blamed():
-            channel: Channel = getattr(Channel, name)(**arguments)
-        return channel
-    if "gains" not in section and "probabilities" not in section:
-        others = [*_BINS, *(key for own in _DISTRIBUTIONS.values() for key in own), "mean"]
-        section.allow(["distribution", "gains", "probabilities", "file", *others, "path_loss"])
-        raise InputError("[channel] needs a distribution, or gains and probabilities, or a file.")
-    section.allow(["gains", "probabilities", "path_loss"], " with its states listed")
-    section.require(["gains", "probabilities"])
-    gains = section.entries["gains"]
-    if isinstance(gains, list):
-        gains = [power_ratio(f"channel.gains[{i}]", gain) for i, gain in enumerate(gains)]
-    probabilities = section.read({"probabilities": ""})["probabilities"]
-    with section.blamed():
-        return Channel(gains, probabilities)
-
-
 #: The unit of every argument of a ready-made rule or objective; None for a count of frames.
 ARGUMENT_UNITS = {
     "energy": "J",
@@ -235,54 +81,6 @@ ARGUMENT_UNITS = {
 }
 #: The rules on the cell itself, whose limit may be a current or a charge at its voltage.
 _ON_THE_CELL = ("reserve", "final_reserve", "battery_throughput", "charge_limit", "discharge_limit")
-
-
-def read_rules(top: Section) -> dict[str, Callable[..., Any]]:
-    """Return the rules of the [rules.NAME] tables. NAME is the rule, unless `rule` gives that."""
-    tables = top.section("rules")
-    if not tables.entries:
-        return {}
-    from lcopt import rules
-
-    voltages = read_voltages(top.section("battery"))
-    return {
-        name: _build(tables.section(name), rules, "rule", name, voltages) for name in tables.entries
-    }
-
-
-def read_objective(top: Section) -> Callable[..., Any] | None:
-    """Return the objective that [objective] names, or None for the total bits."""
-    section = top.section("objective")
-    if not section.entries:
-        return None
-    from lcopt import objectives
-
-    if "name" not in section:
-        raise InputError(f"objective.name is missing; choose from {', '.join(objectives.__all__)}.")
-    return _build(section, objectives, "name", None, Voltages())
-
-
-def _build(
-    section: Section, module: ModuleType, key: str, default: str | None, voltages: Voltages
-) -> Any:
-    factory = getattr(module, section.word(key, module.__all__, default))
-    parameters = inspect.signature(factory).parameters
-    section.allow([key, *parameters])
-    section.require(name for name, given in parameters.items() if given.default is given.empty)
-    if factory.__name__ in _ON_THE_CELL:
-        arguments = {name: _at_voltage(section, name, voltages) for name in parameters}
-    else:
-        arguments = section.read({name: ARGUMENT_UNITS[name] for name in parameters})
-    with section.blamed():
-        return factory(**arguments)
-
-
-def _at_voltage(section: Section, key: str, voltages: Voltages) -> Any:
-    convert = partial(voltages.convert, unit=ARGUMENT_UNITS[key] or "")
-    if isinstance(section.entries[key], list):
-        return numbers(section, key, convert).tolist()
-    return convert(section.field(key), section.entries[key])
-
 
 #: The newest version. A written file gets the oldest that holds its link and its harvest.
 FORMAT = 2
@@ -441,3 +239,197 @@ def _check_layout(top: Section) -> None:
         for key in _SETTINGS:
             if key in table:
                 raise InputError(f"{table.field(key)} is misplaced; move {key} above all tables.")
+
+
+def read_link(top: Section, sources: Sources) -> Link:
+    """Return the scenario's link. `sources` reads the files that it names."""
+    if "channel" not in top:
+        raise InputError('[channel] is missing; add it, with distribution = "rayleigh" and states.')
+    # The radio comes first, since a measured SNR becomes a gain through its noise power.
+    radio = Link(
+        channel=Channel([1.0], [1.0]),
+        battery=read_battery(top.section("battery")),
+        strategy=top.word("strategy", STRATEGIES, "lsc"),
+        timing=top.word("timing", TIMINGS, "sequential"),
+        rate_function=SnrGap(top.read({"snr_gap": "dB"}).get("snr_gap", 0.0)),
+        **_radio_numbers(top),
+    )
+    if _names_a_file(top, "path_gain"):
+        gain = sources.path_gain(top.section("path_gain"), radio)
+        radio = dataclasses.replace(radio, path_gain=gain)
+    if _names_a_file(top, "sleep_power"):
+        voltage = read_voltages(top.section("battery")).nominal
+        load = sources.load(top.section("sleep_power"), voltage)
+        radio = dataclasses.replace(radio, sleep_power=load)
+    section = top.section("channel")
+    channel = sources.channel(section, radio) if "file" in section else _channel(section)
+    if "path_loss" not in section:
+        return dataclasses.replace(radio, channel=channel)
+    loss = section.entries["path_loss"]
+    if not isinstance(loss, list | dict):
+        loss = _checked_loss(section.read({"path_loss": "dB"})["path_loss"])
+        with section.blamed():
+            return dataclasses.replace(radio, channel=channel.with_path_loss(loss))
+    if "path_gain" in top:
+        raise InputError("path_gain and a changing channel.path_loss are both given; keep one.")
+    if _names_a_file(section, "path_loss"):
+        gain = sources.path_gain(section.section("path_loss"), radio, "path_loss")
+    else:
+        gain = _gain_of(_checked_loss(_by_frame(section, "path_loss", in_unit("dB"))))
+    return dataclasses.replace(radio, channel=channel, path_gain=gain)
+
+
+def _conversion(top: Section, quantity: Quantity) -> Convert:
+    """Return the function that reads one value of a link's field as a datasheet prints it."""
+    if quantity.name == "path_gain":
+        return power_ratio
+    return partial(read_voltages(top.section("battery")).convert, unit=quantity.unit)
+
+
+def link_entries(link: Link) -> dict[str, Any]:
+    """Return the TOML entries from which `read_link` builds exactly `link`."""
+    record = link_to_record(link, {})
+    parts: dict[str, dict[str, Any]] = {"link": {}, "battery": {}}
+    for each in stored_quantities(link):
+        parts[each.part][each.name] = entry(each.of(link))
+    model, *values = record["battery"]["losses"].values()
+    losses = dict(zip(LOSS_KEYS[model], values, strict=True))
+    entries = {
+        "strategy": link.strategy,
+        "timing": link.timing,
+        **parts["link"],
+        "snr_gap": record["rate_function"]["decibels"] or None,
+        "channel": record["channel"],
+        "battery": {**parts["battery"], "losses": model, **losses},
+    }
+    return {key: value for key, value in entries.items() if value is not None}
+
+
+def _radio_numbers(top: Section) -> dict[str, Any]:
+    """Return those numeric fields of the link that the top of the file writes out."""
+    if isinstance(top.entries.get("frame_length"), dict):
+        raise InputError("frame_length is a table; give one length, or a list of them.")
+    fields = {}
+    for each in (each for each in _NUMBERS if each.name in top):
+        convert = _conversion(top, each)
+        if not each.by_frame:
+            fields[each.name] = convert(each.name, top.entries[each.name])
+        elif not _names_a_file(top, each.name):
+            fields[each.name] = _by_frame(top, each.name, convert)
+    if "noise_figure" in top:
+        figure = top.read({"noise_figure": "dB"})["noise_figure"]
+        floor = fields.get("noise_density", THERMAL_NOISE)
+        fields["noise_density"] = noise_density("noise_figure", figure, floor)
+    return fields
+
+
+def _names_a_file(section: Section, key: str) -> bool:
+    return isinstance(value := section.entries.get(key), dict) and "file" in value
+
+
+def _by_frame(section: Section, key: str, convert: Convert) -> PerFrame:
+    """Return a key that is one value, a list with one for each frame, or a series in time."""
+    value = section.entries[key]
+    if isinstance(value, list):
+        return numbers(section, key, convert)
+    if not isinstance(value, dict):
+        return convert(section.field(key), value)
+    return listed_series(section.section(key), convert)
+
+
+def _checked_loss(loss: PerFrame) -> PerFrame:
+    """Return a path loss, dB, unless its values can only have been meant as gains."""
+    values = np.atleast_1d(loss.values if isinstance(loss, Timed) else loss)
+    if not values.size or np.isnan(values).any():
+        raise InputError("channel.path_loss is empty or holds nan; give numbers in dB.")
+    if 0 < (most := values.max()) < _LEAST_LOSS:
+        raise InputError(
+            f"channel.path_loss is {most:g} dB, which looks like a linear gain; write that "
+            f'as "{-10 * math.log10(most):.4g} dB".'
+        )
+    if not isinstance(loss, float) and values.min() < 0:
+        raise InputError(
+            f"channel.path_loss holds {values.min():g} dB, which is a gain; give losses of 0 dB "
+            "or more, or give gains in dB as path_gain, above all tables."
+        )
+    return loss
+
+
+def _gain_of(loss: PerFrame) -> PerFrame:
+    if isinstance(loss, Timed):
+        return dataclasses.replace(loss, values=_gain_of(loss.values))
+    return 10 ** (-loss / 10)
+
+
+def _channel(section: Section) -> Channel:
+    if "distribution" in section:
+        name = section.word("distribution", _DISTRIBUTIONS)
+        own = _DISTRIBUTIONS[name]
+        section.allow(["distribution", *own, *_BINS, "mean", "path_loss"], f" for {name} fading")
+        section.require([*own, "states"])
+        arguments = section.read(_BINS) | {
+            key: power_ratio(section.field(key), section.entries[key])
+            for key in (*own, "mean")
+            if key in section
+        }
+        arguments["states"] = section.count("states")
+        if "edge" in section:
+            arguments["edge"] = section.word("edge", ("lower", "upper"))
+        with section.blamed():
+            channel: Channel = getattr(Channel, name)(**arguments)
+        return channel
+    if "gains" not in section and "probabilities" not in section:
+        others = [*_BINS, *(key for own in _DISTRIBUTIONS.values() for key in own), "mean"]
+        section.allow(["distribution", "gains", "probabilities", "file", *others, "path_loss"])
+        raise InputError("[channel] needs a distribution, or gains and probabilities, or a file.")
+    section.allow(["gains", "probabilities", "path_loss"], " with its states listed")
+    section.require(["gains", "probabilities"])
+    gains = section.entries["gains"]
+    if isinstance(gains, list):
+        gains = [power_ratio(f"channel.gains[{i}]", gain) for i, gain in enumerate(gains)]
+    probabilities = section.read({"probabilities": ""})["probabilities"]
+    with section.blamed():
+        return Channel(gains, probabilities)
+
+
+def read_rules(top: Section) -> dict[str, Callable[..., Any]]:
+    """Return the rules of the [rules.NAME] tables. NAME is the rule, unless `rule` gives that."""
+    tables = top.section("rules")
+    if not tables.entries:
+        return {}
+    voltages = read_voltages(top.section("battery"))
+    return {
+        name: _build(tables.section(name), rules, "rule", name, voltages) for name in tables.entries
+    }
+
+
+def read_objective(top: Section) -> Callable[..., Any] | None:
+    """Return the objective that [objective] names, or None for the total bits."""
+    section = top.section("objective")
+    if not section.entries:
+        return None
+    if "name" not in section:
+        raise InputError(f"objective.name is missing; choose from {', '.join(objectives.__all__)}.")
+    return _build(section, objectives, "name", None, Voltages())
+
+
+def _build(
+    section: Section, module: ModuleType, key: str, default: str | None, voltages: Voltages
+) -> Any:
+    factory = getattr(module, section.word(key, module.__all__, default))
+    parameters = inspect.signature(factory).parameters
+    section.allow([key, *parameters])
+    section.require(name for name, given in parameters.items() if given.default is given.empty)
+    if factory.__name__ in _ON_THE_CELL:
+        arguments = {name: _at_voltage(section, name, voltages) for name in parameters}
+    else:
+        arguments = section.read({name: ARGUMENT_UNITS[name] for name in parameters})
+    with section.blamed():
+        return factory(**arguments)
+
+
+def _at_voltage(section: Section, key: str, voltages: Voltages) -> Any:
+    convert = partial(voltages.convert, unit=ARGUMENT_UNITS[key] or "")
+    if isinstance(section.entries[key], list):
+        return numbers(section, key, convert).tolist()
+    return convert(section.field(key), section.entries[key])

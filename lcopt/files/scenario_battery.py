@@ -1,6 +1,6 @@
-"""Figures as a datasheet prints them, such as "5 uA", "10 F" or "3 %/month", in SI units.
+"""The battery or the capacitor that a scenario's [battery] describes.
 
-The battery or the capacitor that a scenario's [battery] describes.
+Figures may be written as a datasheet prints them, such as "5 uA", "10 F" or "3 %/month".
 """
 
 import dataclasses
@@ -23,6 +23,21 @@ THERMAL_NOISE = 1.380649e-23 * 290.0
 #: What becomes a power or an energy when it is multiplied by a voltage.
 _AT_A_VOLTAGE = {"W": ("A", "a current", "W"), "J": ("C", "a charge", "J or Wh")}
 _PER_TIME = re.compile(r"(.*?)\s*(?:/|\bper\b|\bin\b)\s*(.+)", re.DOTALL)
+
+#: For each loss model, its keys in [battery] and their units, in the order of its class's fields.
+LOSS_KEYS: dict[str, dict[str, str]] = {
+    "lossless": {},
+    "resistive": {"resistance": "ohm", "voltage": "V"},
+    "asymmetric_resistive": {
+        "charge_resistance": "ohm",
+        "discharge_resistance": "ohm",
+        "voltage": "V",
+    },
+    "constant_efficiency": {"charge_efficiency": "", "discharge_efficiency": ""},
+    "piecewise_linear": {"charge_curve": "W", "discharge_curve": "W"},
+}
+VOLTAGE_KEYS = ("voltage", "max_voltage", "min_voltage")
+BATTERY_KEYS = (*(each.name for each in BATTERY_QUANTITIES), "losses", *VOLTAGE_KEYS)
 
 
 @dataclass(frozen=True)
@@ -100,22 +115,6 @@ def leakage_rate(field: str, value: Any, capacity: float, voltages: Voltages) ->
     if unit == "%" and not 0 <= number < 100:
         raise InputError(f"{field} is {value!r}; give a share from 0 to under 100 %.")
     return (-math.log1p(-number / 100) if unit else number) / seconds
-
-
-#: For each loss model, its keys in [battery] and their units, in the order of its class's fields.
-LOSS_KEYS: dict[str, dict[str, str]] = {
-    "lossless": {},
-    "resistive": {"resistance": "ohm", "voltage": "V"},
-    "asymmetric_resistive": {
-        "charge_resistance": "ohm",
-        "discharge_resistance": "ohm",
-        "voltage": "V",
-    },
-    "constant_efficiency": {"charge_efficiency": "", "discharge_efficiency": ""},
-    "piecewise_linear": {"charge_curve": "W", "discharge_curve": "W"},
-}
-VOLTAGE_KEYS = ("voltage", "max_voltage", "min_voltage")
-BATTERY_KEYS = (*(each.name for each in BATTERY_QUANTITIES), "losses", *VOLTAGE_KEYS)
 
 
 def read_battery(section: Section) -> Battery:

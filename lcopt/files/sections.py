@@ -1,6 +1,6 @@
 """TOML as editors save it, and its tables with messages that name the key.
 
-Values that a scenario lists: a harvest's power, packets of energy, and series in time.
+A table may list values: a harvest's power, packets of energy, or a series in time.
 """
 
 import re
@@ -33,6 +33,13 @@ _REMEDIES = (
     (r"=\s*[-+]?(\.[0-9]|[0-9]+\.(?![0-9]))", "Put a digit on both sides of the point."),
     (r"=\s*[^\s\"'\[{]", 'Put a word, or a number with a unit, in quotes, as in "20 mW".'),
 )
+
+#: From a key's dotted name and its value as written to a number in the key's unit.
+Convert = Callable[[str, Any], float]
+
+POWER_KEYS = ("power", "unit", "step", "start")
+PACKET_KEYS = ("packets", "unit", "times", "end", "start")
+SERIES_KEYS = ("values", "unit", "step", "times", "end", "start")
 
 
 @dataclass(frozen=True)
@@ -133,14 +140,6 @@ def parse_toml(text: str) -> Section:
             remedy = "Give each key and each table once."
         remedy = remedy or "'lcopt init' writes a scenario to start from."
         raise InputError(f"It is not valid TOML: {error}: {line!r}. {remedy}") from None
-
-
-#: From a key's dotted name and its value as written to a number in the key's unit.
-Convert = Callable[[str, Any], float]
-
-POWER_KEYS = ("power", "unit", "step", "start")
-PACKET_KEYS = ("packets", "unit", "times", "end", "start")
-SERIES_KEYS = ("values", "unit", "step", "times", "end", "start")
 
 
 def in_unit(unit: str) -> Convert:

@@ -10,7 +10,15 @@ import numpy as np
 from lcopt.errors import InputError, UnsupportedError
 from lcopt.online.decisions import Optimum, idle_flow, opened
 from lcopt.online.frame import FrameSolver, Rows
-from lcopt.online.laws import DAY, HarvestModel, checked_law, frames_in
+from lcopt.online.laws import (
+    DAY,
+    Clock,
+    HarvestModel,
+    MarkovHarvest,
+    RandomPackets,
+    checked_law,
+    frames_in,
+)
 from lcopt.online.node import Conditions, Constraints, Node
 from lcopt.online.policy import Moment
 from lcopt.online.worth import Worth
@@ -188,3 +196,18 @@ def expected_totals(
     arrivals = arrivals_in(law, slot)
     optimum = backup(solver, now, law._packets, arrivals, worth, levels)
     return arrivals.chances @ optimum.total.reshape(-1, levels.size)
+
+
+def aligned(law: HarvestModel, instance: Instance) -> HarvestModel:
+    """Return `law` with its cycle turned to begin at the time of day at which the trace does."""
+
+    if isinstance(law, RandomPackets):
+        return RandomPackets(aligned(law.law, instance))
+    if not isinstance(law, MarkovHarvest) or law.start is None:
+        return law
+    node = Node(instance.link)
+    slot = slot_of(node.at(0), law, Moment(node, 0, Clock.of(instance.source), False))
+    values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
+    start = law.start + slot * node.at(0).length
+    least = None if law._least is None else np.roll(law._least, -slot)
+    return law._with(values, moves, start, least)

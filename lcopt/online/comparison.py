@@ -1,7 +1,4 @@
-"""How several policies did on the same traces.
-
-Compare policies on the same seeded traces, beside the offline optimum of each trace.
-"""
+"""Compare policies on the same seeded traces, beside the offline optimum of each trace."""
 
 import math
 import os
@@ -31,6 +28,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OFFLINE = "offline"
+
+#: The most frames times phases that are simulated together, which bounds the memory.
+_AT_ONCE = 2_000_000
 
 
 class Score(NamedTuple):
@@ -200,10 +200,6 @@ class Comparison:
 
 def _mean(values: Array) -> float:
     return float(values.mean()) if values.size else math.nan
-
-
-#: The most frames times phases that are simulated together, which bounds the memory.
-_AT_ONCE = 2_000_000
 
 
 def monte_carlo(

@@ -1,9 +1,7 @@
 """Decisions for one frame, at many harvests and levels at once, and what they lead to.
 
-`power` is the harvest U in W, and `level` the level in J once the frame has opened. Both have
-shape (n,).
-
-Check decisions against the physics and the rules, and refuse those that break one.
+A decision that breaks the physics or a rule is refused. `power` is the harvest U in W, and `level`
+the level in J once the frame has opened. Both have shape (n,).
 """
 
 import dataclasses
@@ -22,6 +20,14 @@ from lcopt.system.link import Link
 
 #: A shortfall of at most this share of what was needed is rounding.
 ROUNDING = 1e-8
+
+_MEANING = {
+    "peak_power": "it radiates {:.6g} W, above the limit of {:.6g} W",
+    "charge_limit": "it fills the cell at {:.6g} W, above the limit of {:.6g} W",
+    "discharge_limit": "it drains the cell at {:.6g} W, above the limit of {:.6g} W",
+    "duty_cycle": "it transmits for {:.6g} of the frame, above the limit of {:.6g}",
+    "reserve": "it transmits with the level down to {:.6g} J, below the reserve of {:.6g} J",
+}
 
 
 class Decisions(NamedTuple):
@@ -140,15 +146,6 @@ def bits_of(link: Link, now: Conditions, on: Array, layer_power: Array) -> Array
     """Return the expected bits of n frames, from the arguments of `from_powers`."""
     layers, arriving = link._layers, now.gain * np.maximum(layer_power, 0.0)
     return (np.maximum(on, 0.0) * layers.sent_rate(arriving)) @ layers.decoded
-
-
-_MEANING = {
-    "peak_power": "it radiates {:.6g} W, above the limit of {:.6g} W",
-    "charge_limit": "it fills the cell at {:.6g} W, above the limit of {:.6g} W",
-    "discharge_limit": "it drains the cell at {:.6g} W, above the limit of {:.6g} W",
-    "duty_cycle": "it transmits for {:.6g} of the frame, above the limit of {:.6g}",
-    "reserve": "it transmits with the level down to {:.6g} J, below the reserve of {:.6g} J",
-}
 
 
 class InfeasibleDecisionError(InputError, InfeasibleError):

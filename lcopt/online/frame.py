@@ -1,8 +1,7 @@
-"""A link as the tables that the one-frame solver reads.
+"""The best decision in one frame, for many harvests and levels at once.
 
-Shipped models are exact. A user's own is sampled until the table is within `_TOLERANCE` of it.
-
-The best decision in one frame, for many harvests and levels at once.
+The compiled solver reads a link as tables. Shipped models are exact. A user's own is sampled until
+the table is within `_TOLERANCE` of it.
 """
 
 import dataclasses
@@ -28,6 +27,10 @@ _TOLERANCE = 1e-7
 
 #: The range over which a user's model is sampled: powers in W, and linear SNRs.
 _LEAST, _MOST = 1e-12, 1e12
+
+Rows = NDArray[np.intp]
+
+_FREE = ShortfallPrices()
 
 
 class Tables(NamedTuple):
@@ -110,11 +113,6 @@ def _chords(curve: Callable[[Array], Array], peak: float) -> Curve:
     knots, values, _ = refine(lambda x: curve(x)[None], start, relative=_TOLERANCE)
     end = max(int(np.argmax(values[0])), 1) + 1
     return Curve.polyline(knots[:end], values[0, :end])
-
-
-Rows = NDArray[np.intp]
-
-_FREE = ShortfallPrices()
 
 
 class FrameSolver:

@@ -1,4 +1,4 @@
-"""The parts of the compiled one-frame solver: each phase's prices, and the best trades at them.
+"""The compiled one-frame solver: the most bits now, plus a concave worth of the level left.
 
 Put a price μ on time, in bit/s. A phase that earns g bit/s while the level changes at f W then
 sells stored energy at max (g − μ)/(−f) over f < 0, and buys it at min (μ − g)/f over f > 0, in
@@ -6,18 +6,16 @@ bit/J and in any amount. What is left is to trade through the phases in order wi
 limited size, which two thresholds for each phase solve exactly. So a battery that fills or
 empties inside a frame needs no case of its own.
 
-`offers[plan, phase, side]` is a record array of `Offer`s, and phase 0 is idle.
-
-The compiled one-frame solver: the most bits now, plus a concave worth of the level left.
-
-What is forced comes first: the sleep load, the idle time that a duty cycle demands, and the
-charge up to a reserve. In the rest, `lcopt.online.trading` gives the best plan at a price μ on
-time. The time that it takes falls as μ rises. A cutting-plane search brackets the μ at which it
-fills the frame, and the answer mixes the two plans at the ends of the bracket. Every μ also bounds
-the optimum from above, and the search stops when the bound is within `GAP`.
+What is forced comes first: the sleep load, the idle time that a duty cycle demands, and the charge
+up to a reserve. In the rest, those trades are the best plan at the price μ. The time that it takes
+falls as μ rises. A cutting-plane search brackets the μ at which it fills the frame, and the answer
+mixes the two plans at the ends of the bracket. Every μ also bounds the optimum from above, and the
+search stops when the bound is within `GAP`.
 
 A least rate is met in the same way, by a search on the weight of this frame's bits. Each frame is
 solved from a cold start, so its answer does not depend on the others in the batch.
+
+`offers[plan, phase, side]` is a record array of `Offer`s, and phase 0 is idle.
 """
 
 import math
@@ -48,6 +46,9 @@ SELL, BUY = 0, 1
 #: The plans: one that overruns the frame, one that fits, the one being tried, and the phases at
 #: their hardest draw and charge.
 OVERRUNS, FITS, TRIAL, EXTREME = 0, 1, 2, 3
+
+#: The answers of the search for a least rate: one that misses it, one that meets it, the newest.
+_MISSES, _MEETS, _NEWEST = 0, 1, 2
 
 
 class Offer(NamedTuple):
@@ -238,10 +239,6 @@ def trade(span: Span, future: Future, weight: float, offers: Any) -> float:
         trial[m, BUY].change, trial[m, SELL].change = bought - level, kept - bought
         level = kept
     return level
-
-
-#: The answers of the search for a least rate: one that misses it, one that meets it, the newest.
-_MISSES, _MEETS, _NEWEST = 0, 1, 2
 
 
 class Phase(NamedTuple):

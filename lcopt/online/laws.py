@@ -1,10 +1,7 @@
-"""Times of day.
+"""Statistical models of the harvest, and their fit to a trace.
 
-Statistical models of the harvest: what all share, independent frames, and packets.
-
-A harvest that follows a Markov chain, with or without a daily cycle.
-
-Group measured powers into the few states of a model.
+Frames are independent, or follow a Markov chain with or without a daily cycle. The energy comes
+as a power or in packets.
 """
 
 import math
@@ -20,9 +17,16 @@ from lcopt.errors import InputError
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import MOST_STEPS, Trace, as_trace
+from lcopt.system.link import Link
 from lcopt.system.packets import Packets
 
 DAY = 86_400.0
+
+#: A fit takes in the time of day only with this many days, of at most so many frames each.
+_LEAST_DAYS, _MOST_SLOTS = 7, 1440
+
+#: A fit takes in the frame before only with this many frames.
+_LEAST_FOR_CHAIN = 500
 
 
 class Clock(NamedTuple):
@@ -529,3 +533,30 @@ def cluster(power: Array, most: int) -> tuple[Array, NDArray[np.intp]]:
         np.searchsorted(edges, power, "right") + dark * (power > 0), return_inverse=True
     )
     return np.bincount(state, power) / np.bincount(state), state
+
+
+def fit_law(harvest: Trace | Packets, link: Link | None = None) -> HarvestModel:
+    """Return the richest model that a harvest, with one value for each frame, is long enough for.
+
+    `link` gives the frame length of packets that have no times.
+    """
+
+    if isinstance(harvest, Packets):
+        step = harvest._lengths if harvest.times is not None else link and link.frame_length
+        return RandomPackets(fit_law(Trace(harvest.energy, _one(step, 1.0), harvest.start), link))
+    slots = 0 if np.ndim(harvest.step) else frames_in(DAY, harvest.step)
+    model: HarvestModel
+    if 1 < slots <= _MOST_SLOTS and len(harvest) >= _LEAST_DAYS * slots:
+        model = MarkovHarvest.fit(harvest)
+    elif len(harvest) >= _LEAST_FOR_CHAIN:
+        model = MarkovHarvest.fit(harvest.power if np.ndim(harvest.step) else harvest, period=None)
+    else:
+        model = HarvestDistribution.fit(harvest)
+    return model
+
+
+def _one(step: Any, default: float) -> Any:
+    """Return lengths by frame as one number if they are alike."""
+    if step is None:
+        return default
+    return step if np.ptp(step) else float(np.max(step))

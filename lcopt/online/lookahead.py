@@ -1,6 +1,7 @@
-"""The paper's two simple policies, which look no frame and one frame ahead.
+"""Policies that look a few frames ahead, take what they expect as certain, and carry out one frame.
 
-Plan on a forecast as if it were certain, carry out one frame, and plan again.
+The paper's `Greedy` and `MeanValue` look no frame and one frame ahead. `RecedingHorizon` plans on
+a forecast, and plans again in the next frame.
 """
 
 import contextlib
@@ -43,6 +44,17 @@ _TOLERANCE = 1e-7
 
 #: Where both frames pay alike for a joule, this has the first spend it, and not rounding decide.
 _IMPATIENCE = 1 - 1e-8
+
+Forecast = Callable[[Observation, int], ArrayLike]
+
+#: The levels at which a plan that must fall short tabulates the worth of energy.
+_COARSE_LEVELS = 33
+
+#: A shortfall of this share or less may be the rounding of the plan before.
+_EDGE = 1e-6
+
+#: With this price on a missed bit, a frame meets its least rate whatever energy that takes.
+_FAR_MORE = 1e12
 
 
 class Greedy(BatchPolicy):
@@ -139,18 +151,6 @@ class MeanValue(BatchPolicy):
     def __repr__(self) -> str:
         unit = "J" if self.law._packets else "W"
         return f"MeanValue(imagining {self.fraction * self.law.mean:.6g} {unit})"
-
-
-Forecast = Callable[[Observation, int], ArrayLike]
-
-#: The levels at which a plan that must fall short tabulates the worth of energy.
-_COARSE_LEVELS = 33
-
-#: A shortfall of this share or less may be the rounding of the plan before.
-_EDGE = 1e-6
-
-#: With this price on a missed bit, a frame meets its least rate whatever energy that takes.
-_FAR_MORE = 1e12
 
 
 def persistence(observation: Observation, frames: int) -> Array:

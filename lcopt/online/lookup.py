@@ -1,11 +1,9 @@
-"""Choose the rows of a lookup table, and ask a policy what to do in each.
+"""A policy as a table that a microcontroller can follow with no arithmetic.
 
 A row serves every harvest and level from its own up to the next row's. With more energy than it
 assumes, the same times and powers are still feasible and legal, and the battery gets the rest.
-
-A policy as a table that a microcontroller can follow with no arithmetic.
-
-Round a lookup table to whole numbers, so that every row stays feasible and legal.
+The rows are chosen, the policy is asked what to do in each, and for firmware they are rounded to
+whole numbers in a way that keeps every row feasible and legal.
 """
 
 import copy
@@ -64,6 +62,17 @@ _NO_PAST = "so it cannot become a table of slots, harvests and levels"
 
 #: Rounds harvests or levels down to those that a device can tell apart.
 Snap = Callable[[Array], Array]
+
+#: The loss is measured on this many seeded traces, of at least so many frames and cycles.
+_TRACES, _FRAMES, _CYCLES = 32, 1000, 10
+
+#: A function is asked one frame at a time, so it gets fewer.
+_FUNCTION_TRACES = 4
+
+_MOST_16, _MOST_32 = 2**16 - 1, 2**32 - 1
+
+#: A unit is made finer than 16 bits allow if the smallest value would have fewer steps than this.
+_LEAST_STEPS = 20
 
 
 class Rows(NamedTuple):
@@ -194,13 +203,6 @@ class Source(NamedTuple):
         meets = bits >= now.least_bits * (1 - ROUNDING)
         inside = rows.level > 0
         return np.where(inside, change, 0.0), inside & meets & ~np.roll(meets, 1)
-
-
-#: The loss is measured on this many seeded traces, of at least so many frames and cycles.
-_TRACES, _FRAMES, _CYCLES = 32, 1000, 10
-
-#: A function is asked one frame at a time, so it gets fewer.
-_FUNCTION_TRACES = 4
 
 
 class LookupTable(BatchPolicy):
@@ -347,12 +349,6 @@ def _own(policy: Policy, field: str, given: Any) -> Any:
     if (found := getattr(policy, field, None) if given is None else given) is None:
         raise InputError(f"This policy has no {field} of its own; give the table {field}=.")
     return found
-
-
-_MOST_16, _MOST_32 = 2**16 - 1, 2**32 - 1
-
-#: A unit is made finer than 16 bits allow if the smallest value would have fewer steps than this.
-_LEAST_STEPS = 20
 
 
 class Unit(NamedTuple):

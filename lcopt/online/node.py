@@ -1,8 +1,7 @@
 """A link and the rules that its policy keeps, as the numbers of each frame.
 
-What a policy that plans ahead is charged for falling short.
-
-No causal policy can promise a sleep load, a reserve or a least rate. So each maximises
+No causal policy can promise a sleep load, a reserve or a least rate. So one that plans ahead
+maximises
 
     bits − missed_price·(bits short of min_rate) − unserved_price·(joules that the cell lacks).
 
@@ -35,6 +34,12 @@ Constraints: TypeAlias = Mapping[str, Any] | None
 KEPT = ("peak_power", "charge_limit", "discharge_limit", "duty_cycle", "reserve", "min_rate")
 
 BY_FRAME = tuple(each.name for each in QUANTITIES if each.by_frame)
+
+#: The default price of a missed bit, in bits.
+MISSED_PRICE = 100.0
+
+#: The default price of a joule that is lacking, as a multiple of the most that a joule can earn.
+_UNSERVED_FACTOR = 1e4
 
 
 class Conditions(NamedTuple):
@@ -219,13 +224,6 @@ class Node:
 def limit_in(rule: ReadyMade) -> Any:
     """Return a rule's limit: one number, or one for each frame."""
     return next(iter(rule.arguments.values()))
-
-
-#: The default price of a missed bit, in bits.
-MISSED_PRICE = 100.0
-
-#: The default price of a joule that is lacking, as a multiple of the most that a joule can earn.
-_UNSERVED_FACTOR = 1e4
 
 
 class ShortfallPrices(NamedTuple):

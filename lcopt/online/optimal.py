@@ -1,4 +1,4 @@
-"""The best causal policy over a known number of frames, by dynamic programming.
+"""The best causal policies, by dynamic programming: over K frames, and for an endless horizon.
 
 With W_k(b) the expected value after frame k when it leaves the level b, and W_K = 0,
 
@@ -9,12 +9,10 @@ at levels chosen to bound the error of its chords. The decision is not on a grid
 maximum for the table. Since chords lie below W_k, the policy earns at least the tabulated value,
 and no causal policy earns more than that plus the sum of the tables' errors.
 
-The best causal policy for an endless horizon, by policy iteration.
-
-Bellman's recursion is run backwards through one cycle of the harvest. That gives the decisions,
-and the linear map M from the worth at the cycle's end to the worth at its start. Solving
-W = value + γ·M·W values those decisions for ever, and its concave hull starts the next round. The
-discount γ is so near 1 that it only keeps the system regular.
+An endless horizon takes policy iteration. The recursion is run backwards through one cycle of the
+harvest. That gives the decisions, and the linear map M from the worth at the cycle's end to the
+worth at its start. Solving W = value + γ·M·W values those decisions for ever, and its concave hull
+starts the next round. The discount γ is so near 1 that it only keeps the system regular.
 """
 
 import math
@@ -65,6 +63,14 @@ _MOST_BYTES = 2e9
 #: Coarse knots, as multiples of the highest level that the law can reach. A harvest above the law
 #: lands there, and would all be hoarded if the last chord's slope held without end.
 _BEYOND = np.geomspace(1.5, 1e4, 16)
+
+#: 1 − γ, for each cycle.
+_DISCOUNT = 1e-6
+_TOLERANCE = 1e-7
+_MOST_ROUNDS = 100
+
+#: The most unknowns of the dense linear system, and the most frames solved in a round.
+_MOST_UNKNOWNS, _MOST_CASES = 6000, 5_000_000
 
 
 class Optimal(BatchPolicy):
@@ -201,15 +207,6 @@ class Optimal(BatchPolicy):
             f"Optimal({self.frames:,} frames, {self.expected_bits:.8g} bits expected, "
             f"grid error {self.grid_error:.1e})"
         )
-
-
-#: 1 − γ, for each cycle.
-_DISCOUNT = 1e-6
-_TOLERANCE = 1e-7
-_MOST_ROUNDS = 100
-
-#: The most unknowns of the dense linear system, and the most frames solved in a round.
-_MOST_UNKNOWNS, _MOST_CASES = 6000, 5_000_000
 
 
 class Stationary(BatchPolicy):

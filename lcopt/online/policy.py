@@ -1,7 +1,4 @@
-"""What a policy sees in a frame, and what it answers.
-
-What a policy is, and how one is asked for its decisions.
-"""
+"""What a policy is: what it sees in a frame, what it answers, and how it is asked."""
 
 import dataclasses
 from abc import ABC, abstractmethod

@@ -1,12 +1,11 @@
-"""What a policy did on one trace.
+"""What a policy delivers: on one trace, or in expectation under a law.
 
-The simulator. It owns the battery, and shows a policy only the present and the past.
+The simulator owns the battery, and shows a policy only the present and the past.
 
-A policy's expected bits, by a recursion over battery levels and not by sampling.
-
-The recursion carries the joint distribution of the level and the outlook from frame to frame. It
-is exact until there are more distinct levels than allowed. From then on each level's probability
-is split between its two neighbours on an even grid, in the shares that keep the mean.
+The expectation is a recursion over battery levels, with no sampling. It carries the joint
+distribution of the level and the outlook from frame to frame, and is exact until there are more
+distinct levels than allowed. From then on each level's probability is split between its two
+neighbours on an even grid, in the shares that keep the mean.
 """
 
 import dataclasses
@@ -56,6 +55,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Indices = NDArray[np.intp]
+
+_NO_PAST = "which a recursion over levels does not keep; use lcopt.monte_carlo"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -280,9 +281,6 @@ def _replayed(instance: Instance, node: Node, decisions: Decisions, unserved: Ar
 
 def _shortfall(lacking: Array, needed: Array) -> Array:
     return checks.read_only(np.where(lacking > ROUNDING * needed, lacking, 0.0))
-
-
-_NO_PAST = "which a recursion over levels does not keep; use lcopt.monte_carlo"
 
 
 def expected_bits(

@@ -1,12 +1,11 @@
-"""Cells as numbers: decimal commas, groups of thousands, and marks for a missing value.
+"""The text of a table's cells as numbers, dates and instants.
 
-Dates and clock times written as text.
+Numbers may have decimal commas, groups of thousands, and marks for a missing value.
 
-A column has millions of cells but few shapes, such as "0/00/0000 00:00". Each shape is matched
-once, and the digits of all its cells are then read as arrays. Unlike a format for `strptime`,
-this takes "24:00" and zones by name, and leaves the order of day and month to be settled later.
-
-From the parts of a date to an instant: the order of day and month, and time zones.
+A column of times has millions of cells but few shapes, such as "0/00/0000 00:00". Each shape is
+matched once, and the digits of all its cells are then read as arrays. Unlike a format for
+`strptime`, this takes "24:00" and zones by name, and leaves the order of day and month to be
+settled when the parts become instants.
 """
 
 import math

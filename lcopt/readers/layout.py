@@ -1,8 +1,7 @@
-"""Lines of text as rows of cells: the separator, and what each cell is.
+"""Where the table is in a text: its separator, header, units, first and last rows, and footer.
 
-A table's header: which rows hold the names and the units, and which column each name is over.
-
-Where the table is in a file: its header, units, first and last rows, titles and footer.
+Lines are split into cells, and each cell gets a kind. The commonest pattern of kinds marks the
+readings. The rows above them give the names and the units, each of which is matched to a column.
 """
 
 import csv
@@ -134,7 +133,7 @@ def cell_kind(cell: str) -> str:
 
 
 def column_kind(cells: Sequence[str]) -> str:
-    """Return the commonest `kind` of the cells that are not missing."""
+    """Return the commonest `cell_kind` of the cells that are not missing."""
     counts = Counter(map(cell_kind, cells))
     del counts["missing"]
     if counts["stamp"]:  # Spreadsheets drop the clock at midnight.

@@ -1,8 +1,6 @@
-"""Which columns hold the harvest, and in what unit.
+"""From a table to power in W: which columns hold it, in what unit, and their conversion.
 
-A column's unit: where the file gives it, and whether the user's agrees.
-
-From a column's readings to harvested power in W.
+A unit comes from the file or from the user, and the two must agree.
 """
 
 import re
@@ -40,6 +38,15 @@ _GOES_WITH = {
     "current_unit": ("voltage",),
     "luminous_efficacy": ("illuminance",),
 }
+
+_UNIT_COLUMN = re.compile(r"units?(?:.of.measure\w*)?|uom|einheit|unité|unidad", re.IGNORECASE)
+#: Units that plainly measure something else. Other words in brackets may be mere remarks.
+_FOREIGN = re.compile(r"%|°.|deg.*|m?ah|h?pa|m/s|[uμ]mol.*|[km]?[wj]h?/.+", re.IGNORECASE)
+
+#: Negative readings are a sensor's offset if they stay within these shares of the positive ones.
+_NEGATIVE_PEAK, _NEGATIVE_SUM = 0.2, 0.25
+#: A column of energy that rises this often and never falls may be a running total.
+_METER_RISES = 10
 
 
 @dataclass(frozen=True)
@@ -246,11 +253,6 @@ def _is_flag(table: Table, index: int) -> bool:
     )
 
 
-_UNIT_COLUMN = re.compile(r"units?(?:.of.measure\w*)?|uom|einheit|unité|unidad", re.IGNORECASE)
-#: Units that plainly measure something else. Other words in brackets may be mere remarks.
-_FOREIGN = re.compile(r"%|°.|deg.*|m?ah|h?pa|m/s|[uμ]mol.*|[km]?[wj]h?/.+", re.IGNORECASE)
-
-
 def stated_unit(table: Table, index: int) -> Unit | None:
     """Return the unit that a column's header gives, or else a column of units beside it."""
     beside = _beside(table, index) if table.kinds[index] == "number" else None
@@ -380,12 +382,6 @@ def _unit_beside(table: Table, index: int) -> Unit | None:
                 f"{cells.quote(row)}, but it began as {unit.text!r}; give all rows one unit."
             )
     return unit
-
-
-#: Negative readings are a sensor's offset if they stay within these shares of the positive ones.
-_NEGATIVE_PEAK, _NEGATIVE_SUM = 0.2, 0.25
-#: A column of energy that rises this often and never falls may be a running total.
-_METER_RISES = 10
 
 
 def read_power(rows: Rows, columns: list[Column], timeline: Timeline, how: Wishes) -> Array:

@@ -1,8 +1,7 @@
 """A file's table with the time of each row: what every reader of a series begins with.
 
-Rows that have the same time: dropped if they hold the same reading, or merged as asked.
-
-Time without readings: refused with its place, or filled in the way that the user chose.
+Rows with the same time are dropped if they hold the same reading, or merged as asked. Time without
+readings is refused with its place, or filled in the way that the user chose.
 """
 
 import dataclasses
@@ -26,6 +25,24 @@ from lcopt.readers.times import TimeOptions, Times, choose_clock, read_times
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.times.timeline import Timeline, later, span
+
+REPEAT_WAYS = ("same", "first", "last", "mean", "sum")
+
+_MERGED = {
+    "same": "and their readings, dropped",
+    "first": "dropped in favour of the first",
+    "last": "kept in place of the earlier ones",
+    "mean": "averaged",
+    "sum": "added up",
+}
+
+GAP_WAYS = ("refuse", "zero", "hold", "linear")
+
+_FILLED = {
+    "zero": "with zero",
+    "hold": "with the reading before",
+    "linear": "along a line between the readings on either side",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -219,17 +236,6 @@ class Rows:
         return Times(np.arange(values.size, dtype=np.float64) * step)
 
 
-REPEAT_WAYS = ("same", "first", "last", "mean", "sum")
-
-_MERGED = {
-    "same": "and their readings, dropped",
-    "first": "dropped in favour of the first",
-    "last": "kept in place of the earlier ones",
-    "mean": "averaged",
-    "sum": "added up",
-}
-
-
 @dataclass(frozen=True)
 class Repeats:
     """Which rows share a time.
@@ -237,7 +243,7 @@ class Repeats:
     Attributes:
         kept: The first row with each time, in the file's order.
         group: For each row, its place in `kept`.
-        way: One of `WAYS`.
+        way: One of `REPEAT_WAYS`.
     """
 
     kept: NDArray[np.intp]
@@ -272,7 +278,7 @@ def find_repeats(
     Args:
         times: The rows' times.
         readings: Returns the columns that are read.
-        way: One of `WAYS`.
+        way: One of `REPEAT_WAYS`.
         amounts: "energy" if the readings add up, or "packets" if equal ones are usual too.
         refusal: Makes the error for a row whose time repeats, from the remedy.
     """
@@ -325,15 +331,6 @@ def _clocks_went_back(times: Times, again: NDArray[np.bool_], overlap: NDArray[n
     moments = pd.Timestamp(times.start) + pd.to_timedelta(late, "s")
     nights = (moments.day_of_week == 6) & (moments.hour < 5) & moments.month.isin((3, 4, 9, 10, 11))
     return bool(nights.any() and (hourly or nights.all() or nights.sum() > 3 * (~nights).sum()))
-
-
-GAP_WAYS = ("refuse", "zero", "hold", "linear")
-
-_FILLED = {
-    "zero": "with zero",
-    "hold": "with the reading before",
-    "linear": "along a line between the readings on either side",
-}
 
 
 def refuse_missing(cells: Cells, values: Array, way: str) -> None:

@@ -1,8 +1,6 @@
-"""A harvest from a weather file or a logger's export.
+"""Series in time from files: a harvest, and a scenario's path gain, sleep load and packets.
 
-A scenario's other series in files: a path gain, a sleep load and packets of energy.
-
-Each reader takes the options in `RowOptions` too, as `read_harvest` describes them.
+Each reader takes the options in `RowOptions`, as `read_harvest` describes them.
 """
 
 import dataclasses
@@ -26,6 +24,9 @@ from lcopt.system.packets import Packets
 from lcopt.system.per_frame import Timed
 from lcopt.times.timeline import Timeline, seconds_between, span
 from lcopt.write import PathLike
+
+#: A packet's row says when it came, so the time between two is never a gap.
+_NOT_FOR_PACKETS = ("max_gap",)
 
 
 def read_harvest(
@@ -146,10 +147,6 @@ def read_harvest(
         power = read_power(rows, columns, timeline, wishes)
         edges, power = rows.filled(timeline, power, meter=bool(cumulative))
         return on_equal_steps(edges, power, timeline.usual, how.step, timeline.start, rows.notes)
-
-
-#: A packet's row says when it came, so the time between two is never a gap.
-_NOT_FOR_PACKETS = ("max_gap",)
 
 
 def keywords(reader: Callable[..., Any]) -> list[str]:

@@ -1,10 +1,7 @@
 """The first step of every reader: from a path or a DataFrame to a table.
 
-The file inside a gzip or zip archive, with a limit on what it unpacks to.
-
-A sheet of an xlsx workbook as text with commas, so that one reader serves both.
-
-The arrays of a numpy or MATLAB file as the columns of a DataFrame.
+A gzip or zip archive is unpacked, up to a limit. A sheet of an xlsx workbook becomes text with
+commas, so that one reader serves both. The arrays of a numpy or MATLAB file become a DataFrame.
 """
 
 import csv

@@ -1,10 +1,7 @@
 """A table whose columns are known by name, and are loaded only when they are wanted.
 
-Logs that hold several nodes or links: the rows of one, and the columns that tell them apart.
-
-A pandas DataFrame as a table. JSON, arrays and weather files become one first.
-
-The table in a text whose cells are set apart by commas, tabs or the like.
+It is read from delimited text or from a pandas DataFrame; JSON, arrays and weather files become
+one of those first. Where a log holds several nodes or links, `where` keeps the rows of one.
 """
 
 import io
@@ -90,7 +87,7 @@ class Table:
 
     @cached_property
     def kinds(self) -> list[str]:
-        """What each column holds; see `records.kind`."""
+        """What each column holds; see `cell_kind`."""
         return [column_kind(column) for column in self.sample]
 
     @cached_property

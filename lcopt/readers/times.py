@@ -1,7 +1,4 @@
-"""The time of each row, from whichever columns tell it.
-
-Which clock to follow, where several columns could be the time.
-"""
+"""The time of each row, and which clock to follow where several columns could tell it."""
 
 import re
 from dataclasses import dataclass, replace

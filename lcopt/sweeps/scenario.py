@@ -19,7 +19,7 @@ from lcopt.files.scenario_battery import (
     power_ratio,
     read_voltages,
 )
-from lcopt.online.catalogue import fit_law
+from lcopt.online.laws import fit_law
 from lcopt.sweeps.arguments import MOST_POINTS
 from lcopt.sweeps.axes import AREA, HARVEST_SCALE, labelled
 from lcopt.system import checks

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcopt.errors import InputError, SolverError, UnsupportedError
-from lcopt.online.catalogue import POLICY_NAMES, aligned, build_policy
+from lcopt.online.bellman import aligned
+from lcopt.online.catalogue import POLICY_NAMES, build_policy
 from lcopt.online.node import checked_rules
 from lcopt.online.simulator import Run, simulate
 from lcopt.studies.policy_comparison import law_for
