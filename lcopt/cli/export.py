@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lcopt.cli import harvest_flags, picture_flags, policy_flags
 from lcopt.cli.output import print_fields, print_json, with_prefix
 from lcopt.errors import InputError
+from lcopt.online.laws import outline
 from lcopt.write import check_targets
 
 if TYPE_CHECKING:
@@ -79,7 +80,7 @@ def run(args: argparse.Namespace) -> int:
         return 0
     source = args.saved or args.fit or "the harvest itself"
     symbols = {
-        "harvest": "J" if table.law._packets else "W",
+        "harvest": "J" if outline(table.law).packets else "W",
         "level": "J",
         "time": "s",
         "power": "W",
@@ -103,7 +104,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _table(args: argparse.Namespace, setting: policy_flags.Setting) -> "LookupTable":
     """Return the table of the policy that the flags name, measured on the scenario's harvest."""
-    from lcopt.online.bellman import unchanging
+    from lcopt.online.bellman import stationary_node
     from lcopt.online.catalogue import build_policy
     from lcopt.online.lookup import LookupTable
     from lcopt.studies.policy_comparison import law_for
@@ -114,7 +115,7 @@ def _table(args: argparse.Namespace, setting: policy_flags.Setting) -> "LookupTa
     link, source, rules = instance.link, instance.source, setting.rules
     policy: Any = None if args.saved is None else policy_flags.saved_policy(args.saved)
     law = law_for(instance, setting.history) if policy is None else policy.law
-    unchanging(link, law, rules, "A lookup table")
+    stationary_node(link, law, rules, "A lookup table")
     if ":" in args.policy:
         policy = policy_flags.own_policy(args.policy)
     elif policy is None:

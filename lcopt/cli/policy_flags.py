@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from lcopt.cli import harvest_flags
 from lcopt.cli.output import with_prefix
 from lcopt.errors import InputError
+from lcopt.online.laws import outline
 
 if TYPE_CHECKING:
     from lcopt.files.scenario import Scenario
@@ -100,11 +101,11 @@ def own_policy(name: str) -> "Policy":
 
 def describe_law(law: "HarvestModel") -> str:
     """Return a model of the harvest in a few words."""
-    slots, outlooks, states = law._onward.shape
+    slots, outlooks, states = outline(law).transitions.shape
     kind = f"independent frames with {states} value{'s' * (states > 1)}"
     if outlooks > 1 or slots > 1:
         kind = f"a chain of {states} states" + f" in {slots:,} slots" * (slots > 1)
-    return f"{kind}, mean {with_prefix(law.mean, 'J' if law._packets else 'W')}"
+    return f"{kind}, mean {with_prefix(law.mean, 'J' if outline(law).packets else 'W')}"
 
 
 def describe_shortfalls(score: Any) -> list[str]:

@@ -13,8 +13,9 @@ import numpy as np
 
 from lcopt import __version__
 from lcopt.errors import InputError
-from lcopt.online.laws import Clock
-from lcopt.online.lookup import LookupTable, Rows, Unit, Units, rounded_rows, units_for
+from lcopt.online.laws import Clock, outline
+from lcopt.online.lookup import LookupTable, Rows, Unit, Units, rounded
+from lcopt.online.node import Node
 from lcopt.write import PathLike, check_target, replacing
 
 _IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,39}")
@@ -135,19 +136,17 @@ def write_header(
     lines = [notes] if isinstance(notes, str) or not isinstance(notes, Iterable) else list(notes)
     if not all(isinstance(line, str) for line in lines):
         raise InputError(f"notes is {notes!r}; give a string, or a list of strings.")
-    units = units_for(table._source, table._rows)
-    slots = [rounded_rows(table._source, slot, units) for slot in range(len(table._rows))]
+    whole, slots, units = rounded(table)
     layers, arrays = _arrays(slots, units, superposed=table.link.strategy == "lsc")
-    rounded = table._with_rows(slots)
     header = Header(
         path=target,
         name=name,
         bytes=sum(values.nbytes for values in arrays.values()),
         rows=arrays["level"].size,
-        loss=rounded.loss,
+        loss=whole.loss,
         units={field: unit.in_si(1.0) for field, unit in units._asdict().items()},
         layers=layers,
-        table=rounded,
+        table=whole,
     )
     text = _HEADER.substitute(
         name=name,
@@ -172,7 +171,7 @@ def _arrays(
     slots: list[Rows], units: Units, superposed: bool
 ) -> tuple[tuple[int, ...], dict[str, Any]]:
     """Return the layers in use, and each of `_TABLES` in the smallest type that holds it."""
-    rows = Rows(*map(np.concatenate, zip(*slots, strict=True)))
+    rows = Rows.joined(slots)
     on, power = units.time.count(rows.on), units.power.count(rows.layer_power)
     used = np.flatnonzero(power.any(axis=0))
     if used.size:
@@ -204,8 +203,8 @@ def _declaration(name: str, key: str, values: Any) -> str:
 def _description(header: Header, units: Units) -> list[str]:
     """Return the paragraphs that tell a firmware engineer how to use the header."""
     table, name = header.table, header.name
-    link, law, now = table.link, table.law, table._node.at(0)
-    slots, start = law._slots, law._clock
+    link, law, now = table.link, outline(table.law), Node(table.link).at(0)
+    slots, start = len(law.values), law.clock
     if slots == 1:
         slot = "There is one slot, so slot is 0."
     elif start is None:
@@ -213,7 +212,7 @@ def _description(header: Header, units: Units) -> list[str]:
     else:
         slot = f"slot counts frames in a cycle of {slots}, from {_time_of_day(start)}."
     harvest = f"the harvested power in units of {_unit(units.harvest, 'W')}"
-    if law._packets:
+    if law.packets:
         harvest = f"the packet that has just been stored, in units of {_unit(units.harvest, 'J')}"
     sending = "send layer i for on_time[i] at power[i], in order"
     if link.strategy == "lsc":

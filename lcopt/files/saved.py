@@ -22,17 +22,16 @@ from numpy.typing import NDArray
 from lcopt import __version__
 from lcopt.errors import InputError
 from lcopt.files import records
-from lcopt.files.records import (
-    link_from_record,
-    link_to_record,
-    rules_from_record,
-    rules_to_record,
-    version_for,
+from lcopt.online.bellman import stationary_node
+from lcopt.online.laws import (
+    HarvestDistribution,
+    HarvestModel,
+    MarkovHarvest,
+    RandomPackets,
+    outline,
 )
-from lcopt.online.bellman import unchanging
-from lcopt.online.laws import HarvestDistribution, HarvestModel, MarkovHarvest, RandomPackets
 from lcopt.online.node import MISSED_PRICE, shortfall_prices
-from lcopt.online.optimal import Stationary
+from lcopt.online.optimal import Stationary, restored, worth_table
 from lcopt.results.solution import Attempt, Solution
 from lcopt.system import checks
 from lcopt.system.checks import Array
@@ -42,7 +41,7 @@ from lcopt.write import PathLike, replacing
 
 _HEADER = "lcopt.json"
 
-#: The newest version. A file gets the oldest that holds its link and its harvest.
+#: The newest version of a solution. A file gets the oldest that holds its link and its harvest.
 SOLUTION_FORMAT = 2
 
 _NUMBERS = ("bits", "objective", "upper_bound", "gap", "tolerance")
@@ -205,7 +204,8 @@ def load(path: PathLike) -> Any:
         with container.reading(SOLUTION_FORMAT):
             return _solution(container)
     if container.kind == "policy":
-        return policy_from_container(container)
+        with container.reading(POLICY_FORMAT):
+            return _policy(container)
     raise InputError(
         f"{container.path} holds a {container.kind!r}, which this lcopt does not know; upgrade it."
     )
@@ -317,50 +317,40 @@ def _unpack_dual(dual: Any, arrays: Mapping[str, Array]) -> Any:
 
 def save_policy(policy: Stationary, path: PathLike) -> None:
     """Write `policy`, whole or not at all."""
-    law = policy.law.law if isinstance(policy.law, RandomPackets) else policy.law
-    start, utc_offset = law._clock or (None, None)
-    model = "markov" if isinstance(law, MarkovHarvest) else "independent"
+    law, (levels, worth) = outline(policy.law), worth_table(policy)
+    start, utc_offset = law.clock or (None, None)
+    inner = policy.law.law if isinstance(policy.law, RandomPackets) else policy.law
+    model = "markov" if isinstance(inner, MarkovHarvest) else "independent"
     header: dict[str, Any] = {
-        "link": link_to_record(policy.link),
-        "law": {"model": model, "step": law._step, "start": start},
+        "link": records.link_to_record(policy.link),
+        "law": {"model": model, "step": law.step, "start": start},
         "average_rate": policy.average_rate,
     }
-    arrays = {
-        "harvest": law._powers,
-        "transitions": law._onward,
-        "levels": policy._knots,
-        "worth": policy._values,
-    }
-    version = 2 if policy.constraints or policy.law._packets else version_for(policy.link)
+    arrays = {"harvest": law.values, "transitions": law.transitions}
+    arrays |= {"levels": levels, "worth": worth}
+    version = 2 if policy.constraints or law.packets else records.version_for(policy.link)
     if utc_offset is not None:
         version, header["law"]["utc_offset"] = 3, utc_offset
     if version > 1:
-        header["law"]["packets"] = policy.law._packets
-        header["constraints"] = rules_to_record(policy.constraints)
+        header["law"]["packets"] = law.packets
+        header["constraints"] = records.rules_to_record(policy.constraints)
         header["prices"] = {"unserved": policy.unserved_price, "missed": policy.missed_price}
     write_container(path, "policy", version, header, arrays)
 
 
-def policy_from_container(container: Container) -> Stationary:
+def _policy(container: Container) -> Stationary:
     """Return the policy that `save_policy` wrote. It decides exactly as the original did."""
-    with container.reading(POLICY_FORMAT):
-        header, law = container.header, _law(container)
-        if checks.flag("packets", header["law"].get("packets", False)):
-            law = RandomPackets(law)
-        rules = rules_from_record(header.get("constraints", {}))
-        node = unchanging(link_from_record(header["link"]), law, rules, "Stationary")
-        stated = header.get("prices", {"unserved": None, "missed": MISSED_PRICE})
-        prices, now = shortfall_prices(node, stated["unserved"], stated["missed"]), node.at(0)
-        knots = checks.vector("levels", container.arrays["levels"], "J")
-        values = checks.array("worth", container.arrays["worth"], 3)
-        if values.shape != (*law._onward.shape[:2], knots.size):
-            raise ValueError("its table does not fit its law")
-        if knots[0] > now.reserve or knots[-1] > now.capacity or (np.diff(knots) <= 0).any():
-            raise ValueError("its levels do not rise from 0, or the reserve, within the capacity")
-        rate = checks.number("average_rate", header["average_rate"], "bit/s")
-        policy = object.__new__(Stationary)
-        policy._adopt(node, law, prices, knots, values, rate)
-        return policy
+    header, law = container.header, _law(container)
+    if checks.flag("packets", header["law"].get("packets", False)):
+        law = RandomPackets(law)
+    rules = records.rules_from_record(header.get("constraints", {}))
+    node = stationary_node(records.link_from_record(header["link"]), law, rules, "Stationary")
+    stated = header.get("prices", {"unserved": None, "missed": MISSED_PRICE})
+    prices = shortfall_prices(node, stated["unserved"], stated["missed"])
+    knots = checks.vector("levels", container.arrays["levels"], "J")
+    values = checks.array("worth", container.arrays["worth"], 3)
+    rate = checks.number("average_rate", header["average_rate"], "bit/s")
+    return restored(node, law, prices, knots, values, rate)
 
 
 def _law(container: Container) -> HarvestModel:

@@ -8,8 +8,7 @@ numbers.
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -40,6 +39,7 @@ from lcopt.files.sections import (
     harvest_entries,
     in_unit,
     listed_series,
+    naming,
     numbers,
     parse_toml,
 )
@@ -158,7 +158,7 @@ class ScenarioFile:
     def __init__(self, path: PathLike) -> None:
         text = read_text(path, MOST_BYTES)
         self.path = Path(path).expanduser()
-        with self._blamed():
+        with naming(self.path):
             self.top = parse_toml(text)
             _check_layout(self.top)
         self._sources = Sources(self.path.parent, self.top.section("harvest"))
@@ -167,7 +167,7 @@ class ScenarioFile:
         self, harvest_file: PathLike | None = None, reading: Mapping[str, Any] | None = None
     ) -> Scenario:
         """Build the scenario, with another harvest file or other keywords of `read_harvest`."""
-        with self._blamed():
+        with naming(self.path):
             link = self.link({})
             constraints, objective = read_rules(self.top), read_objective(self.top)
             free_start = self.top.flag("free_start")
@@ -175,7 +175,7 @@ class ScenarioFile:
                 harvest = self._sources.harvest(link, reading or {})
         if harvest_file is not None:
             harvest = self._sources.other_harvest(harvest_file, reading or {})
-        with self._blamed():
+        with naming(self.path):
             self._check_frames(link, harvest)
         return Scenario(
             link=link,
@@ -208,13 +208,6 @@ class ScenarioFile:
         except InputError as error:
             key = "path_gain" if "path_gain" in self.top else "channel.path_loss"
             raise InputError(str(error).replace("path_gain", key)) from None
-
-    @contextmanager
-    def _blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from None
 
 
 def write_scenario(path: PathLike, link: Link, harvest: Any) -> None:

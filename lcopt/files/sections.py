@@ -7,7 +7,7 @@ import re
 import tomllib
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from datetime import date, datetime, time
 from typing import Any
@@ -116,13 +116,18 @@ class Section:
             if key in self
         }
 
-    @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def blamed(self) -> AbstractContextManager[None]:
         """Name this table in any refusal of the values that were read from it."""
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"In [{self.name}]: {error}") from None
+        return naming(f"In [{self.name}]")
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put `place` before any refusal in the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
 
 
 def parse_toml(text: str) -> Section:

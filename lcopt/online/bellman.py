@@ -9,7 +9,7 @@ import numpy as np
 
 from lcopt.errors import InputError, UnsupportedError
 from lcopt.online.decisions import Optimum, idle_flow, opened
-from lcopt.online.frame import FrameSolver, Rows
+from lcopt.online.frame import FrameSolver
 from lcopt.online.laws import (
     DAY,
     Clock,
@@ -21,7 +21,7 @@ from lcopt.online.laws import (
 )
 from lcopt.online.node import Conditions, Constraints, Node
 from lcopt.online.policy import Moment
-from lcopt.online.worth import Worth
+from lcopt.online.worth import Indices, Worth
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace, describe_length
 from lcopt.system.instance import Instance
@@ -42,7 +42,7 @@ _NAIVE_HARVEST = (
 )
 
 
-def settled(
+def node_for(
     link: Link, law: HarvestModel, constraints: Constraints = None, frames: int | None = None
 ) -> Node:
     """Return the node with a frame length: its own, else the law's, else 1 s.
@@ -67,9 +67,9 @@ def settled(
     return Node(link, constraints)
 
 
-def unchanging(link: Link, law: HarvestModel, constraints: Constraints, user: str) -> Node:
-    """Return the `settled` node, or refuse for `user` what changes from frame to frame."""
-    node = settled(link, law, constraints)
+def stationary_node(link: Link, law: HarvestModel, constraints: Constraints, user: str) -> Node:
+    """Return the result of `node_for`, or refuse for `user` what changes from frame to frame."""
+    node = node_for(link, law, constraints)
     if names := [*node.varying, *node.unsettled]:
         raise UnsupportedError(
             f"{user} serves an endless horizon, so {' and '.join(names)} cannot change by frame; "
@@ -83,6 +83,11 @@ def most_rise(link: Link, now: Conditions, law: HarvestModel) -> float:
     if law._packets:
         return float(law._powers.max())
     return max(now.length * float(idle_flow(link, now, law._powers.max(axis=1)).max()), 0.0)
+
+
+def frame_energy(link: Link, now: Conditions, law: HarvestModel) -> float:
+    """Return the scale of what one frame gains or needs, J, by which a decision is judged."""
+    return max(most_rise(link, now, law), now.length * (now.load + now.circuit_power))
 
 
 def highest_level(link: Link, now: Conditions, law: HarvestModel) -> float:
@@ -120,7 +125,9 @@ def slot_of(now: Conditions, law: HarvestModel, moment: Moment) -> int:
     return math.floor(clock.since(start) / length + 0.5 + 1e-6) % law._slots
 
 
-def outlook_of(now: Conditions, law: HarvestModel, slot: int, moment: Moment, seen: Array) -> Rows:
+def outlook_of(
+    now: Conditions, law: HarvestModel, slot: int, moment: Moment, seen: Array
+) -> Indices:
     """Return the outlooks after n arrivals. A packet and a power of the same energy are alike."""
     if moment.packets != law._packets:
         seen = seen / now.length if moment.packets else seen * now.length
@@ -134,7 +141,7 @@ def optimum_from(
     arrival: Array,
     level: Array,
     worth: Worth,
-    rows: Rows | None = None,
+    rows: Indices | None = None,
 ) -> Optimum:
     """Open n frames at the levels that those before left, J, and solve them."""
     power = np.zeros(arrival.size) if packets else arrival
@@ -151,7 +158,7 @@ class Arrivals(NamedTuple):
     """
 
     values: Array
-    outlooks: Rows
+    outlooks: Indices
     chances: Array
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lcopt.errors import InfeasibleError, InputError, UnsupportedError
 from lcopt.offline import solve
-from lcopt.online.bellman import settled
+from lcopt.online.bellman import node_for
 from lcopt.online.decisions import naming_policy
 from lcopt.online.laws import HarvestModel
 from lcopt.online.node import Constraints, Node
@@ -75,26 +75,6 @@ class Comparison:
     constraints: Mapping[str, Any] = field(default_factory=dict)
     shortfalls: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
 
-    @classmethod
-    def _of(
-        cls, node: Node, harvest: Array, scores: Mapping[str, Sequence[Score]], confidence: float
-    ) -> "Comparison":
-        columns = {
-            column: {
-                name: checks.read_only(np.array([getattr(score, column) for score in each], float))
-                for name, each in scores.items()
-            }
-            for column in Score._fields
-        }
-        return cls(
-            link=node.link,
-            harvest=checks.read_only(harvest),
-            bits=columns.pop("bits"),
-            confidence=float(confidence),
-            constraints=node.constraints,
-            shortfalls=columns if node.can_fall_short else {},
-        )
-
     @property
     def mean(self) -> dict[str, float]:
         """The mean bits of a trace."""
@@ -133,7 +113,7 @@ class Comparison:
         """
         import pandas as pd
 
-        seconds, interval, share = self._seconds, self.interval, self.share
+        seconds, interval, share = trace_seconds(self), self.interval, self.share
         rows = [(m, *interval[name], m / seconds, share[name]) for name, m in self.mean.items()]
         columns = ["bits", "low", "high", "average_rate", "share"]
         table = pd.DataFrame(rows, pd.Index(list(self.bits), name="policy"), columns)
@@ -162,26 +142,6 @@ class Comparison:
     def _known(self) -> dict[str, Array]:
         return {name: bits[np.isfinite(bits)] for name, bits in self.bits.items()}
 
-    @property
-    def _seconds(self) -> float:
-        length = 1.0 if self.link.frame_length is None else self.link.frame_length
-        return float(edges_of(length, self.harvest.shape[1])[-1])
-
-    def _shortfall_text(self, name: str) -> str:
-        """Say in what share of the frames a policy fell short; empty if it never did."""
-        kinds = {
-            "unserved_frames": "load unserved",
-            "missed_frames": "rate missed",
-            "below_reserve_frames": "below the reserve",
-        }
-        shares = {
-            words: self.shortfalls[column][name].mean() / self.harvest.shape[1]
-            for column, words in kinds.items()
-            if self.shortfalls
-        }
-        text = ", ".join(f"{words} in {100 * x:.3g}%" for words, x in shares.items() if x)
-        return text and f"{text} of frames"
-
     def __repr__(self) -> str:
         (traces, frames), width = self.harvest.shape, max(map(len, self.bits))
         lines = [
@@ -189,13 +149,56 @@ class Comparison:
             f"{100 * self.confidence:g}% confidence)"
         ]
         for name, (low, high) in self.interval.items():
-            rate, half = np.array([self.mean[name], (high - low) / 2]) / self._seconds
+            rate, half = np.array([self.mean[name], (high - low) / 2]) / trace_seconds(self)
             share = f"  {self.share[name]:7.2%} of offline" if OFFLINE in self.bits else ""
             line = f"  {name:<{width}}  {rate:11.6g} ± {half:<8.2g} bit/s{share}"
-            lines.append(f"{line}  {self._shortfall_text(name)}".rstrip())
+            lines.append(f"{line}  {shortfall_text(self, name)}".rstrip())
         if self.infeasible_traces:
             lines.append(f"  Shares leave out {self.infeasible_traces:,} infeasible traces.")
         return "\n".join(lines)
+
+
+def comparison_of(
+    node: Node, harvest: Array, scores: Mapping[str, Sequence[Score]], confidence: float
+) -> Comparison:
+    """Return the comparison of each policy's `scores` on `harvest`, shape (traces, K)."""
+    columns = {
+        column: {
+            name: checks.read_only(np.array([getattr(score, column) for score in each], float))
+            for name, each in scores.items()
+        }
+        for column in Score._fields
+    }
+    return Comparison(
+        link=node.link,
+        harvest=checks.read_only(harvest),
+        bits=columns.pop("bits"),
+        confidence=float(confidence),
+        constraints=node.constraints,
+        shortfalls=columns if node.can_fall_short else {},
+    )
+
+
+def trace_seconds(comparison: Comparison) -> float:
+    """Return the length of one trace, s."""
+    length = comparison.link.frame_length
+    return float(edges_of(1.0 if length is None else length, comparison.harvest.shape[1])[-1])
+
+
+def shortfall_text(comparison: Comparison, name: str) -> str:
+    """Say in what share of the frames a policy fell short; empty if it never did."""
+    kinds = {
+        "unserved_frames": "load unserved",
+        "missed_frames": "rate missed",
+        "below_reserve_frames": "below the reserve",
+    }
+    shares = {
+        words: comparison.shortfalls[column][name].mean() / comparison.harvest.shape[1]
+        for column, words in kinds.items()
+        if comparison.shortfalls
+    }
+    text = ", ".join(f"{words} in {100 * x:.3g}%" for words, x in shares.items() if x)
+    return text and f"{text} of frames"
 
 
 def _mean(values: Array) -> float:
@@ -235,7 +238,7 @@ def monte_carlo(
         >>> lcopt.monte_carlo(link, greedy, law, frames=10, traces=20).share["greedy"] < 0.9
         True
     """
-    node = settled(link, law, constraints, checks.count("frames", frames))
+    node = node_for(link, law, constraints, checks.count("frames", frames))
     link = node.link
     _check_policies(policies)
     if not 0 < checks.fraction("confidence", confidence) < 1:
@@ -251,7 +254,7 @@ def monte_carlo(
             scores[name] += map(Score.of, runs)
         if offline:
             scores[OFFLINE] += [_offline(instance, constraints) for instance in instances]
-    return Comparison._of(node, harvest, scores, confidence)
+    return comparison_of(node, harvest, scores, confidence)
 
 
 def _offline(instance: Instance, constraints: Constraints) -> Score:

@@ -10,11 +10,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lcopt.online.decisions import Decisions, Optimum, from_flows
 from lcopt.online.node import Conditions, Node, ShortfallPrices, shortfall_prices
-from lcopt.online.worth import Worth, refine
+from lcopt.online.worth import Indices, Worth, refine
 from lcopt.system import checks
 from lcopt.system.battery import Battery
 from lcopt.system.checks import Array
@@ -28,7 +27,6 @@ _TOLERANCE = 1e-7
 #: The range over which a user's model is sampled: powers in W, and linear SNRs.
 _LEAST, _MOST = 1e-12, 1e12
 
-Rows = NDArray[np.intp]
 
 _FREE = ShortfallPrices()
 
@@ -46,7 +44,7 @@ class Tables(NamedTuple):
 
     radio: Radio
     pieces: int
-    columns: NDArray[np.intp]
+    columns: Indices
     noise: float
 
 
@@ -128,7 +126,7 @@ class FrameSolver:
         self._tables = tables_for(link)
 
     def optimum(
-        self, now: Conditions, power: Array, level: Array, worth: Worth, rows: Rows | None = None
+        self, now: Conditions, power: Array, level: Array, worth: Worth, rows: Indices | None = None
     ) -> Optimum:
         """Solve n frames from their harvest, W, opening level, J, and row of `worth`."""
         from lcopt.online.kernel import solve_frames
@@ -138,7 +136,7 @@ class FrameSolver:
         return solve_frames(self._tables, now, np.array(power), level, worth, rows, self.prices)
 
     def decide(
-        self, now: Conditions, power: Array, level: Array, worth: Worth, rows: Rows | None = None
+        self, now: Conditions, power: Array, level: Array, worth: Worth, rows: Indices | None = None
     ) -> Decisions:
         """Return the decisions of `optimum`."""
         best, columns = self.optimum(now, power, level, worth, rows), self._tables.columns
@@ -147,7 +145,7 @@ class FrameSolver:
         return from_flows(self.link, now, power, on, flow)
 
 
-class Settler:
+class SolverCache:
     """Completes a policy's node from the link of each run, and keeps a solver for it."""
 
     def __init__(self, node: Node, unserved_price: float | None, missed_price: float) -> None:
@@ -157,7 +155,7 @@ class Settler:
         if not set(node.unsettled) - {"frame_length"}:
             shortfall_prices(node, *self._prices)
 
-    def settle(self, link: Link) -> tuple[Node, FrameSolver]:
+    def for_run(self, link: Link) -> tuple[Node, FrameSolver]:
         """Return the node and its solver for a run of `link`."""
         last = self._last
         if last is None or (last[0] is not link and self._node.unsettled):

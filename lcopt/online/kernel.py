@@ -22,7 +22,6 @@ import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lcopt.compiler.jit import inline, kernel
 from lcopt.kernels.curve import input_for, output_at
@@ -30,7 +29,7 @@ from lcopt.kernels.rate import layer_of, rate_at
 from lcopt.kernels.response import Frame, Prices, flow_for, operate, respond
 from lcopt.online.decisions import Optimum
 from lcopt.online.node import Conditions, ShortfallPrices
-from lcopt.online.worth import Worth
+from lcopt.online.worth import Indices, Worth
 from lcopt.system.checks import Array
 from lcopt.system.lowering import records
 
@@ -92,7 +91,7 @@ class Span(NamedTuple):
     interleaved: bool
 
 
-class Future(NamedTuple):
+class WorthRow(NamedTuple):
     """One row of a `lcopt.online.worth.Worth`."""
 
     knots: Array
@@ -101,29 +100,29 @@ class Future(NamedTuple):
 
 
 @inline
-def worth_at(future: Future, level: float) -> float:
+def worth_at(ahead: WorthRow, level: float) -> float:
     """Return the bits to come from `level`, J."""
-    low, high = 0, future.knots.size
+    low, high = 0, ahead.knots.size
     while high - low > 1:
         middle = (low + high) // 2
-        if future.knots[middle] <= level:
+        if ahead.knots[middle] <= level:
             low = middle
         else:
             high = middle
-    return future.values[low] + future.slopes[low] * (level - future.knots[low])
+    return ahead.values[low] + ahead.slopes[low] * (level - ahead.knots[low])
 
 
 @inline
-def _level_at(future: Future, price: float, floor: float) -> float:
+def _level_at(ahead: WorthRow, price: float, floor: float) -> float:
     """Return the level up to which a joule left is worth more than `price`, or the floor, J."""
-    low, high = 0, future.knots.size
+    low, high = 0, ahead.knots.size
     while low < high:
         middle = (low + high) // 2
-        if future.slopes[middle] > price:
+        if ahead.slopes[middle] > price:
             low = middle + 1
         else:
             high = middle
-    return max(future.knots[low], floor) if low < future.knots.size else math.inf
+    return max(ahead.knots[low], floor) if low < ahead.knots.size else math.inf
 
 
 @inline
@@ -198,7 +197,7 @@ def find_prices(tables: "Tables", span: Span, time_price: float, offers: Any) ->
 
 
 @inline
-def trade(span: Span, future: Future, weight: float, offers: Any) -> float:
+def trade(span: Span, ahead: WorthRow, weight: float, offers: Any) -> float:
     """Set each of the trial plan's changes of level; return the end level, J.
 
     A bit in this frame counts `weight` times as much as one to come.
@@ -213,10 +212,10 @@ def trade(span: Span, future: Future, weight: float, offers: Any) -> float:
             buyer = m if trial[m, BUY].price < trial[buyer, BUY].price else buyer
             seller = m if trial[m, SELL].price > trial[seller, SELL].price else seller
         cost, gain = trial[buyer, BUY].price, trial[seller, SELL].price
-        full = min(_level_at(future, weight * cost, floor), span.capacity)
+        full = min(_level_at(ahead, weight * cost, floor), span.capacity)
         kept = bought = max(ceiling if cost < gain else min(full, ceiling), level)
         if gain > 0:
-            kept = min(_level_at(future, weight * gain, floor), span.capacity, bought)
+            kept = min(_level_at(ahead, weight * gain, floor), span.capacity, bought)
         trial[buyer, BUY].change, trial[seller, SELL].change = bought - level, kept - bought
         return min(kept, span.capacity)
 
@@ -230,7 +229,7 @@ def trade(span: Span, future: Future, weight: float, offers: Any) -> float:
             elif offer.price >= most:
                 offer.threshold = floor
             else:
-                offer.threshold = min(_level_at(future, weight * offer.price, floor), ceiling)
+                offer.threshold = min(_level_at(ahead, weight * offer.price, floor), ceiling)
         least = min(max(least, trial[m, SELL].price), trial[m, BUY].price)
         most = min(max(most, trial[m, SELL].price), trial[m, BUY].price)
     for m in range(phases):
@@ -263,7 +262,7 @@ def solve_frames(
     power: Array,
     level: Array,
     worth: Worth,
-    rows: NDArray[np.intp],
+    rows: Indices,
     prices: ShortfallPrices,
 ) -> Optimum:
     """Solve n frames from their harvest, W, their opening level, J, and their row of `worth`."""
@@ -284,19 +283,19 @@ def _solve(
     power: Array,
     level: Array,
     worth: Worth,
-    rows: NDArray[np.intp],
+    rows: Indices,
     prices: ShortfallPrices,
     offers: Any,
     answers: Any,
     optimum: Optimum,
 ) -> None:
     for n in range(level.size):
-        future = Future(worth.knots, worth.values[rows[n]], worth.slopes[rows[n]])
+        ahead = WorthRow(worth.knots, worth.values[rows[n]], worth.slopes[rows[n]])
         span = _free_span(tables, now, power[n], level[n])
         idle_flow = span.frame.idle_flow + span.drain
         bits, end = 0.0, min(level[n] + now.length * idle_flow, now.capacity)
         if end >= span.floor and span.length > 0 and now.attenuation < math.inf:
-            bits, end = _meet_rate(tables, span, future, now.least_bits, prices, offers, answers)
+            bits, end = _meet_rate(tables, span, ahead, now.least_bits, prices, offers, answers)
             # A phase at its peak power stores what it cannot use.
             least_flow = flow_for(tables.radio, span.frame, now.most_power)
             for m in range(1, answers.shape[1]):
@@ -306,7 +305,7 @@ def _solve(
                     optimum.on[n, m - 1] = phase.duration
                     optimum.flow[n, m - 1] = least_flow if least_flow > flow else flow
         missed, lacking = max(now.least_bits - bits, 0.0), max(span.floor - end, 0.0)
-        total = bits + worth_at(future, end + lacking)
+        total = bits + worth_at(ahead, end + lacking)
         optimum.total[n] = total - prices.missed * missed - prices.unserved * lacking
         optimum.bits[n], optimum.end[n] = bits, end
 
@@ -341,7 +340,7 @@ def _free_span(tables: "Tables", now: Conditions, power: float, level: float) ->
 def _meet_rate(
     tables: "Tables",
     span: Span,
-    future: Future,
+    ahead: WorthRow,
     least: float,
     prices: ShortfallPrices,
     offers: Any,
@@ -355,10 +354,10 @@ def _meet_rate(
     weight, misses = 1.0, Outcome(0.0, 0.0, 0.0, 0.0)
     meets = misses
     for step in range(MOST_STEPS):
-        bits, end = _fill_span(tables, span, future, weight, offers, answers[_NEWEST])
+        bits, end = _fill_span(tables, span, ahead, weight, offers, answers[_NEWEST])
         if (step == 0 and (bits >= least or prices.missed == 0)) or (step == 1 and bits <= least):
             return bits, end
-        newest = Outcome(span.length, bits, end, worth_at(future, end))
+        newest = Outcome(span.length, bits, end, worth_at(ahead, end))
         gained = weight * (bits - misses.bits) + newest.value - misses.value
         if step > 1 and gained <= 10 * GAP * weight * least + 1e-15 * abs(newest.value):
             break
@@ -382,7 +381,7 @@ def _meet_rate(
 
 @inline
 def _fill_span(
-    tables: "Tables", span: Span, future: Future, weight: float, offers: Any, answer: Any
+    tables: "Tables", span: Span, ahead: WorthRow, weight: float, offers: Any, answer: Any
 ) -> tuple[float, float]:
     """Write the phases with the most weight·bits + worth to `answer`; return bits and end level."""
     length, phases = span.length, offers.shape[1]
@@ -393,19 +392,19 @@ def _fill_span(
     idle.flow, idle.change = span.frame.idle_flow, end - span.level
     time = min(idle.change / idle.flow, length) if idle.change > 0 else 0.0
     end = min(end, span.capacity)
-    fits = Outcome(time, -time * rest_rate, end, worth_at(future, end) / weight - time * rest_rate)
+    fits = Outcome(time, -time * rest_rate, end, worth_at(ahead, end) / weight - time * rest_rate)
     overruns, overruns_at, fits_at = Outcome(math.inf, 0.0, end, 0.0), 0.0, math.inf
     extra, upper, share = 0.1 * scale, math.inf, 0.0
     for _ in range(MOST_STEPS if scale > 0 else 0):
         find_prices(tables, span, rest_rate + extra, offers)
-        end, time, bits = trade(span, future, weight, offers), 0.0, 0.0
+        end, time, bits = trade(span, ahead, weight, offers), 0.0, 0.0
         for m in range(phases):
             for side in range(2):
                 offer = offers[TRIAL, m, side]
                 if offer.change != 0:
                     time += offer.change / offer.flow
                     bits += offer.change / offer.flow * (offer.rate - rest_rate)
-        trial = Outcome(time, bits, end, bits + worth_at(future, end) / weight)
+        trial = Outcome(time, bits, end, bits + worth_at(ahead, end) / weight)
         upper = min(upper, trial.value + extra * (length - time))
         if time > length:
             plan, overruns, overruns_at = OVERRUNS, trial, extra

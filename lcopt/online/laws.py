@@ -11,9 +11,10 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from lcopt.errors import InputError
+from lcopt.online.worth import Indices
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import MOST_STEPS, Trace, as_trace
@@ -105,7 +106,7 @@ class HarvestModel(ABC):
         """The long-run probability of each state, shape (slots, states)."""
 
     @abstractmethod
-    def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
+    def _outlook(self, slot: int, harvest: Array) -> Indices:
         """Return the outlook after each of n harvests, W, which need not be a state's."""
 
     @abstractmethod
@@ -230,7 +231,7 @@ class HarvestDistribution(HarvestModel):
     def _shares(self) -> Array:
         return self.probabilities[None]
 
-    def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
+    def _outlook(self, slot: int, harvest: Array) -> Indices:
         return np.zeros(harvest.size, dtype=np.intp)
 
     def _key(self) -> tuple[Any, ...]:
@@ -281,7 +282,7 @@ class RandomPackets(HarvestModel):
     _step = property(lambda self: self.law._step)
     _clock = property(lambda self: self.law._clock)
 
-    def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
+    def _outlook(self, slot: int, harvest: Array) -> Indices:
         return self.law._outlook(slot, harvest)
 
     def _key(self) -> tuple[Any, ...]:
@@ -289,6 +290,29 @@ class RandomPackets(HarvestModel):
 
     def __repr__(self) -> str:
         return f"RandomPackets({repr(self.law).replace(' W)', ' J)')})"
+
+
+class Outline(NamedTuple):
+    """Any law as numbers, for those who save or describe it.
+
+    Attributes:
+        values: The harvest of each state, W, or its packet, J; shape (slots, states).
+        transitions: The probability of each state in the next frame, (slots, outlooks, states).
+        step: The length of a frame, s, if it is known.
+        clock: The time of day of slot 0, if it is known.
+        packets: Whether the values are packets.
+    """
+
+    values: Array
+    transitions: Array
+    step: float | None
+    clock: Clock | None
+    packets: bool
+
+
+def outline(law: HarvestModel) -> Outline:
+    """Return the numbers of a law."""
+    return Outline(law._powers, law._onward, law._step, law._clock, law._packets)
 
 
 def checked_law(law: Any) -> HarvestModel:
@@ -469,7 +493,7 @@ class MarkovHarvest(HarvestModel):
             shares.append(shares[-1] @ moves)
         return np.array(shares)
 
-    def _outlook(self, slot: int, harvest: Array) -> NDArray[np.intp]:
+    def _outlook(self, slot: int, harvest: Array) -> Indices:
         return abs(harvest[:, None] - self.values[slot]).argmin(axis=1)
 
     def _key(self) -> tuple[Any, ...]:
@@ -492,7 +516,7 @@ def _as_steps(packets: Packets, period: float | None) -> Any:
     return packets.energy
 
 
-def _first_alike(values: Array) -> NDArray[np.intp]:
+def _first_alike(values: Array) -> Indices:
     """Return, for each state, the first in its slot that has the same value."""
     return (values[:, :, None] == values[:, None, :]).argmax(axis=2)
 
@@ -511,7 +535,7 @@ def _check_rows(values: Array, moves: Array) -> None:
         )
 
 
-def cluster(power: Array, most: int) -> tuple[Array, NDArray[np.intp]]:
+def cluster(power: Array, most: int) -> tuple[Array, Indices]:
     """Group powers by Lloyd's method. Return the groups' means, ascending, and each one's group.
 
     Darkness keeps a group of its own, since a frame with nothing differs from one with little.
@@ -545,14 +569,11 @@ def fit_law(harvest: Trace | Packets, link: Link | None = None) -> HarvestModel:
         step = harvest._lengths if harvest.times is not None else link and link.frame_length
         return RandomPackets(fit_law(Trace(harvest.energy, _one(step, 1.0), harvest.start), link))
     slots = 0 if np.ndim(harvest.step) else frames_in(DAY, harvest.step)
-    model: HarvestModel
     if 1 < slots <= _MOST_SLOTS and len(harvest) >= _LEAST_DAYS * slots:
-        model = MarkovHarvest.fit(harvest)
-    elif len(harvest) >= _LEAST_FOR_CHAIN:
-        model = MarkovHarvest.fit(harvest.power if np.ndim(harvest.step) else harvest, period=None)
-    else:
-        model = HarvestDistribution.fit(harvest)
-    return model
+        return MarkovHarvest.fit(harvest)
+    if len(harvest) >= _LEAST_FOR_CHAIN:
+        return MarkovHarvest.fit(harvest.power if np.ndim(harvest.step) else harvest, period=None)
+    return HarvestDistribution.fit(harvest)
 
 
 def _one(step: Any, default: float) -> Any:

@@ -18,7 +18,7 @@ from lcopt import dispatch, rules
 from lcopt.errors import InfeasibleError, InputError, SolverError
 from lcopt.online.bellman import optimum_from
 from lcopt.online.decisions import Decisions, idle_flow, silence_unserved
-from lcopt.online.frame import FrameSolver, Settler
+from lcopt.online.frame import FrameSolver, SolverCache
 from lcopt.online.laws import DAY, HarvestModel, checked_law
 from lcopt.online.node import (
     BY_FRAME,
@@ -43,7 +43,7 @@ from lcopt.system.packets import Packets
 _TOLERANCE = 1e-7
 
 #: Where both frames pay alike for a joule, this has the first spend it, and not rounding decide.
-_IMPATIENCE = 1 - 1e-8
+_DISCOUNT = 1 - 1e-8
 
 Forecast = Callable[[Observation, int], ArrayLike]
 
@@ -54,7 +54,7 @@ _COARSE_LEVELS = 33
 _EDGE = 1e-6
 
 #: With this price on a missed bit, a frame meets its least rate whatever energy that takes.
-_FAR_MORE = 1e12
+_HARD_PRICE = 1e12
 
 
 class Greedy(BatchPolicy):
@@ -76,10 +76,10 @@ class Greedy(BatchPolicy):
 
     def __init__(self, link: Link, constraints: Constraints = None) -> None:
         self._node = Node(link, constraints)
-        self._settler = Settler(self._node, None, 0.0)
+        self._solvers = SolverCache(self._node, None, 0.0)
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
-        node, solver = self._settler.settle(moment.node.link)
+        node, solver = self._solvers.for_run(moment.node.link)
         return solver.decide(node.at(moment.frame), moment.power(arrival), level, Worth.nothing())
 
     def __repr__(self) -> str:
@@ -119,11 +119,11 @@ class MeanValue(BatchPolicy):
     ) -> None:
         self._node, self.law = Node(link, constraints), checked_law(law)
         self.fraction = checks.number("fraction", fraction)
-        self._settler = Settler(self._node, unserved_price, missed_price)
+        self._solvers = SolverCache(self._node, unserved_price, missed_price)
         self._last: tuple[Any, Worth] = None, Worth.nothing()
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
-        node, solver = self._settler.settle(moment.node.link)
+        node, solver = self._solvers.for_run(moment.node.link)
         now, later = node.at(moment.frame), node.at(int(min(moment.frame + 1, node.frames - 1)))
         key, worth = self._last
         if key != (wanted := (solver.prices, now.reserve, later)):
@@ -146,7 +146,7 @@ class MeanValue(BatchPolicy):
         knots, values, _ = refine(
             value, knots_between(floor, top, 1e-3 * scale), relative=_TOLERANCE
         )
-        return Worth.through(knots, _IMPATIENCE * values)
+        return Worth.through(knots, _DISCOUNT * values)
 
     def __repr__(self) -> str:
         unit = "J" if self.law._packets else "W"
@@ -219,12 +219,12 @@ class RecedingHorizon:
             )
         self.forecast = forecast
         self.horizon = checks.count("horizon", horizon)
-        self._settler = Settler(node, unserved_price, missed_price)
+        self._solvers = SolverCache(node, unserved_price, missed_price)
 
     def __call__(self, observation: Observation) -> Decision:
         """Return the decision for one frame."""
         seen = checks.instance_of("observation", observation, Observation)
-        node, solver = self._settler.settle(seen.link)
+        node, solver = self._solvers.for_run(seen.link)
         now, arrivals = node.at(seen.frame), np.append(seen._arrival, self._ahead(seen))
         arrivals = arrivals[: int(min(arrivals.size, node.frames - seen.frame))]
         short = node.can_fall_short and _must_fall_short(node, solver, seen, arrivals)
@@ -253,16 +253,18 @@ class RecedingHorizon:
 
 def _must_fall_short(node: Node, solver: FrameSolver, seen: Observation, arrivals: Array) -> bool:
     """Whether even a node that sends only its least rate clearly falls short on a forecast."""
-    thrifty, packets = copy.copy(solver), seen.packet is not None
-    thrifty.prices = ShortfallPrices(missed=_FAR_MORE)
+    least_rate, packets = copy.copy(solver), seen.packet is not None
+    least_rate.prices = ShortfallPrices(missed=_HARD_PRICE)
     saving = Worth(np.zeros(1), np.zeros((1, 1)), np.full((1, 1), 2 * node.steepest))
     level, highest = np.array([seen.level], dtype=np.float64), 0.0
     for k in range(arrivals.size):
         now = node.at(seen.frame + k)
         if k == 0:
-            best = thrifty.optimum(now, np.array([seen.harvest], dtype=np.float64), level, saving)
+            best = least_rate.optimum(
+                now, np.array([seen.harvest], dtype=np.float64), level, saving
+            )
         else:
-            best = optimum_from(thrifty, now, packets, arrivals[k : k + 1], level, saving)
+            best = optimum_from(least_rate, now, packets, arrivals[k : k + 1], level, saving)
         highest, level = max(highest, level[0]), np.maximum(best.end, 0.0)
         lacks = best.end[0] < now.reserve - _EDGE * highest
         if lacks or best.bits[0] < now.least_bits * (1 - _EDGE):

@@ -15,7 +15,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lcopt.errors import InputError
-from lcopt.online.bellman import highest_level, level_scale, most_rise, slot_of, unchanging
+from lcopt.online.bellman import (
+    frame_energy,
+    highest_level,
+    level_scale,
+    most_rise,
+    slot_of,
+    stationary_node,
+)
 from lcopt.online.decisions import (
     ROUNDING,
     Decisions,
@@ -90,12 +97,17 @@ class Rows(NamedTuple):
     on: Array
     layer_power: Array
 
+    @classmethod
+    def joined(cls, slots: "list[Rows]") -> "Rows":
+        """Return the rows of all slots, one slot after another."""
+        return cls(*map(np.concatenate, zip(*slots, strict=True)))
+
     def take(self, chosen: Any) -> "Rows":
         """Return the rows that an index or a mask chooses."""
         return Rows(*(field[chosen] for field in self))
 
 
-class Source(NamedTuple):
+class Tabulator(NamedTuple):
     """A policy that is to be tabulated.
 
     Attributes:
@@ -138,7 +150,7 @@ class Source(NamedTuple):
         link, now, start = self.node.link, self.node.at(0), self.law._clock
         clock = start and start.after(frame * now.length)
         moment = Moment(self.node, frame, clock, self.law._packets)
-        scale = max(most_rise(link, now, self.law), now.length * (now.load + now.circuit_power))
+        scale = frame_energy(link, now, self.law)
         if batches(self.policy, link):
             decisions = decide_all(self.policy, moment, harvest, level)
             levels, frames = phase_levels(link, level, decisions), np.full(level.size, frame)
@@ -251,9 +263,11 @@ class LookupTable(BatchPolicy):
             )
         link, self.law = _own(policy, "link", link), _own(policy, "law", law)
         rules = combined(getattr(policy, "constraints", None), constraints)
-        self._node = node = unchanging(link, self.law, rules, "A lookup table")
+        self._node = node = stationary_node(link, self.law, rules, "A lookup table")
         top = highest_level(node.link, node.at(0), self.law)
-        self._source = Source(policy, node, self.law, top, checks.count("levels", levels, least=2))
+        self._tabulator = Tabulator(
+            policy, node, self.law, top, checks.count("levels", levels, least=2)
+        )
 
         if harvest is not None:
             self._instances = [Instance.of(node.link, harvest)]
@@ -261,7 +275,7 @@ class LookupTable(BatchPolicy):
             traces = _TRACES if batches(policy, node.link) else _FUNCTION_TRACES
             draws = self.law._draw(max(_FRAMES, _CYCLES * self.law._slots), traces, 0)
             self._instances = drawn_instances(node.link, self.law, draws)
-        rows = [self._source.rows(slot) for slot in range(self.law._slots)]
+        rows = [self._tabulator.rows(slot) for slot in range(self.law._slots)]
         self._policy_bits = self._bits(policy)
         self._adopt(rows)
 
@@ -269,11 +283,6 @@ class LookupTable(BatchPolicy):
         """Take the rows of each slot, and measure their loss."""
         self._rows, self._keys = rows, [each.harvest + 1j * each.level for each in rows]
         self.loss: float = 1 - self._bits(self) / self._policy_bits if self._policy_bits else 0.0
-
-    def _with_rows(self, rows: list[Rows]) -> "LookupTable":
-        other = copy.copy(self)
-        other._adopt(rows)
-        return other
 
     def _bits(self, policy: Policy) -> float:
         runs = run_all(self._instances, policy, self.constraints, self.law._clock)
@@ -301,7 +310,7 @@ class LookupTable(BatchPolicy):
         """
         import pandas as pd
 
-        harvest, level, on, power = (np.concatenate(x) for x in zip(*self._rows, strict=True))
+        harvest, level, on, power = Rows.joined(self._rows)
         slot = np.repeat(np.arange(len(self._rows)), [rows.level.size for rows in self._rows])
         idle = np.maximum(self._node.at(0).length - on.sum(axis=1), 0.0)
         columns = {"slot": slot, "harvest": harvest, "level": level, "idle_time": idle}
@@ -391,13 +400,20 @@ class Units(NamedTuple):
     power: Unit
 
 
-def units_for(source: Source, slots: list[Rows]) -> Units:
+def rounded(table: LookupTable) -> tuple[LookupTable, list[Rows], Units]:
+    """Return `table` in whole numbers: as a policy, as the rows of each slot, and their units."""
+    units, other = _units_for(table._tabulator, table._rows), copy.copy(table)
+    other._adopt([_rounded_rows(table._tabulator, slot, units) for slot in range(len(table._rows))])
+    return other, other._rows, units
+
+
+def _units_for(tabulator: Tabulator, slots: list[Rows]) -> Units:
     """Return units that suit the rows of a table."""
-    rows, length = Rows(*map(np.concatenate, zip(*slots, strict=True))), source.node.at(0).length
-    times, powers = rows.on.sum(axis=1), radiated_power(source.node.link, rows.layer_power)
+    rows, length = Rows.joined(slots), tabulator.node.at(0).length
+    times, powers = rows.on.sum(axis=1), radiated_power(tabulator.node.link, rows.layer_power)
     return Units(
         Unit.holding(rows.harvest),
-        Unit.holding(np.append(_without_smallest(rows.level), source.top)),
+        Unit.holding(np.append(_without_smallest(rows.level), tabulator.top)),
         Unit.holding(_without_smallest(times), length),
         Unit.holding(_without_smallest(powers)),
     )
@@ -409,14 +425,14 @@ def _without_smallest(values: Array) -> Array:
     return positive[positive.size // 10 :]
 
 
-def rounded_rows(source: Source, slot: int, units: Units) -> Rows:
+def _rounded_rows(tabulator: Tabulator, slot: int, units: Units) -> Rows:
     """Tabulate a slot at whole harvests and levels, with whole times and powers.
 
     Times and powers are rounded down. A row that then misses a `min_rate` which it met is
     lengthened by a few ticks, if the energy and the rules allow that.
     """
-    link, now, time = source.node.link, source.node.at(0), units.time
-    exact = source.rows(slot, units.harvest.floor, units.level.floor)
+    link, now, time = tabulator.node.link, tabulator.node.at(0), units.time
+    exact = tabulator.rows(slot, units.harvest.floor, units.level.floor)
     nudged = 1 + 1e-12  # A value that is a whole number but for rounding stays that number.
     power = units.power.floor(exact.layer_power * nudged)
     ticks = time.count(exact.on * nudged) * (radiated_power(link, power) > 0)
@@ -432,19 +448,19 @@ def rounded_rows(source: Source, slot: int, units: Units) -> Rows:
         least, bits, out=np.ones(bits.size), where=met & (bits > 0) & (bits < least)
     )
     longer = np.ceil(ticks * stretch[:, None]).astype(np.int64)
-    ticks = np.where(_allowed(source, with_ticks(longer))[:, None], longer, ticks)
+    ticks = np.where(_allowed(tabulator, with_ticks(longer))[:, None], longer, ticks)
     # A shorter phase that charges can leave a later one short, under sequential timing.
     cut = 1
-    while not (allowed := _allowed(source, with_ticks(ticks))).all():
+    while not (allowed := _allowed(tabulator, with_ticks(ticks))).all():
         ticks[~allowed] = np.maximum(ticks[~allowed] - cut, 0)
         cut *= 2
     return _without_repeats(with_ticks(ticks))
 
 
-def _allowed(source: Source, rows: Rows) -> Any:
+def _allowed(tabulator: Tabulator, rows: Rows) -> Any:
     """Return which rows are feasible and legal at their own harvest and level."""
-    node, now = source.node, source.node.at(0)
-    power = np.zeros(rows.level.size) if source.law._packets else rows.harvest
+    node, now = tabulator.node, tabulator.node.at(0)
+    power = np.zeros(rows.level.size) if tabulator.law._packets else rows.harvest
     decisions = from_powers(node.link, now, power, rows.on, rows.layer_power)
     levels, busy = phase_levels(node.link, rows.level, decisions), rows.on.sum(axis=1)
     rounding = 1e-12 * (rows.level + now.length * power)

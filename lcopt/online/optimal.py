@@ -32,11 +32,11 @@ from lcopt.online.bellman import (
     highest_level,
     level_scale,
     most_rise,
+    node_for,
     optimum_from,
     outlook_of,
-    settled,
     slot_of,
-    unchanging,
+    stationary_node,
 )
 from lcopt.online.decisions import Decisions
 from lcopt.online.frame import FrameSolver
@@ -113,7 +113,7 @@ class Optimal(BatchPolicy):
         missed_price: float = MISSED_PRICE,
     ) -> None:
         self.law, self.frames = law, checks.count("frames", frames)
-        self._node = settled(link, law, constraints, self.frames)
+        self._node = node_for(link, law, constraints, self.frames)
         self._series = set(Node(link).unsettled) - {"frame_length"}
         if checks.fraction("tolerance", tolerance) < _LEAST_TOLERANCE:
             raise InputError(f"tolerance is {tolerance:g}; give {_LEAST_TOLERANCE:g} or more.")
@@ -248,7 +248,7 @@ class Stationary(BatchPolicy):
         unserved_price: float | None = None,
         missed_price: float = MISSED_PRICE,
     ) -> None:
-        node = unchanging(link, law, constraints, "Stationary")
+        node = stationary_node(link, law, constraints, "Stationary")
         slots, outlooks, states = law._onward.shape
         levels = checks.count("levels", levels, least=2)
         if outlooks * levels > _MOST_UNKNOWNS or slots * states * levels > _MOST_CASES:
@@ -302,6 +302,29 @@ class Stationary(BatchPolicy):
     ) -> LookupTable:
         """Tabulate the decisions for a microcontroller. `LookupTable` describes the arguments."""
         return LookupTable(self, levels=levels, harvest=harvest, constraints=constraints)
+
+
+def worth_table(policy: Stationary) -> tuple[Array, Array]:
+    """Return a policy's L levels, J, and their worth after each slot, (slots, outlooks, L)."""
+    return policy._knots, policy._values
+
+
+def restored(
+    node: Node, law: HarvestModel, prices: ShortfallPrices, knots: Array, values: Array, rate: float
+) -> Stationary:
+    """Return the policy with this `worth_table` and long-run `rate`, bit/s, without planning.
+
+    Raises:
+        ValueError: The table does not fit the node or the law.
+    """
+    now = node.at(0)
+    if values.shape != (*law._onward.shape[:2], knots.size):
+        raise ValueError("its table does not fit its law")
+    if knots[0] > now.reserve or knots[-1] > now.capacity or (np.diff(knots) <= 0).any():
+        raise ValueError("its levels do not rise from 0, or the reserve, within the capacity")
+    policy = object.__new__(Stationary)
+    policy._adopt(node, law, prices, knots, values, rate)
+    return policy
 
 
 def _iterate(

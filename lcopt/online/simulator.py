@@ -15,10 +15,9 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lcopt.check.replay import SLACK, replay
-from lcopt.online.bellman import most_rise, settled
+from lcopt.online.bellman import frame_energy, node_for
 from lcopt.online.decisions import (
     ROUNDING,
     Decisions,
@@ -40,7 +39,7 @@ from lcopt.online.policy import (
     decide_each,
     decide_one,
 )
-from lcopt.online.worth import neighbours
+from lcopt.online.worth import Indices, neighbours
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace, describe_length, edges_of
@@ -54,7 +53,6 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-Indices = NDArray[np.intp]
 
 _NO_PAST = "which a recursion over levels does not keep; use lcopt.monte_carlo"
 
@@ -309,7 +307,7 @@ def expected_bits(
         10000000
     """
     frames, levels = checks.count("frames", frames), checks.count("levels", levels, least=2)
-    node, policy = settled(link, law, constraints, frames), checked_policy(policy)
+    node, policy = node_for(link, law, constraints, frames), checked_policy(policy)
     link, start, edges = node.link, law._clock, edges_of(node.link.frame_length, frames)
     together = batches(policy, link)
     grid, chances = np.array([link.battery.initial]), law._shares[:1].T  # (states, levels)
@@ -320,7 +318,7 @@ def expected_bits(
         now, (state, place) = node.at(frame), np.nonzero(chances)
         arrival, chance = law._powers[slot, state], chances[state, place]
         level = opened(now, grid[place], arrival if law._packets else 0.0)
-        scale = max(most_rise(link, now, law), now.length * (now.load + now.circuit_power))
+        scale = frame_energy(link, now, law)
         if together:
             decisions = decide_all(policy, moment, arrival, level)
         else:

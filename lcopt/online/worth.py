@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from lcopt.system.checks import Array
 
+Indices = NDArray[np.intp]
+
 _MOST_KNOTS = 50_000
 _MOST_PASSES = 30
 
@@ -61,7 +63,7 @@ def chord_errors(knots: Array, values: Array) -> Array:
         return widths / (1 / before + 1 / after)
 
 
-def neighbours(knots: Array, level: Array) -> tuple[NDArray[np.intp], NDArray[np.intp], Array]:
+def neighbours(knots: Array, level: Array) -> tuple[Indices, Indices, Array]:
     """Return the knots below and above each level, and the weight of the one above."""
     place = np.interp(level, knots, np.arange(knots.size))
     below = place.astype(np.intp)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from lcopt.online.comparison import OFFLINE, Comparison
+from lcopt.online.comparison import OFFLINE, Comparison, shortfall_text, trace_seconds
 from lcopt.plots.style import COLORS, Canvas, plain, scale_axis
 from lcopt.write import PathLike
 
@@ -17,9 +17,9 @@ def plot_comparison(
 ) -> Figure:
     """Draw the bars, and save the picture. `left_out` names rules that nothing here keeps."""
     table = comparison.to_frame()
-    count, seconds = len(table), comparison._seconds
+    count, seconds = len(table), trace_seconds(comparison)
     letters = 42 if canvas.narrow else 90
-    notes = {name: textwrap.fill(comparison._shortfall_text(name), letters) for name in table.index}
+    notes = {name: textwrap.fill(shortfall_text(comparison, name), letters) for name in table.index}
     two_lines = any("\n" in note for note in notes.values())
     bar, row_height = (0.3, 0.47) if two_lines else (0.42, 0.36)
     size = (7.5, 1.3 + 0.55 * count)

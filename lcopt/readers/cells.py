@@ -84,6 +84,11 @@ class Cells:
         found = f"is {cell[:60]!r}" if cell else "is empty"
         return f"On {self.place(row)}, {self.name} {found}"
 
+    def refuse(self, wrong: NDArray[np.bool_], why: str) -> None:
+        """Refuse the first cell that is `wrong`, if any is. `why` follows its `quote`."""
+        if wrong.any():
+            raise InputError(f"{self.quote(int(wrong.argmax()))}{why}")
+
 
 def is_number(cell: str) -> bool:
     """Whether a stripped cell is a number with either decimal mark."""
@@ -454,7 +459,7 @@ def order_in(header: str) -> str | None:
     return next((order for order in spelt if re.search(spelt[order], header.lower())), None)
 
 
-def days_since_1970(
+def _days_since_1970(
     year: Integers, month: Integers, day: Integers
 ) -> tuple[Integers, NDArray[np.bool_]]:
     """Return the days since 1970, and which of the dates exist."""
@@ -473,7 +478,7 @@ def wall_clock(
     readings, failures = {}, []
     for choice in choices:
         year, month, day = np.where(stamps.open, stamps.date[list(ORDERS[choice])], stamps.date)
-        count, valid = days_since_1970(np.where(stamps.open, full_year(year), year), month, day)
+        count, valid = _days_since_1970(np.where(stamps.open, full_year(year), year), month, day)
         if valid.all():
             readings[choice] = count * DAY + stamps.clock
         else:

@@ -17,7 +17,7 @@ from lcopt.readers import labels
 from lcopt.readers.cells import is_missing, is_number, rough_value, stamp_kind
 
 #: The separator of a table with one column, and that of columns set apart by blanks.
-NOTHING, BLANKS = "\x1f", " "
+_NOTHING, BLANKS = "\x1f", " "
 SEPARATORS = {
     "\t": "tabs",
     ";": "semicolons",
@@ -30,7 +30,7 @@ TIMES = ("stamp", "date", "clock")
 LONGEST_LINE = 1 << 20
 _MOST_BREAKS = 8
 _SPACED = re.compile(r" *-?[1-9]\d{0,2}(?: \d{3})+(?:[.,]\d+)? *")
-TOTAL = re.compile(
+_TOTAL = re.compile(
     r"(?:grand |sub)?(?:totals?|sum|summe|gesamt|mean|average|avg|max(?:imum)?|min(?:imum)?|count)"
     r"\W*",
     re.IGNORECASE,
@@ -70,7 +70,7 @@ class Pattern:
         if times := self.at(cells, *TIMES):
             return any(found in TIMES for found in times)
         found = self.at(cells, "number")
-        if TOTAL.fullmatch(next(filter(None, cells), "")) or not found:
+        if _TOTAL.fullmatch(next(filter(None, cells), "")) or not found:
             return False
         if "number" in found:
             return found[0] != "text" or 2 * found.count("number") > len(found)
@@ -154,12 +154,12 @@ def find_separator(lines: Sequence[str], decimal: str | None) -> str:
         scores = {separator: _digits_read([line], separator) for separator in SEPARATORS}
         votes[max(scores, key=scores.__getitem__)] += max(scores.values())
     best = max(votes, key=votes.__getitem__)
-    alone = [line for line in sample if cell_kind(split_row(line, NOTHING)[0]) == "number"]
+    alone = [line for line in sample if cell_kind(split_row(line, _NOTHING)[0]) == "number"]
     if sum(map(_digits, alone)) < _digits_read(sample, best) - _digits_read(_words(sample), best):
         return best
     if best != "," or not any("," in line and '"' not in line for line in alone):
-        return NOTHING
-    return NOTHING if _is_one_column(lines, alone, decimal) else ","
+        return _NOTHING
+    return _NOTHING if _is_one_column(lines, alone, decimal) else ","
 
 
 def _digits(text: str) -> int:
@@ -180,7 +180,7 @@ def _digits_read(lines: Sequence[str], separator: str) -> int:
 def _is_one_column(lines: Sequence[str], rows: list[str], decimal: str | None) -> bool:
     """Decide whether rows such as "1,5" are one number or two."""
     first = next(
-        at for at, line in enumerate(lines) if cell_kind(split_row(line, NOTHING)[0]) == "number"
+        at for at, line in enumerate(lines) if cell_kind(split_row(line, _NOTHING)[0]) == "number"
     )
     above = [line for line in lines[:first] if line.strip()]
     header = split_row(above[-1], ",") if above else []
@@ -234,12 +234,12 @@ def names_readings(names: list[str]) -> bool:
     )
 
 
-def names_things(cells: list[str]) -> bool:
+def _names_things(cells: list[str]) -> bool:
     """Whether a row has a word that headers have."""
     return any(map(_TIME_WORD.search, cells)) or names_readings(cells)
 
 
-def header_rows(
+def _header_rows(
     rows: list[list[str]], start: int, pattern: Pattern, separator: str
 ) -> tuple[list[int], int]:
     """Return the rows of names and units, and the first reading, which may be a spoilt one."""
@@ -282,12 +282,12 @@ def _is_types(row: list[str], above: list[str]) -> bool:
         return False
     timeless = [cell for cell in cells if not _TIME_WORD.match(cell)]
     if timeless and all(map(_TYPE.fullmatch, timeless)):
-        return names_things(above) or not names_things(row)
+        return _names_things(above) or not _names_things(row)
     alike = len(set(cells)) < len(cells) and len(set(names)) == len(names)
-    return alike and names_things(above) and not names_things(row)
+    return alike and _names_things(above) and not _names_things(row)
 
 
-def header_columns(
+def _header_columns(
     header: list[str], body: list[list[str]], pattern: Pattern, separator: str
 ) -> tuple[list[range], list[list[str]]]:
     """Return the cells of each column, and the header's rows with one entry for each column."""
@@ -314,7 +314,7 @@ def header_columns(
     if rows and len(rows[0]) < filled:
         if len(rows[0]) == filled - 1 and [row[0] for row in body[:3]] == ["1", "2", "3"]:
             rows = [["", *row] for row in rows]  # R gives its row numbers no name.
-        elif names_things(rows[0]):
+        elif _names_things(rows[0]):
             raise InputError(
                 f"The header has {len(rows[0])} names but the rows have {filled} cells. Name "
                 "every column; with decimal commas, separate the columns by semicolons."
@@ -362,7 +362,7 @@ def _misfits(names: list[str], body: list[list[str]], pattern: Pattern) -> int:
             count += any(map(_TIME_WORD.search, names)) + names_readings([name])
         elif len(steps) > 1 and set(steps) == {1}:
             count += not _COUNT_WORD.fullmatch(name) and not labels.seconds_in(name)
-        elif names_things([name]) or any(map(labels.looks_like_unit, labels.stated(name))):
+        elif _names_things([name]) or any(map(labels.looks_like_unit, labels.stated(name))):
             count += usual != "number"
     return count
 
@@ -520,11 +520,11 @@ def find_layout(
     if start and [row for row in cells if row == ["-"]] == [cells[start]] == [["-"]]:
         # Under a lone name without a unit, the only dash is a row of units and not a reading.
         start += len(cells) > start + 1 and not labels.stated(cells[start - 1][0])
-    named, start = header_rows(cells, start, pattern, separator)
+    named, start = _header_rows(cells, start, pattern, separator)
     end, below = _find_end(data, head[start], pattern, separator, missing)
     body = [row for row, at in zip(cells[start:], head[start:], strict=True) if at.begin < end]
     body = [row for row in body if pattern.fits(row)][:200] or body
-    spans, header = header_columns([head[at].text for at in named], body, pattern, separator)
+    spans, header = _header_columns([head[at].text for at in named], body, pattern, separator)
     if not header:
         named = []
     header += [[""] * len(spans)] * 2
@@ -555,7 +555,7 @@ def first_rows(data: bytes) -> list[Record]:
 
 def blank_row(separator: str) -> str:
     """Return the pattern of a row with no content. In a lone column, "" is a missing value."""
-    return r"[ \t]*" if separator == NOTHING else r'[ \t,;|"]*'
+    return r"[ \t]*" if separator == _NOTHING else r'[ \t,;|"]*'
 
 
 def _is_blank(text: str, separator: str) -> bool:
@@ -592,7 +592,7 @@ def _first_reading(rows: list[list[str]], pattern: Pattern) -> int:
     if not fitting:
         raise InputError("There are no rows of numbers; give a table of readings.")
     for at, row in enumerate(rows[: fitting[-1]]):
-        if len(row) >= len(pattern.kinds) and pattern.is_wordy(row) and names_things(row):
+        if len(row) >= len(pattern.kinds) and pattern.is_wordy(row) and _names_things(row):
             # A few numbers above a clear header are details of the export.
             before = sum(other < at for other in fitting)
             return fitting[before if before <= 12 else 0]
@@ -629,7 +629,7 @@ def _find_end(
 
 def _is_spoilt(cells: list[str], pattern: Pattern) -> bool:
     """Whether a last row that does not fit is a damaged reading, which must not be dropped."""
-    if any(TOTAL.fullmatch(word) for cell in cells for word in cell.split()[:1]):
+    if any(_TOTAL.fullmatch(word) for cell in cells for word in cell.split()[:1]):
         return False
     if times := [at for at, usual in enumerate(pattern.kinds) if usual in TIMES]:
         cell = cells[times[0]] if times[0] < len(cells) else ""

@@ -58,7 +58,7 @@ class Column:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Wishes:
+class ColumnOptions:
     """The user's options for the readings, as `read_harvest` describes them.
 
     `role` is what the readings are: "harvest", "load" or "packets".
@@ -78,7 +78,7 @@ class Wishes:
     negatives: str = "small"
 
     @classmethod
-    def of(cls, **given: Any) -> "Wishes":
+    def of(cls, **given: Any) -> "ColumnOptions":
         """Check the options as the user gave them."""
         checks.choice("negatives", given.get("negatives", "small"), ("small", "zero", "flip"))
         given = {option: value for option, value in given.items() if value is not None}
@@ -108,7 +108,7 @@ class Wishes:
 
 
 def choose_columns(
-    table: Table, times: Collection[int], defaults: list[int], wishes: Wishes
+    table: Table, times: Collection[int], defaults: list[int], wanted: ColumnOptions
 ) -> list[Column]:
     """Return the column of the readings, and after a voltage that of its current, if one is used.
 
@@ -116,56 +116,56 @@ def choose_columns(
         table: The table.
         times: The columns that tell the time.
         defaults: The columns that the file's format prefers.
-        wishes: The user's options.
+        wanted: The user's options.
     """
     usable = [at for at in range(len(table.names)) if at not in times]
     numeric = [at for at in usable if table.kinds[at] == "number" and not is_bookkeeping(table, at)]
     if (flags := {at for at in numeric if _is_flag(table, at)}) != set(numeric):
         usable = [at for at in usable if at not in flags]
-    if wishes.column is not None:
-        index = _named(table, "column", wishes.column, times)
-    elif wishes.current is not None and (wishes.voltage or wishes.load):
-        index = _named(table, "current", wishes.current, times)
-        wishes = replace(wishes, unit=wishes.unit or wishes.current_unit)
-        wishes = replace(wishes, current=None, current_unit=None)
+    if wanted.column is not None:
+        index = _named(table, "column", wanted.column, times)
+    elif wanted.current is not None and (wanted.voltage or wanted.load):
+        index = _named(table, "current", wanted.current, times)
+        wanted = replace(wanted, unit=wanted.unit or wanted.current_unit)
+        wanted = replace(wanted, current=None, current_unit=None)
     else:
-        index = _only(table, defaults or _candidates(table, usable, wishes), "column", wishes.role)
-    main = Column(index, settle_unit(table, index, wishes.unit, "unit"))
+        index = _only(table, defaults or _candidates(table, usable, wanted), "column", wanted.role)
+    main = Column(index, _settle_unit(table, index, wanted.unit, "unit"))
     label, kind = table.label(index), main.unit.kind
-    given = [option for option in _GOES_WITH if getattr(wishes, option) is not None]
+    given = [option for option in _GOES_WITH if getattr(wanted, option) is not None]
     for option in given:
         if kind not in _GOES_WITH[option]:
             kinds = " or ".join(_GOES_WITH[option])
             raise InputError(f"{option} is set, but {label} is no {kinds}; leave {option} out.")
     if len(given) > 1 and given != ["current", "current_unit"]:
         raise InputError(f"Both {given[0]} and {given[1]} are set; keep one of them.")
-    if wishes.role == "packets" and (kind != "energy" or main.unit.area):
+    if wanted.role == "packets" and (kind != "energy" or main.unit.area):
         raise InputError(f"{label} is in {main.unit}, but a packet is an energy, such as J.")
     if kind == "current" and not given:
         remedy = "Set voltage to the fixed voltage at which it flowed"
-        if wishes.role != "load":
+        if wanted.role != "load":
             remedy += ", or load to the resistance that it flowed through"
-        if voltages := [at for at in usable if kind_of(table, at) == "voltage"]:
+        if voltages := [at for at in usable if _kind_of(table, at) == "voltage"]:
             remedy += f". If it goes with {table.listing(voltages)}, set column to that voltage "
             remedy += "and current to this column"
         raise InputError(f"{label} is a current, which alone gives no power. {remedy}.")
-    if kind != "voltage" or wishes.load is not None:
+    if kind != "voltage" or wanted.load is not None:
         return [main]
-    if wishes.current is not None:
-        other = _named(table, "current", wishes.current, times)
-    elif currents := [at for at in usable if at != index and kind_of(table, at) == "current"]:
+    if wanted.current is not None:
+        other = _named(table, "current", wanted.current, times)
+    elif currents := [at for at in usable if at != index and _kind_of(table, at) == "current"]:
         other = _only(table, currents, "current", "current")
         if len({_owner(table, index), _owner(table, other)} - {""}) > 1:
             raise InputError(
                 f"{label} and {table.label(other)} may be measured at different points. If their "
-                f"product is the {wishes.role}, set current to the second."
+                f"product is the {wanted.role}, set current to the second."
             )
     else:
         raise InputError(
             f"{label} is a voltage. Set load to the resistance that it was measured across, or "
             "current to the column of the current."
         )
-    current = Column(other, settle_unit(table, other, wishes.current_unit, "current_unit"))
+    current = Column(other, _settle_unit(table, other, wanted.current_unit, "current_unit"))
     if current.unit.kind != "current":
         raise InputError(f"{table.label(other)} is in {current.unit}; set current to a current.")
     return [main, current]
@@ -200,46 +200,46 @@ def _only(table: Table, found: list[int], option: str, what: str) -> int:
     return found[0]
 
 
-def _candidates(table: Table, usable: list[int], wishes: Wishes) -> list[int]:
-    units = {at: stated_unit(table, at) for at in usable}
+def _candidates(table: Table, usable: list[int], wanted: ColumnOptions) -> list[int]:
+    units = {at: _stated_unit(table, at) for at in usable}
     voltages, currents, lights = (
-        [at for at in usable if kind_of(table, at) == kind]
+        [at for at in usable if _kind_of(table, at) == kind]
         for kind in ("voltage", "current", "illuminance")
     )
     numeric = [at for at in usable if table.kinds[at] == "number"]
     numeric = [at for at in numeric if not is_bookkeeping(table, at)] or numeric
-    kind = wishes.unit.kind if wishes.unit else None
-    if wishes.luminous_efficacy or kind == "illuminance":
+    kind = wanted.unit.kind if wanted.unit else None
+    if wanted.luminous_efficacy or kind == "illuminance":
         return lights or numeric
-    if wishes.voltage or kind == "current":
+    if wanted.voltage or kind == "current":
         return currents or numeric
-    if wishes.load or wishes.current is not None or kind == "voltage":
-        taken = None if wishes.current is None else table.find("current", wishes.current)
-        alone = currents if wishes.load and not kind else []
+    if wanted.load or wanted.current is not None or kind == "voltage":
+        taken = None if wanted.current is None else table.find("current", wanted.current)
+        alone = currents if wanted.load and not kind else []
         return voltages or alone or [at for at in numeric if at != taken]
     likely = []
     for at, unit in units.items():
-        if wishes.role != "load" and _UNLIKELY.search(table.names[at].lower()):
+        if wanted.role != "load" and _UNLIKELY.search(table.names[at].lower()):
             continue
         if unit is not None:
-            if unit.kind == "energy" or (unit.kind == "power" and wishes.role != "packets"):
+            if unit.kind == "energy" or (unit.kind == "power" and wanted.role != "packets"):
                 likely.append(at)
-        elif _LIKELY.search(table.names[at].lower()) and not kind_of(table, at):
+        elif _LIKELY.search(table.names[at].lower()) and not _kind_of(table, at):
             other_unit = any(map(labels.looks_like_unit, table.stated(at)))
             if not other_unit and (table.kinds[at] != "text" or not numeric):
                 likely.append(at)
-    if wishes.area is not None:
+    if wanted.area is not None:
         likely = [at for at in likely if (unit := units[at]) is None or unit.area] or likely
     if likely == [0] and units[0] is None and is_ramp(table, 0):
         return numeric  # It may be the time, under a title such as "Power log, roof".
-    if wishes.role == "load":  # A node's log often has its harvest too.
+    if wanted.role == "load":  # A node's log often has its harvest too.
         drawn = [at for at in likely + currents if _DRAWN.search(table.names[at].lower())]
         likely = drawn or [at for at in likely if not _GAINED.search(table.names[at].lower())]
     if likely or kind:
         return likely or voltages or numeric
     if voltages and currents:
         return voltages
-    return (lights if wishes.area else []) or voltages + lights or currents or numeric
+    return (lights if wanted.area else []) or voltages + lights or currents or numeric
 
 
 def _is_flag(table: Table, index: int) -> bool:
@@ -253,7 +253,7 @@ def _is_flag(table: Table, index: int) -> bool:
     )
 
 
-def stated_unit(table: Table, index: int) -> Unit | None:
+def _stated_unit(table: Table, index: int) -> Unit | None:
     """Return the unit that a column's header gives, or else a column of units beside it."""
     beside = _beside(table, index) if table.kinds[index] == "number" else None
     return _file_unit(table, index)[0] or (
@@ -261,9 +261,9 @@ def stated_unit(table: Table, index: int) -> Unit | None:
     )
 
 
-def kind_of(table: Table, index: int) -> str | None:
+def _kind_of(table: Table, index: int) -> str | None:
     """Return what a column measures, such as "voltage", if its unit or its name says."""
-    unit = stated_unit(table, index)
+    unit = _stated_unit(table, index)
     return unit.kind if unit else labels.kind_in_name(table.names[index])
 
 
@@ -287,7 +287,7 @@ def _is_rating(table: Table, index: int, unit: Unit) -> bool:
     return not (shown and re.fullmatch("10*", f"{unit.factor:g}"))
 
 
-def settle_unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:
+def _settle_unit(table: Table, index: int, given: Unit | None, option: str) -> Unit:
     """Return a column's unit, from the file or from the `option` that the user has `given`."""
     label = table.label(index)
     if factor := labels.factor_in(table.heading(index)):
@@ -384,7 +384,7 @@ def _unit_beside(table: Table, index: int) -> Unit | None:
     return unit
 
 
-def read_power(rows: Rows, columns: list[Column], timeline: Timeline, how: Wishes) -> Array:
+def read_power(rows: Rows, columns: list[Column], timeline: Timeline, how: ColumnOptions) -> Array:
     """Return each row's power, W, in the order of time. It is NaN where a reading is missing."""
     table, main = rows.table, columns[0]
     unit, label = main.unit, table.label(main.index)
@@ -422,18 +422,16 @@ def read_power(rows: Rows, columns: list[Column], timeline: Timeline, how: Wishe
     return values * factor
 
 
-def read_energy(rows: Rows, main: Column, timeline: Timeline, how: Wishes) -> Array:
+def read_energy(rows: Rows, main: Column, timeline: Timeline, how: ColumnOptions) -> Array:
     """Return each row's energy, J, in the order of time. It is NaN where a reading is missing."""
     values, label = _readings(rows, main), rows.table.label(main.index)
-    if (values < 0).any():
-        quote = rows.table.cells(main.index).quote(int((values < 0).argmax()))
-        raise InputError(f"{quote}, but no packet is negative; mend it.")
+    rows.table.cells(main.index).refuse(values < 0, ", but no packet is negative; mend it.")
     share = "" if how.efficiency is None else f", at an efficiency of {how.efficiency:g}"
     rows.table.notes.append(f"The packets are {label}, in {main.unit}{share}.")
     return rows.in_order(timeline, values) * (how.efficiency or 1.0)
 
 
-def _factor(main: Column, label: str, how: Wishes) -> float:
+def _factor(main: Column, label: str, how: ColumnOptions) -> float:
     if main.unit.kind == "illuminance" and how.luminous_efficacy is None:
         raise InputError(
             f"{label} is light, and {main.unit.text!r} is not a unit of harvest until the kind of "
@@ -455,11 +453,9 @@ def _readings(rows: Rows, column: Column) -> Array:
     table, unit = rows.table, column.unit
     values = table.readings(column.index, rows.missing, decibels=unit.decibels)
     refuse_missing(table.cells(column.index), values, rows.gaps)
-    if (huge := values * unit.factor > 300 if unit.decibels else np.abs(values) > 1e30).any():
-        raise InputError(
-            f"{table.cells(column.index).quote(int(huge.argmax()))}, which no harvester gives. "
-            "Mend it, or set missing to it if it stands for no reading."
-        )
+    huge = values * unit.factor > 300 if unit.decibels else np.abs(values) > 1e30
+    remedy = "Mend it, or set missing to it if it stands for no reading."
+    table.cells(column.index).refuse(huge, f", which no harvester gives. {remedy}")
     return (10 ** (values * unit.factor / 10) if unit.decibels else values) * unit.scale
 
 

@@ -26,7 +26,7 @@ from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.times.timeline import Timeline, later, span
 
-REPEAT_WAYS = ("same", "first", "last", "mean", "sum")
+_REPEAT_WAYS = ("same", "first", "last", "mean", "sum")
 
 _MERGED = {
     "same": "and their readings, dropped",
@@ -36,7 +36,7 @@ _MERGED = {
     "sum": "added up",
 }
 
-GAP_WAYS = ("refuse", "zero", "hold", "linear")
+_GAP_WAYS = ("refuse", "zero", "hold", "linear")
 
 _FILLED = {
     "zero": "with zero",
@@ -59,8 +59,8 @@ class RowOptions(FileOptions):
     repeats: str = "same"
 
     def __post_init__(self) -> None:
-        checks.choice("gaps", self.gaps, GAP_WAYS)
-        checks.choice("repeats", self.repeats, REPEAT_WAYS)
+        checks.choice("gaps", self.gaps, _GAP_WAYS)
+        checks.choice("repeats", self.repeats, _REPEAT_WAYS)
         if self.max_gap is not None:
             checks.settle(self, max_gap=checks.number("max_gap", self.max_gap, "s", positive=True))
         checks.settle(self, step=self.clock.step)
@@ -160,7 +160,7 @@ class Rows:
         def values() -> list[Array]:
             return [table.readings(at, self.missing) for at in readings]
 
-        if found := find_repeats(times, values, way, amounts, refusal):
+        if found := _find_repeats(times, values, way, amounts, refusal):
             self._repeats, kept = found, found.kept
             seconds, place = seconds[kept], lambda row: table.place(int(kept[row]))
             table.notes.append(found.note)
@@ -201,7 +201,7 @@ class Rows:
         """Return edges in s and the values between them, with no gap and no NaN left."""
         # A meter has counted through a gap, so the power before it is the mean over it.
         way = "hold" if meter and self.gaps != "refuse" else self.gaps
-        return fill_gaps(timeline, values, way, self.table.notes, self._other_clock())
+        return _fill_gaps(timeline, values, way, self.table.notes, self._other_clock())
 
     def _other_clock(self, *, finer: bool = False) -> str:
         """Return a sentence that names the columns of the time, for a message about their order."""
@@ -243,7 +243,7 @@ class Repeats:
     Attributes:
         kept: The first row with each time, in the file's order.
         group: For each row, its place in `kept`.
-        way: One of `REPEAT_WAYS`.
+        way: One of `_REPEAT_WAYS`.
     """
 
     kept: NDArray[np.intp]
@@ -266,7 +266,7 @@ class Repeats:
         return groups.agg("first" if self.way == "same" else self.way).to_numpy()
 
 
-def find_repeats(
+def _find_repeats(
     times: Times,
     readings: Callable[[], list[Array]],
     way: str,
@@ -278,7 +278,7 @@ def find_repeats(
     Args:
         times: The rows' times.
         readings: Returns the columns that are read.
-        way: One of `REPEAT_WAYS`.
+        way: One of `_REPEAT_WAYS`.
         amounts: "energy" if the readings add up, or "packets" if equal ones are usual too.
         refusal: Makes the error for a row whose time repeats, from the remedy.
     """
@@ -338,14 +338,12 @@ def refuse_missing(cells: Cells, values: Array, way: str) -> None:
     lacking = np.isnan(values)
     if lacking.all():
         raise InputError(f"{cells.name} has no readings; choose another column.")
-    if lacking.any() and way == "refuse":
-        raise InputError(
-            f"{cells.quote(int(lacking.argmax()))}, so a reading is missing "
-            f"({lacking.sum():,} in all). Set gaps to 'zero', 'hold' or 'linear' to fill them."
-        )
+    if way == "refuse":
+        remedy = "Set gaps to 'zero', 'hold' or 'linear' to fill them."
+        cells.refuse(lacking, f", so a reading is missing ({lacking.sum():,} in all). {remedy}")
 
 
-def fill_gaps(
+def _fill_gaps(
     timeline: Timeline, power: Array, way: str, notes: list[str], clock: str
 ) -> tuple[Array, Array]:
     """Return edges in s and the power between them in W, with no gap and no NaN left.

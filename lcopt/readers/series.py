@@ -14,7 +14,7 @@ import pandas as pd
 
 from lcopt.errors import InputError
 from lcopt.readers.channel import choose_column, gains_in
-from lcopt.readers.power import Wishes, choose_columns, read_energy, read_power
+from lcopt.readers.power import ColumnOptions, choose_columns, read_energy, read_power
 from lcopt.readers.rows import RowOptions, Rows, refuse_missing
 from lcopt.readers.source import opened
 from lcopt.system import checks
@@ -111,7 +111,7 @@ def read_harvest(
         >>> lcopt.read_harvest(log, voltage=3.0)
         Trace(3 steps of 60 s, 1.26 J)
     """
-    wishes = Wishes.of(
+    wanted = ColumnOptions.of(
         column=column,
         unit=unit,
         current=current,
@@ -140,11 +140,11 @@ def read_harvest(
         where=where,
     )
     with opened(path, how, column, current, time) as source:
-        rows = Rows(source, how, several=wishes.several)
-        columns = choose_columns(rows.table, rows.columns.indices, rows.defaults, wishes)
+        rows = Rows(source, how, several=wanted.several)
+        columns = choose_columns(rows.table, rows.columns.indices, rows.defaults, wanted)
         indices = [each.index for each in columns]
-        timeline = rows.timeline(*indices, amounts=wishes.amounts(columns[0]))
-        power = read_power(rows, columns, timeline, wishes)
+        timeline = rows.timeline(*indices, amounts=wanted.amounts(columns[0]))
+        power = read_power(rows, columns, timeline, wanted)
         edges, power = rows.filled(timeline, power, meter=bool(cumulative))
         return on_equal_steps(edges, power, timeline.usual, how.step, timeline.start, rows.notes)
 
@@ -215,7 +215,7 @@ def read_load(
     The arguments are those of `read_harvest`, and times are taken as in `read_path_gain`.
     """
     how = RowOptions(**options)
-    wishes = Wishes.of(
+    wanted = ColumnOptions.of(
         role="load",
         column=column,
         unit=unit,
@@ -226,16 +226,16 @@ def read_load(
         negatives=negatives,
     )
     with opened(path, how, column, how.time) as source:
-        rows = Rows(source, how, several=wishes.several)
-        columns = choose_columns(rows.table, rows.columns.indices, [], wishes)
+        rows = Rows(source, how, several=wanted.several)
+        columns = choose_columns(rows.table, rows.columns.indices, [], wanted)
         if columns[0].unit.kind == "energy" and not rows.timed:
             raise InputError("The load is an energy, but the rows have no times; set step or time.")
         timeline = rows.timeline(
             *(each.index for each in columns),
-            amounts=wishes.amounts(columns[0]),
+            amounts=wanted.amounts(columns[0]),
             lone=None if rows.timed else 1.0,
         )
-        power = read_power(rows, columns, timeline, wishes)
+        power = read_power(rows, columns, timeline, wanted)
         return _series(rows, timeline, power, origin, meter=bool(cumulative))
 
 
@@ -255,16 +255,16 @@ def read_packets(
     give one packet for each of the link's frames.
     """
     how = RowOptions(**options, max_gap=1e30)
-    wishes = Wishes.of(role="packets", column=column, unit=unit, efficiency=efficiency)
+    wanted = ColumnOptions.of(role="packets", column=column, unit=unit, efficiency=efficiency)
     if how.gaps not in ("refuse", "zero"):
         raise InputError(f"gaps is {how.gaps!r}, but a missing packet can only be 'zero'.")
     with opened(path, how, column, how.time) as source:
-        rows = Rows(source, how, several=wishes.several)
-        main = choose_columns(rows.table, rows.columns.indices, [], wishes)[0]
+        rows = Rows(source, how, several=wanted.several)
+        main = choose_columns(rows.table, rows.columns.indices, [], wanted)[0]
         if how.step and rows.columns.indices and "count" not in rows.columns.parts:
             raise InputError("step is set, but the packets have times of their own; leave it out.")
         timeline = rows.timeline(main.index, amounts="packets", lone=1.0)
-        energy = np.nan_to_num(read_energy(rows, main, timeline, wishes))
+        energy = np.nan_to_num(read_energy(rows, main, timeline, wanted))
         if not rows.timed:
             return Packets(energy, end=end, notes=rows.notes)
         times = timeline.seconds + rows.origin

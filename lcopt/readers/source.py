@@ -152,18 +152,18 @@ def opened(path: Any, options: FileOptions, *columns: Any) -> Iterator[Source]:
 
 def _decode(source: Source) -> None:
     """Replace a file's bytes by its text or its columns."""
-    data, chose = unpack(source.data, source.sheet, source.notes)
+    data, chose = _unpack(source.data, source.sheet, source.notes)
     source.data, source.sheet = b"", None if chose else source.sheet
-    zipped = zip_kind(data) if data.startswith(ZIP) else None
-    of_arrays = zipped == "arrays" or data.startswith((NUMPY, MATLAB))
+    zipped = _zip_kind(data) if data.startswith(_ZIP) else None
+    of_arrays = zipped == "arrays" or data.startswith((_NUMPY, _MATLAB))
     if of_arrays and source.options.encoding is not None:
         raise InputError("encoding is set, but this file holds arrays and no text; leave it out.")
     if zipped == "workbook":
-        source.data, title = sheet_as_text(data, source.sheet)
+        source.data, title = _sheet_as_text(data, source.sheet)
         source.from_workbook, source.sheet = True, None
         source.notes.append(f"The sheet is {title!r}.")
     elif of_arrays:
-        source.frame = frame_of_arrays(data, source.sheet, source.names, source.notes)
+        source.frame = _frame_of_arrays(data, source.sheet, source.names, source.notes)
     else:
         words = [*source.names, *(value for each in source.where for value in each.values)]
         source.data, guessed = text.to_utf8(data, source.options.encoding, words)
@@ -173,7 +173,7 @@ def _decode(source: Source) -> None:
             source.notes.append(f"The text is not UTF-8, and is read as {guessed}.")
 
 
-GZIP, ZIP, NUMPY, MATLAB = b"\x1f\x8b", b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5"
+_GZIP, _ZIP, _NUMPY, _MATLAB = b"\x1f\x8b", b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5"
 #: An archive may hold another, as a zip of gzipped logs does, but no more.
 _MOST_LAYERS = 2
 #: Past this size, the content is measured before it is kept.
@@ -182,16 +182,16 @@ _BLOCK = 1 << 22
 _NO_TABLE = re.compile(r"(?:^|/)(?:\.|__MACOSX|readme|licen[cs]e)|\.(?:pdf|md|png|jpe?g)$|/$", re.I)
 
 
-def unpack(data: bytes, member: str | int | None, notes: list[str]) -> tuple[bytes, bool]:
+def _unpack(data: bytes, member: str | int | None, notes: list[str]) -> tuple[bytes, bool]:
     """Return what `data` holds if it is an archive, and whether `member` chose among its files.
 
     A workbook and a zip of numpy arrays are left as they are.
     """
     chose, layers = False, 0
-    while data.startswith(GZIP) or (data.startswith(ZIP) and zip_kind(data) == "archive"):
+    while data.startswith(_GZIP) or (data.startswith(_ZIP) and _zip_kind(data) == "archive"):
         if (layers := layers + 1) > _MOST_LAYERS:
             raise InputError(f"Archives are nested more than {_MOST_LAYERS} deep; unpack them.")
-        if data.startswith(GZIP):
+        if data.startswith(_GZIP):
             data = _gunzip(data)
             notes.append("The file is unpacked from gzip.")
         else:
@@ -203,9 +203,9 @@ def unpack(data: bytes, member: str | int | None, notes: list[str]) -> tuple[byt
     return data, chose
 
 
-def zip_kind(data: bytes) -> str:
+def _zip_kind(data: bytes) -> str:
     """Return whether a zip is a "workbook", numpy "arrays" or an "archive", once it is checked."""
-    with opened_zip(data) as archive:
+    with _opened_zip(data) as archive:
         parts, names = archive.infolist(), archive.namelist()
     if "lcopt.json" in names:
         raise InputError("This is a result that lcopt saved; open it with lcopt.load.")
@@ -222,24 +222,24 @@ def zip_kind(data: bytes) -> str:
 
 
 @contextmanager
-def opened_zip(data: bytes) -> Iterator[zipfile.ZipFile]:
+def _opened_zip(data: bytes) -> Iterator[zipfile.ZipFile]:
     """Yield a zip archive, and report any damage that reading it shows."""
     with _undamaged("zip archive or workbook"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         yield archive
 
 
-def read_within_limit(open_stream: Callable[[], Any]) -> bytes:
+def _read_within_limit(open_stream: Callable[[], Any]) -> bytes:
     """Return all that a stream unpacks to. One past the limit is refused in little memory."""
     blocks, size, lines, head = [], 0, 0, b""
     with open_stream() as stream:
         while block := stream.read(_BLOCK):
             head = head or block[:4096]
             size, lines = size + len(block), lines + (block.count(b"\n") or block.count(b"\r"))
-            check_size(size, nested.MOST_BYTES if nested.is_json(head) else None)
+            _check_size(size, nested.MOST_BYTES if nested.is_json(head) else None)
             blocks.append(block)
             if size > _KEPT_BYTES:
                 blocks.clear()
-                if not (head.startswith((GZIP, ZIP, NUMPY, MATLAB)) or nested.is_json(head)):
+                if not (head.startswith((_GZIP, _ZIP, _NUMPY, _MATLAB)) or nested.is_json(head)):
                     _check_lines(lines, size)
     if size <= _KEPT_BYTES:
         return b"".join(blocks)
@@ -247,7 +247,7 @@ def read_within_limit(open_stream: Callable[[], Any]) -> bytes:
         return bytes(stream.read(size))
 
 
-def check_size(size: int, limit: int | None = None) -> None:
+def _check_size(size: int, limit: int | None = None) -> None:
     """Refuse content of more bytes than `limit`, or than any file may have."""
     if size > (limit := min(limit or text.MOST_BYTES, text.MOST_BYTES)):
         raise _too_much(f"{limit / 1e6:,g} MB")
@@ -266,11 +266,11 @@ def _too_much(limit: str) -> InputError:
 
 def _gunzip(data: bytes) -> bytes:
     with _undamaged("gzip archive"):
-        return read_within_limit(lambda: gzip.GzipFile(fileobj=io.BytesIO(data)))
+        return _read_within_limit(lambda: gzip.GzipFile(fileobj=io.BytesIO(data)))
 
 
 def _unzip(data: bytes, member: str | int | None) -> tuple[bytes, str, bool]:
-    with opened_zip(data) as archive:
+    with _opened_zip(data) as archive:
         parts = [part for part in archive.infolist() if not _NO_TABLE.search(part.filename)]
         names = [part.filename for part in parts]
         found = [
@@ -288,12 +288,12 @@ def _unzip(data: bytes, member: str | int | None) -> tuple[bytes, str, bool]:
                 f"them.{'' if member is None else checks.suggest(str(member), names)}"
             )
         _check_parts(found)
-        return read_within_limit(lambda: archive.open(found[0])), found[0].filename, asked
+        return _read_within_limit(lambda: archive.open(found[0])), found[0].filename, asked
 
 
 def _check_parts(parts: list[zipfile.ZipInfo]) -> None:
     # zipfile stops at the size that a part declares, but unpacks other methods without a bound.
-    check_size(sum(part.file_size for part in parts))
+    _check_size(sum(part.file_size for part in parts))
     for part in parts:
         if part.flag_bits & 1 or part.compress_type not in (
             zipfile.ZIP_STORED,
@@ -316,7 +316,7 @@ def _undamaged(what: str) -> Iterator[None]:
         ) from error
 
 
-def sheet_as_text(data: bytes, sheet: str | int | None) -> tuple[bytes, str]:
+def _sheet_as_text(data: bytes, sheet: str | int | None) -> tuple[bytes, str]:
     """Return the UTF-8 text and the name of the chosen sheet, or of the only one with numbers."""
     import openpyxl
 
@@ -387,7 +387,7 @@ _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _LEADING = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _SPARSE: 6, _FUNCTION: 3}
 
 
-def frame_of_arrays(
+def _frame_of_arrays(
     data: bytes, sheet: Any, names: Sequence[str], notes: list[str]
 ) -> pd.DataFrame:
     """Return the arrays of one length as columns.
@@ -414,11 +414,11 @@ def frame_of_arrays(
 
 def _variables(data: bytes) -> dict[str, Any]:
     try:
-        if data.startswith(NUMPY):
+        if data.startswith(_NUMPY):
             return {"": _npy(data)}
-        if data.startswith(MATLAB):
+        if data.startswith(_MATLAB):
             return _mat(data)
-        with opened_zip(data) as archive:
+        with _opened_zip(data) as archive:
             return {name[:-4]: _npy(archive.read(name)) for name in archive.namelist()}
     except (InputError, MemoryError):
         raise
@@ -451,7 +451,7 @@ def _mat(data: bytes) -> dict[str, Any]:
     size = 0
     for packed in (body for kind, body in elements if kind == _PACKED):
         for block in _inflated(packed):
-            check_size(size := size + len(block))
+            _check_size(size := size + len(block))
     for kind, body in elements:
         whole = memoryview(b"".join(_inflated(body))) if kind == _PACKED else None
         for _, matrix in [(kind, body)] if whole is None else _elements(whole, order):

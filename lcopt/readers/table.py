@@ -49,7 +49,7 @@ from lcopt.system.checks import Array
 
 #: The most rows that are read: 47 years at one minute.
 MOST_ROWS = 25_000_000
-BLOCK_ROWS = 1 << 16
+_BLOCK_ROWS = 1 << 16
 
 
 @dataclass
@@ -163,7 +163,7 @@ class Table:
         """Return the first rows as a table of their own."""
         return replace(
             self,
-            fetch=lambda indices: {at: [as_block(self.sample[at])] for at in indices},
+            fetch=lambda indices: {at: [_as_block(self.sample[at])] for at in indices},
             notes=[],
             _loaded={},
         )
@@ -193,7 +193,7 @@ class Table:
         return blank_marks(values, marks, decibels=decibels)
 
 
-def without_suffixes(table: Table) -> Table:
+def _without_suffixes(table: Table) -> Table:
     """Return a table whose cells, if they are like "12.5 mW", have handed their unit to it."""
     suffixes = {at: unit for at, cells in enumerate(table.sample) if (unit := _suffix(cells))}
 
@@ -232,7 +232,7 @@ def join(columns: Sequence[list[str]]) -> list[str]:
     ]
 
 
-def as_block(cells: list[str]) -> str:
+def _as_block(cells: list[str]) -> str:
     """Join cells by line breaks, of which they then hold none themselves."""
     block = "\n".join(cells)
     if block.count("\n") >= len(cells):
@@ -318,7 +318,7 @@ def describe_conditions(where: Sequence[Condition]) -> str:
     )
 
 
-def no_match(where: Sequence[Condition], seen: Iterable[str]) -> InputError:
+def _no_match(where: Sequence[Condition], seen: Iterable[str]) -> InputError:
     """Return the error for conditions that no row meets. `seen` are cells that failed."""
     return InputError(
         f"There is no row where {describe_conditions(where)}. The rows have {_some(list(seen))} "
@@ -411,9 +411,9 @@ def table_of(
     columns = [frame.iloc[:, at] for at in range(len(names))]
 
     def fetch(indices: list[int]) -> dict[int, list[str]]:
-        starts = range(0, len(frame), BLOCK_ROWS)
+        starts = range(0, len(frame), _BLOCK_ROWS)
         return {
-            at: [as_block(_texts(columns[at].iloc[s : s + BLOCK_ROWS])) for s in starts]
+            at: [_as_block(_texts(columns[at].iloc[s : s + _BLOCK_ROWS])) for s in starts]
             for at in indices
         }
 
@@ -425,14 +425,14 @@ def table_of(
     hint, paths = None if commas else ".", frame.attrs.get("paths", names)
     table = Table(names, units, sample, fetch, place, [], decimal, hint, paths=paths, zone=zone)
     if not where:
-        return without_suffixes(table)
+        return _without_suffixes(table)
     kept = np.ones(len(frame), bool)
     for condition in where:
         cells = pd.Series(list(table.cells(table.find("where", condition.column)))).str.strip()
         seen = cells[kept].unique()
         kept &= cells.isin(list(filter(condition.holds, seen))).to_numpy()
         if not kept.any():
-            raise no_match(where, seen[:9])
+            raise _no_match(where, seen[:9])
     rows = np.flatnonzero(kept)
     return table_of(frame.iloc[rows], decimal, place=lambda row: place(int(rows[row])))
 
@@ -496,7 +496,7 @@ def _only_rows(data: bytes, layout: Layout, where: Sequence[Condition]) -> tuple
         elif len(seen) < 9:
             seen[failed] = None
     if not matches:
-        raise no_match(where, seen)
+        raise _no_match(where, seen)
     return b"".join(kept), lines
 
 
@@ -506,7 +506,7 @@ def _table(data: bytes, layout: Layout, decimal: str | None, lines: Sequence[int
     legend = from_legend(layout.names, around)
     units = [unit or other for unit, other in zip(layout.units, legend, strict=True)]
     table = Table(layout.names, units, layout.sample, body.fetch, body.place, [], decimal)
-    table = without_suffixes(table)
+    table = _without_suffixes(table)
     values = (cell for column in table.sample for cell in column if is_number(cell))
     hint = decimal_shown(values)
     if hint is None and layout.separator == "," and b'"' not in data:
@@ -581,12 +581,12 @@ class _Body:
                 na_filter=False,
                 skip_blank_lines=False,
                 skipinitialspace=True,
-                chunksize=BLOCK_ROWS,
+                chunksize=_BLOCK_ROWS,
             ) as chunks:
                 for chunk in chunks:
                     self._check_width(chunk, done)
                     for cell in wanted:
-                        blocks[cell].append(as_block(chunk[str(cell)].tolist()))
+                        blocks[cell].append(_as_block(chunk[str(cell)].tolist()))
                     done += len(chunk)
         except pd.errors.ParserError as error:
             raise InputError(

@@ -115,10 +115,9 @@ def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Time
 
 def _with_fractions(table: Table, index: int, size: float, times: Times) -> Times:
     extra = _numbers(table, index) * size
-    if (wrong := (extra < 0) | (extra >= 1)).any():
-        remedy = "Set time_unit to its unit, such as 'ms'" if size == 1 else "Mend it"
-        quote = table.cells(index).quote(int(wrong.argmax()))
-        raise InputError(f"{quote}, which is no part of a second. {remedy}.")
+    remedy = "Set time_unit to its unit, such as 'ms'" if size == 1 else "Mend it"
+    why = f", which is no part of a second. {remedy}."
+    table.cells(index).refuse((extra < 0) | (extra >= 1), why)
     table.notes.append(f"Parts of a second come from {table.label(index)}.")
     start = times.start and later(times.start, extra[0])
     return Times(np.round(times.seconds + extra - extra[0], 9), start, times.origin + extra[0])
@@ -137,11 +136,11 @@ def _whole_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Ti
     if columns.zone is not None:
         found.set_zones(slice(None), list(table.cells(columns.zone)))
     for part in sorted(parts.keys() & {"minute", "second"}):
-        if (wrong := (parts[part] < 0) | (parts[part] >= 61)).any():
-            raise InputError(
-                f"{table.cells(columns.parts[part]).quote(int(wrong.argmax()))}, which is no "
-                f"{part} of a clock. Set time to the column or columns that hold the time."
-            )
+        table.cells(columns.parts[part]).refuse(
+            (parts[part] < 0) | (parts[part] >= 61),
+            f", which is no {part} of a clock. Set time to the column or columns that hold the "
+            "time.",
+        )
     if "hour" in parts:
         found.clock += _time_of_day(table, columns, parts, options.unit)
     shown = columns.text or sorted(columns.parts.values())
@@ -150,9 +149,9 @@ def _whole_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Ti
         return table.cells(*shown).quote(row)
 
     if "serial" in parts:
-        if (odd := (parts["serial"] < 2e4) | (parts["serial"] > 6e4)).any():
-            cell = table.cells(columns.parts["serial"]).quote(int(odd.argmax()))
-            raise InputError(f"{cell}, which is no date. Mend it, or set time to other columns.")
+        odd = (parts["serial"] < 2e4) | (parts["serial"] > 6e4)
+        why = ", which is no date. Mend it, or set time to other columns."
+        table.cells(columns.parts["serial"]).refuse(odd, why)
         found.date[0], found.date[1:] = 1970, 1
         found.clock += (parts["serial"].astype(np.int64) - _EXCEL_1970) * DAY
     if not found.date.any() and not _set_date(found, parts):
@@ -176,9 +175,8 @@ def _as_one(table: Table, columns: list[int]) -> Cells:
 
 def _numbers(table: Table, index: int) -> Array:
     values = table.numbers(index)
-    if (lacking := ~(np.abs(values) < 1e20)).any():
-        quote = table.cells(index).quote(int(lacking.argmax()))
-        raise InputError(f"{quote}; give every row a time, or delete the row.")
+    why = "; give every row a time, or delete the row."
+    table.cells(index).refuse(~(np.abs(values) < 1e20), why)
     return values
 
 
@@ -238,11 +236,8 @@ def _time_of_day(
         wrong = (minute > 59) | (second >= 60) | (hour > 24) | (value < 0)
         wrong |= unit not in ("hhmm", "hhmmss")
         table.notes.append(f"{table.label(index)} is read as {str(unit).upper()}.")
-    if wrong.any():
-        raise InputError(
-            f"{table.cells(index).quote(int(wrong.argmax()))}, which is not clear as a time of "
-            "day. Set time_unit to 'h', 'min', 's', 'hhmm' or 'hhmmss'."
-        )
+    remedy = "Set time_unit to 'h', 'min', 's', 'hhmm' or 'hhmmss'."
+    table.cells(index).refuse(wrong, f", which is not clear as a time of day. {remedy}")
     return np.rint(seconds * 1e6).astype(np.int64) * 1000
 
 

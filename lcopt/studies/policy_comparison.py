@@ -10,7 +10,7 @@ from lcopt.errors import InfeasibleError, InputError
 from lcopt.offline import solve
 from lcopt.online.bellman import aligned
 from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, build_policy
-from lcopt.online.comparison import OFFLINE, Comparison, Score, monte_carlo
+from lcopt.online.comparison import OFFLINE, Comparison, Score, comparison_of, monte_carlo
 from lcopt.online.decisions import naming_policy
 from lcopt.online.laws import DAY, HarvestModel, fit_law
 from lcopt.online.node import Constraints, Node
@@ -122,4 +122,4 @@ def compare_policies(
     except InfeasibleError as error:
         scores[OFFLINE], infeasible = [Score(math.nan)], str(error)
     values = instance.packets if isinstance(source, Packets) else instance.harvest
-    return Compared(Comparison._of(node, values[None], scores, 0.95), law, infeasible)
+    return Compared(comparison_of(node, values[None], scores, 0.95), law, infeasible)

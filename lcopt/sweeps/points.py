@@ -10,7 +10,7 @@ from typing import Any
 from lcopt.errors import InfeasibleError, InputError, UncertifiedWarning
 from lcopt.fast.method import warm_up
 from lcopt.offline import solve
-from lcopt.online.laws import HarvestModel
+from lcopt.online.laws import HarvestModel, outline
 from lcopt.sweeps.grid import Grid
 from lcopt.system.harvest import Trace
 from lcopt.system.instance import Instance
@@ -135,7 +135,7 @@ class Runner:
         """Return the link and the scaled harvest on the same frames, and any scaled model."""
         harvest, law = self._grid.harvest, None
         if isinstance(harvest, HarvestModel):
-            law, step = harvest.scaled(scale), harvest._step
+            law, step = harvest.scaled(scale), outline(harvest).step
             if link.frame_length is None:
                 link = dataclasses.replace(link, frame_length=step or 1.0)
             harvest = harvest.sample(self._grid.frames, seed=seed)
