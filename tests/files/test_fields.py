@@ -11,7 +11,6 @@ import pytest
 import lcopt
 from lcopt.cli.main import main
 from lcopt.files.records import link_from_record, link_to_record
-from lcopt.files.saved import read_container
 from lcopt.files.scenario import write_scenario
 from lcopt.system.link import QUANTITIES
 from tests import frozen
@@ -52,7 +51,7 @@ def test_it_survives_saving(tmp_path, field, value):
     solution.save(tmp_path / "s")
     loaded = lcopt.load(tmp_path / "s")
     assert loaded.link == link != BASE
-    assert read_container(tmp_path / "s").version == version(field, value)
+    assert frozen.version_of(tmp_path / "s") == version(field, value)
     assert lcopt.verify(loaded.link, loaded.harvest, loaded.schedule, loaded.prices).gap <= 1e-6
 
 
@@ -113,7 +112,7 @@ def test_a_solution_keeps_its_ready_made_rules_and_names_a_users_own(tmp_path):
     solution = lcopt.solve(BASE, HARVEST, constraints=rules | mine, objective=aim, free_start=True)
     solution.save(tmp_path / "s")
     loaded = lcopt.load(tmp_path / "s")
-    assert read_container(tmp_path / "s").version == 1
+    assert frozen.version_of(tmp_path / "s") == 1
     assert {name: loaded.constraints[name] for name in rules} == rules
     assert (loaded.objective_function, loaded.free_start) == (aim, True)
     with pytest.raises(lcopt.InputError, match="does not hold the rule 'mine'"):

@@ -10,7 +10,6 @@ import pytest
 
 import lcopt
 from lcopt.cli.main import main
-from lcopt.files.saved import read_container
 from tests import frozen
 from tests.instances import DATA
 
@@ -82,7 +81,7 @@ def test_a_policy_of_version_1_decides_as_it_did():
 
 def test_the_solution_of_version_2_opens_and_is_proven_again():
     loaded, (link, packets) = lcopt.load(DATA / "solution-v2.lcopt"), frozen.real_node()
-    assert read_container(DATA / "solution-v2.lcopt").version == 2
+    assert frozen.version_of(DATA / "solution-v2.lcopt") == 2
     assert loaded.link == dataclasses.replace(
         link, frame_length=[1, 3, 2, 3], path_gain=[1, 2 / 3, 0, 5 / 3]
     )

@@ -1,7 +1,9 @@
 """The stationary policy with its saved and tabulated forms, and the receding horizon."""
 
+import json
 import math
 import pickle
+import zipfile
 from datetime import datetime
 
 import numpy as np
@@ -9,7 +11,6 @@ import pandas as pd
 import pytest
 
 import lcopt
-from lcopt.files.saved import read_container, write_container
 from lcopt.online.catalogue import build_policy
 from lcopt.policies import (
     Optimal,
@@ -104,8 +105,13 @@ def test_the_frozen_policy_still_opens():
     ],
 )
 def test_a_newer_or_damaged_policy_is_refused(version, change, words, tmp_path):
-    saved = read_container(DATA / "policy-v1.lcopt")
-    write_container(tmp_path / "p", "policy", version, saved.header, {**saved.arrays, **change})
+    with np.load(DATA / "policy-v1.lcopt") as saved:
+        arrays = dict(saved) | change
+    header = json.loads(arrays.pop("lcopt.json")) | {"format": version}
+    with (tmp_path / "p").open("wb") as file:
+        np.savez(file, **arrays)
+    with zipfile.ZipFile(tmp_path / "p", "a") as archive:
+        archive.writestr("lcopt.json", json.dumps(header))
     with pytest.raises(lcopt.InputError, match=words):
         lcopt.load(tmp_path / "p")
 

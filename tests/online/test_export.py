@@ -90,7 +90,7 @@ def test_the_regulated_sensors_header_runs_a_year_without_a_violation(tmp_path):
     report = lcopt.verify(NODE, year(), schedule, np.ones(8760), constraints=limits)
     assert report.violations == ()
     assert size == header.bytes <= 16_000
-    lost = 1 - report.bits / header.table._policy_bits
+    lost = 1 - report.bits / lcopt.simulate(NODE, policy, year(), limits).bits
     assert lost == pytest.approx(header.loss, abs=1e-4)
     assert lost < 0.02
     code = re.sub(r"/\*.*?\*/", "", header.path.read_text(), flags=re.DOTALL)
@@ -111,11 +111,10 @@ def test_a_header_of_any_node_is_its_rounded_table_and_is_legal(seed, tmp_path):
     table = policy.lookup_table(levels=6, harvest=harvest)
     header = table.to_c(tmp_path / "policy.h")
     other = np.resize(values_of(harvest), 40) * np.random.default_rng(seed).lognormal(0, 1, 40)
-    run = lcopt.simulate(
-        link, header.table, type(harvest)(other) if law._packets else other, limits
-    )
+    packets = isinstance(law, lcopt.RandomPackets)
+    run = lcopt.simulate(link, header.table, type(harvest)(other) if packets else other, limits)
     opening = np.exp(-link.battery.leakage * link.frame_length) * run.schedule.level[:-1]
-    opening = np.clip(opening + law._packets * other, 0, link.battery.capacity)
+    opening = np.clip(opening + packets * other, 0, link.battery.capacity)
     used = list(header.layers) if link.strategy == "ltm" else [0]
     with firmware(tmp_path) as (_, lookup):
         for frame, (arrival, level) in enumerate(zip(other, opening, strict=True)):

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 import lcopt
 from lcopt import rules
-from lcopt.files.saved import read_container
 from lcopt.policies import Greedy, MeanValue, Optimal, RecedingHorizon, Stationary, persistence
+from tests import frozen
 from tests.instances import DATA, paper_link
 
 #: One state and no losses, so that P mW sends log2(1 + P) Mbit/s.
@@ -224,7 +224,7 @@ def test_a_policy_with_rules_is_saved_whole(tmp_path):
 )
 def test_only_what_is_new_needs_the_new_format(link, limits, version, tmp_path):
     Stationary(link, LAW, levels=5, constraints=limits).save(tmp_path / "p")
-    assert read_container(tmp_path / "p").version == version
+    assert frozen.version_of(tmp_path / "p") == version
 
 
 @pytest.mark.parametrize("harvest", [[0.1, *[0] * 6, 0.05], lcopt.Packets(LAW.sample(900))])

@@ -237,11 +237,9 @@ def test_the_regulated_sensor_over_a_year(limits, best, share, missed):
     """Each week is run by a policy that was fitted to the weeks before and after it."""
     even, odd = (Stationary(NODE, lcopt.MarkovHarvest.fit(h), constraints=limits) for h in halves())
 
-    class Alternating(Stationary):
-        def _decide(self, moment, *state):
-            return (even if moment.frame // 168 % 2 else odd)._decide(moment, *state)
+    def policy(seen):
+        return (even if seen.frame // 168 % 2 else odd)(seen)
 
-    policy = Alternating(NODE, even.law, levels=2, constraints=limits)
     run = lcopt.simulate(NODE, policy, year(), limits)
     assert share * best <= run.bits <= best
     assert run.unserved_energy == 0
