@@ -219,17 +219,9 @@ class HarvestDistribution(HarvestModel):
         least = None if self._least is None else self._least * factor
         return HarvestDistribution(values, self.probabilities)._measured(least)
 
-    @property
-    def _powers(self) -> Array:
-        return self.values[None]
-
-    @property
-    def _onward(self) -> Array:
-        return self.probabilities[None, None]
-
-    @property
-    def _shares(self) -> Array:
-        return self.probabilities[None]
+    _powers = property(lambda self: self.values[None])
+    _onward = property(lambda self: self.probabilities[None, None])
+    _shares = property(lambda self: self.probabilities[None])
 
     def _outlook(self, slot: int, harvest: Array) -> Indices:
         return np.zeros(harvest.size, dtype=np.intp)
@@ -462,17 +454,9 @@ class MarkovHarvest(HarvestModel):
             values, moves, step=self.step, start=start, utc_offset=self.utc_offset
         )._measured(least)
 
-    @property
-    def _powers(self) -> Array:
-        return self.values
-
-    @property
-    def _onward(self) -> Array:
-        return self.transitions
-
-    @property
-    def _step(self) -> float | None:
-        return self.step
+    _powers = property(lambda self: self.values)
+    _onward = property(lambda self: self.transitions)
+    _step = property(lambda self: self.step)
 
     @property
     def _clock(self) -> Clock | None:

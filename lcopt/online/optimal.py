@@ -147,8 +147,8 @@ class Optimal(BatchPolicy):
     def _recurse(self, solver: FrameSolver, allowed: float) -> tuple[list[Worth], float, float]:
         """Return each frame's W, the expected value and its error, for `allowed` bits a table."""
         law, node, battery = self.law, self._node, self.link.battery
-        rises = [most_rise(self.link, node.at(k), law) for k in range(self._distinct_frames)]
-        rise = max(rises)
+        distinct = self.frames if node.varying else 1
+        rise = max(most_rise(self.link, node.at(k), law) for k in range(distinct))
         worths, error = [Worth.nothing(law._onward.shape[1])], 0.0
         for frame in range(self.frames - 1, 0, -1):
             slot, floor = frame % law._slots, node.at(frame - 1).reserve
@@ -173,10 +173,6 @@ class Optimal(BatchPolicy):
         level, rows = np.full(arrival.size, battery.initial), law._outlook(0, arrival)
         first = optimum_from(solver, node.at(0), law._packets, arrival, level, worths[-1], rows)
         return worths[::-1], float(law._shares[0] @ first.total), error
-
-    @property
-    def _distinct_frames(self) -> int:
-        return self.frames if self._node.varying else 1
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
         if moment.frame >= self.frames:

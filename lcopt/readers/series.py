@@ -111,34 +111,9 @@ def read_harvest(
         >>> lcopt.read_harvest(log, voltage=3.0)
         Trace(3 steps of 60 s, 1.26 J)
     """
-    wanted = ColumnOptions.of(
-        column=column,
-        unit=unit,
-        current=current,
-        current_unit=current_unit,
-        load=load,
-        voltage=voltage,
-        luminous_efficacy=luminous_efficacy,
-        area=area,
-        efficiency=efficiency,
-        cumulative=cumulative,
-        negatives=negatives,
-    )
-    how = RowOptions(
-        step=step,
-        time=time,
-        time_unit=time_unit,
-        date_order=date_order,
-        timezone=timezone,
-        gaps=gaps,
-        max_gap=max_gap,
-        repeats=repeats,
-        missing=missing,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
-        where=where,
-    )
+    given = dict(locals())
+    wanted = ColumnOptions.of(**_fields_in(given, ColumnOptions))
+    how = RowOptions(**_fields_in(given, RowOptions))
     with opened(path, how, column, current, time) as source:
         rows = Rows(source, how, several=wanted.several)
         columns = choose_columns(rows.table, rows.columns.indices, rows.defaults, wanted)
@@ -159,8 +134,7 @@ def keywords(reader: Callable[..., Any]) -> list[str]:
 
 def start_of(path: PathLike, **options: Any) -> float:
     """Return when the harvest that these options read starts, s, on a clock without dates."""
-    shared = {field.name for field in dataclasses.fields(RowOptions)}
-    how = RowOptions(**{name: options[name] for name in shared & options.keys()})
+    how = RowOptions(**_fields_in(options, RowOptions))
     with opened(path, how, options.get("column"), how.time) as source:
         return Rows(source, how, several=options.get("column") in (2, "2")).origin
 
@@ -214,17 +188,8 @@ def read_load(
 
     The arguments are those of `read_harvest`, and times are taken as in `read_path_gain`.
     """
-    how = RowOptions(**options)
-    wanted = ColumnOptions.of(
-        role="load",
-        column=column,
-        unit=unit,
-        voltage=voltage,
-        current=current,
-        current_unit=current_unit,
-        cumulative=cumulative,
-        negatives=negatives,
-    )
+    given, how = dict(locals()), RowOptions(**options)
+    wanted = ColumnOptions.of(role="load", **_fields_in(given, ColumnOptions))
     with opened(path, how, column, how.time) as source:
         rows = Rows(source, how, several=wanted.several)
         columns = choose_columns(rows.table, rows.columns.indices, [], wanted)
@@ -269,6 +234,11 @@ def read_packets(
             return Packets(energy, end=end, notes=rows.notes)
         times = timeline.seconds + rows.origin
         return Packets(energy, times, _end(rows, timeline, end), timeline.start, rows.notes)
+
+
+def _fields_in(given: Mapping[str, Any], kind: type) -> dict[str, Any]:
+    """Return those of the `given` arguments that are fields of the dataclass `kind`."""
+    return {each.name: given[each.name] for each in dataclasses.fields(kind) if each.name in given}
 
 
 def _series(
