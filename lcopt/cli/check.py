@@ -13,9 +13,7 @@ from lcopt.cli import flags
 from lcopt.cli.flags import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
-from lcopt.files.atomic import make_folder
 from lcopt.files.scenario import read_scenario, write_scenario
-from lcopt.files.spreadsheet import write_csv
 from lcopt.kernels.instance import Instance
 from lcopt.offline import METHODS
 from lcopt.studies.cross_validation import (
@@ -26,6 +24,7 @@ from lcopt.studies.cross_validation import (
     cross_validate,
 )
 from lcopt.studies.trials import percent
+from lcopt.write import make_folder, write_csv
 
 
 def add_check(parser: argparse.ArgumentParser) -> None:

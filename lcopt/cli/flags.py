@@ -16,15 +16,13 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike, check_targets
-from lcopt.files.spreadsheet import check_csv
-from lcopt.files.units import quantity
 from lcopt.system import checks
+from lcopt.units import quantity
+from lcopt.write import PathLike, check_csv, check_targets
 
 if TYPE_CHECKING:
     from lcopt.files.scenario import Scenario
-    from lcopt.online.observation import Observation
-    from lcopt.online.policy import Policy
+    from lcopt.online.policy import Observation, Policy
 
 #: Each keyword's placeholder and help.
 _HARVEST_FLAGS = {

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from lcopt.files.units import prefix
 from lcopt.kernels.instance import Instance
 from lcopt.results.energy import energy_uses
 from lcopt.results.solution import Solution
@@ -25,6 +24,7 @@ from lcopt.system.harvest import describe_length
 from lcopt.system.packets import Packets
 from lcopt.system.per_frame import PerFrame
 from lcopt.times.timeline import span
+from lcopt.units import prefix
 
 _KEYS = (
     "bits",

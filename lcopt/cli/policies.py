@@ -9,16 +9,16 @@ from lcopt.cli import flags
 from lcopt.cli.output import print_fields, print_json, rule_fields, with_prefix
 from lcopt.errors import InputError
 from lcopt.files.c_header import checked_name
-from lcopt.files.spreadsheet import write_csv
 from lcopt.kernels.instance import Instance
-from lcopt.online.bellman import unchanging
+from lcopt.online.bellman import stationary_node
 from lcopt.online.catalogue import POLICY_NAMES, build_policy
 from lcopt.online.comparison import Score
-from lcopt.online.harvest_models import HarvestModel
+from lcopt.online.laws import HarvestModel, outline
 from lcopt.online.lookup import LookupTable
 from lcopt.online.simulator import simulate
 from lcopt.studies.policy_comparison import compare_policies, law_for
 from lcopt.system import checks
+from lcopt.write import write_csv
 
 _ABOVE = "A share is above 100% only because that policy falls short where the optimum may not."
 
@@ -171,7 +171,7 @@ def run_export(args: argparse.Namespace) -> int:
         return 0
     source = args.saved or args.fit or "the harvest itself"
     symbols = {
-        "harvest": "J" if table.law._packets else "W",
+        "harvest": "J" if outline(table.law).packets else "W",
         "level": "J",
         "time": "s",
         "power": "W",
@@ -199,7 +199,7 @@ def _table(args: argparse.Namespace, setting: flags.Setting) -> LookupTable:
     link, source, rules = instance.link, instance.source, setting.rules
     policy: Any = None if args.saved is None else flags.saved_policy(args.saved)
     law = law_for(instance, setting.history) if policy is None else policy.law
-    unchanging(link, law, rules, "A lookup table")
+    stationary_node(link, law, rules, "A lookup table")
     if ":" in args.policy:
         policy = flags.own_policy(args.policy)
     elif policy is None:
@@ -213,11 +213,11 @@ def _table(args: argparse.Namespace, setting: flags.Setting) -> LookupTable:
 
 def _describe_law(law: HarvestModel) -> str:
     """Return a model of the harvest in a few words."""
-    slots, outlooks, states = law._onward.shape
+    slots, outlooks, states = outline(law).transitions.shape
     kind = f"independent frames with {states} value{'s' * (states > 1)}"
     if outlooks > 1 or slots > 1:
         kind = f"a chain of {states} states" + f" in {slots:,} slots" * (slots > 1)
-    return f"{kind}, mean {with_prefix(law.mean, 'J' if law._packets else 'W')}"
+    return f"{kind}, mean {with_prefix(law.mean, 'J' if outline(law).packets else 'W')}"
 
 
 def _describe_shortfalls(score: Any) -> list[str]:

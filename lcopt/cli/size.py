@@ -7,14 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any, NamedTuple
 
+from lcopt import units
 from lcopt.cli import flags
 from lcopt.cli.output import print_fields, print_json, rule_fields, with_prefix
 from lcopt.errors import InputError
-from lcopt.files import units
-from lcopt.files.datasheet import Voltages
 from lcopt.files.scenario import Scenario, ScenarioFile
-from lcopt.files.scenario_battery import read_voltages
-from lcopt.files.spreadsheet import write_csv
+from lcopt.files.scenario_battery import Voltages, read_voltages
 from lcopt.kernels.instance import Instance
 from lcopt.online.catalogue import POLICY_NAMES
 from lcopt.results.solution import Solution
@@ -22,6 +20,7 @@ from lcopt.sizing.request import size
 from lcopt.sizing.result import Size
 from lcopt.sizing.tradeoff import TradeOff, trade_off
 from lcopt.times.timeline import span
+from lcopt.write import write_csv
 
 _QUANTITIES = ("capacity", "area", "harvest_scale", "time", "trade_off")
 

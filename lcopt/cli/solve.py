@@ -4,13 +4,12 @@ import argparse
 import shlex
 from importlib.resources import files
 
+from lcopt import units
 from lcopt.cli import flags
 from lcopt.cli.output import print_fields, print_json, solution_fields, solution_record
 from lcopt.errors import InputError
-from lcopt.files import units
-from lcopt.files.atomic import check_target, replacing
-from lcopt.files.spreadsheet import write_csv
 from lcopt.offline import METHODS
+from lcopt.write import check_target, replacing, write_csv
 
 
 def add_init(parser: argparse.ArgumentParser) -> None:

@@ -6,11 +6,11 @@ from lcopt.cli import flags
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
 from lcopt.files.scenario import ScenarioFile
-from lcopt.files.spreadsheet import write_csv
 from lcopt.offline import METHODS
 from lcopt.online.catalogue import POLICY_NAMES
 from lcopt.sweeps.run import plot_sweep, sweep
 from lcopt.sweeps.scenario import parse_vary, sweep_arguments
+from lcopt.write import write_csv
 
 _MOST_ROWS = 60
 

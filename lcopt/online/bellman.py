@@ -2,19 +2,27 @@
 
 import dataclasses
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from lcopt.errors import InputError, UnsupportedError
 from lcopt.kernels.instance import Instance
-from lcopt.online.clock import DAY, frames_in
 from lcopt.online.decisions import Optimum, idle_flow, opened
-from lcopt.online.frame import FrameSolver, Rows
-from lcopt.online.harvest_models import HarvestModel, checked_law
+from lcopt.online.frame import FrameSolver
+from lcopt.online.laws import (
+    DAY,
+    Clock,
+    HarvestModel,
+    MarkovHarvest,
+    RandomPackets,
+    checked_law,
+    frames_in,
+)
 from lcopt.online.node import Conditions, Constraints, Node
 from lcopt.online.policy import Moment
-from lcopt.online.worth import Worth
+from lcopt.online.worth import Indices, Worth
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace, describe_length
 from lcopt.system.link import Link
@@ -22,8 +30,19 @@ from lcopt.system.link import Link
 #: A larger battery is planned as if it held this many cycles of the best harvest.
 _MOST_CYCLES = 1000
 
+_NAIVE_LAW = (
+    "The harvest has a time zone but the policy's law has none, so the law is taken to be in the "
+    "harvest's. If it is not, the policy mistakes the time of day. Fit the law to a trace with a "
+    "zone, give it a utc_offset, or give the harvest in the law's local time with no zone."
+)
+_NAIVE_HARVEST = (
+    "The policy's law has a time zone but the harvest has none, so the harvest is taken to be in "
+    "the law's. If it is not, the policy mistakes the time of day. Give the harvest its zone, as "
+    "with .tz_localize or the reader's timezone."
+)
 
-def settled(
+
+def node_for(
     link: Link, law: HarvestModel, constraints: Constraints = None, frames: int | None = None
 ) -> Node:
     """Return the node with a frame length: its own, else the law's, else 1 s.
@@ -31,7 +50,7 @@ def settled(
     With `frames`, values by frame must be that many, and series in time are averaged over that
     many frames from the start of the first series.
     """
-    node, step = Node(link, constraints), checked_law(law)._clock[0]
+    node, step = Node(link, constraints), checked_law(law)._step
     length = link.frame_length
     if length is None:
         link = dataclasses.replace(link, frame_length=step or 1.0)
@@ -48,9 +67,9 @@ def settled(
     return Node(link, constraints)
 
 
-def unchanging(link: Link, law: HarvestModel, constraints: Constraints, user: str) -> Node:
-    """Return the `settled` node, or refuse for `user` what changes from frame to frame."""
-    node = settled(link, law, constraints)
+def stationary_node(link: Link, law: HarvestModel, constraints: Constraints, user: str) -> Node:
+    """Return the result of `node_for`, or refuse for `user` what changes from frame to frame."""
+    node = node_for(link, law, constraints)
     if names := [*node.varying, *node.unsettled]:
         raise UnsupportedError(
             f"{user} serves an endless horizon, so {' and '.join(names)} cannot change by frame; "
@@ -64,6 +83,11 @@ def most_rise(link: Link, now: Conditions, law: HarvestModel) -> float:
     if law._packets:
         return float(law._powers.max())
     return max(now.length * float(idle_flow(link, now, law._powers.max(axis=1)).max()), 0.0)
+
+
+def frame_energy(link: Link, now: Conditions, law: HarvestModel) -> float:
+    """Return the scale of what one frame gains or needs, J, by which a decision is judged."""
+    return max(most_rise(link, now, law), now.length * (now.load + now.circuit_power))
 
 
 def highest_level(link: Link, now: Conditions, law: HarvestModel) -> float:
@@ -83,7 +107,8 @@ def level_scale(now: Conditions, rise: float) -> float:
 def slot_of(now: Conditions, law: HarvestModel, moment: Moment) -> int:
     """Return the slot of a moment: by the clock if the law and the trace have one, else by count.
 
-    `now` is what the policy planned for.
+    Clocks in two time zones are converted. One with no zone is taken to be in the other's, with
+    a warning. `now` is what the policy planned for.
     """
     length, found = now.length, moment.node.at(moment.frame).length
     if moment.node.link.frame_length is not None and not math.isclose(found, length, rel_tol=1e-9):
@@ -91,13 +116,18 @@ def slot_of(now: Conditions, law: HarvestModel, moment: Moment) -> int:
             f"The policy planned for frames of {length:g} s, but these last {found:g} s; "
             f"build it for a link with frame_length={found:g}."
         )
-    start = law._clock[1]
-    if start is None or moment.time_of_day is None or not frames_in(DAY, law._slots * length):
+    start, clock = law._clock, moment.clock
+    if start is None or clock is None or not frames_in(DAY, law._slots * length):
         return moment.frame % law._slots
-    return math.floor((moment.time_of_day - start) % DAY / length + 0.5 + 1e-6) % law._slots
+    one_zone = (start.utc_offset is None) != (clock.utc_offset is None)
+    if one_zone and moment.frame == 0 and law._slots > 1:
+        warnings.warn(_NAIVE_LAW if start.utc_offset is None else _NAIVE_HARVEST, stacklevel=1)
+    return math.floor(clock.since(start) / length + 0.5 + 1e-6) % law._slots
 
 
-def outlook_of(now: Conditions, law: HarvestModel, slot: int, moment: Moment, seen: Array) -> Rows:
+def outlook_of(
+    now: Conditions, law: HarvestModel, slot: int, moment: Moment, seen: Array
+) -> Indices:
     """Return the outlooks after n arrivals. A packet and a power of the same energy are alike."""
     if moment.packets != law._packets:
         seen = seen / now.length if moment.packets else seen * now.length
@@ -111,7 +141,7 @@ def optimum_from(
     arrival: Array,
     level: Array,
     worth: Worth,
-    rows: Rows | None = None,
+    rows: Indices | None = None,
 ) -> Optimum:
     """Open n frames at the levels that those before left, J, and solve them."""
     power = np.zeros(arrival.size) if packets else arrival
@@ -128,7 +158,7 @@ class Arrivals(NamedTuple):
     """
 
     values: Array
-    outlooks: Rows
+    outlooks: Indices
     chances: Array
 
 
@@ -173,3 +203,18 @@ def expected_totals(
     arrivals = arrivals_in(law, slot)
     optimum = backup(solver, now, law._packets, arrivals, worth, levels)
     return arrivals.chances @ optimum.total.reshape(-1, levels.size)
+
+
+def aligned(law: HarvestModel, instance: Instance) -> HarvestModel:
+    """Return `law` with its cycle turned to begin at the time of day at which the trace does."""
+
+    if isinstance(law, RandomPackets):
+        return RandomPackets(aligned(law.law, instance))
+    if not isinstance(law, MarkovHarvest) or law.start is None:
+        return law
+    node = Node(instance.link)
+    slot = slot_of(node.at(0), law, Moment(node, 0, Clock.of(instance.source), False))
+    values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
+    start = law.start + slot * node.at(0).length
+    least = None if law._least is None else np.roll(law._least, -slot)
+    return law._with(values, moves, start, least)

@@ -1,4 +1,4 @@
-"""How several policies did on the same traces."""
+"""Compare policies on the same seeded traces, beside the offline optimum of each trace."""
 
 import math
 import os
@@ -8,8 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lcopt.online.node import Node
-from lcopt.online.run import Run
+from lcopt.errors import InfeasibleError, InputError, UnsupportedError
+from lcopt.kernels.instance import Instance
+from lcopt.kernels.lowering import has_formulas
+from lcopt.offline import solve
+from lcopt.online.bellman import node_for
+from lcopt.online.decisions import naming_policy
+from lcopt.online.laws import HarvestModel
+from lcopt.online.node import Constraints, Node
+from lcopt.online.policy import Policy, checked_policy
+from lcopt.online.simulator import Run, drawn_instances, run_all
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import edges_of
@@ -20,6 +28,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 OFFLINE = "offline"
+
+#: The most frames times phases that are simulated together, which bounds the memory.
+_AT_ONCE = 2_000_000
 
 
 class Score(NamedTuple):
@@ -64,26 +75,6 @@ class Comparison:
     constraints: Mapping[str, Any] = field(default_factory=dict)
     shortfalls: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
 
-    @classmethod
-    def _of(
-        cls, node: Node, harvest: Array, scores: Mapping[str, Sequence[Score]], confidence: float
-    ) -> "Comparison":
-        columns = {
-            column: {
-                name: checks.read_only(np.array([getattr(score, column) for score in each], float))
-                for name, each in scores.items()
-            }
-            for column in Score._fields
-        }
-        return cls(
-            link=node.link,
-            harvest=checks.read_only(harvest),
-            bits=columns.pop("bits"),
-            confidence=float(confidence),
-            constraints=node.constraints,
-            shortfalls=columns if node.can_fall_short else {},
-        )
-
     @property
     def mean(self) -> dict[str, float]:
         """The mean bits of a trace."""
@@ -122,7 +113,7 @@ class Comparison:
         """
         import pandas as pd
 
-        seconds, interval, share = self._seconds, self.interval, self.share
+        seconds, interval, share = trace_seconds(self), self.interval, self.share
         rows = [(m, *interval[name], m / seconds, share[name]) for name, m in self.mean.items()]
         columns = ["bits", "low", "high", "average_rate", "share"]
         table = pd.DataFrame(rows, pd.Index(list(self.bits), name="policy"), columns)
@@ -151,26 +142,6 @@ class Comparison:
     def _known(self) -> dict[str, Array]:
         return {name: bits[np.isfinite(bits)] for name, bits in self.bits.items()}
 
-    @property
-    def _seconds(self) -> float:
-        length = 1.0 if self.link.frame_length is None else self.link.frame_length
-        return float(edges_of(length, self.harvest.shape[1])[-1])
-
-    def _shortfall_text(self, name: str) -> str:
-        """Say in what share of the frames a policy fell short; empty if it never did."""
-        kinds = {
-            "unserved_frames": "load unserved",
-            "missed_frames": "rate missed",
-            "below_reserve_frames": "below the reserve",
-        }
-        shares = {
-            words: self.shortfalls[column][name].mean() / self.harvest.shape[1]
-            for column, words in kinds.items()
-            if self.shortfalls
-        }
-        text = ", ".join(f"{words} in {100 * x:.3g}%" for words, x in shares.items() if x)
-        return text and f"{text} of frames"
-
     def __repr__(self) -> str:
         (traces, frames), width = self.harvest.shape, max(map(len, self.bits))
         lines = [
@@ -178,14 +149,139 @@ class Comparison:
             f"{100 * self.confidence:g}% confidence)"
         ]
         for name, (low, high) in self.interval.items():
-            rate, half = np.array([self.mean[name], (high - low) / 2]) / self._seconds
+            rate, half = np.array([self.mean[name], (high - low) / 2]) / trace_seconds(self)
             share = f"  {self.share[name]:7.2%} of offline" if OFFLINE in self.bits else ""
             line = f"  {name:<{width}}  {rate:11.6g} ± {half:<8.2g} bit/s{share}"
-            lines.append(f"{line}  {self._shortfall_text(name)}".rstrip())
+            lines.append(f"{line}  {shortfall_text(self, name)}".rstrip())
         if self.infeasible_traces:
             lines.append(f"  Shares leave out {self.infeasible_traces:,} infeasible traces.")
         return "\n".join(lines)
 
 
+def comparison_of(
+    node: Node, harvest: Array, scores: Mapping[str, Sequence[Score]], confidence: float
+) -> Comparison:
+    """Return the comparison of each policy's `scores` on `harvest`, shape (traces, K)."""
+    columns = {
+        column: {
+            name: checks.read_only(np.array([getattr(score, column) for score in each], float))
+            for name, each in scores.items()
+        }
+        for column in Score._fields
+    }
+    return Comparison(
+        link=node.link,
+        harvest=checks.read_only(harvest),
+        bits=columns.pop("bits"),
+        confidence=float(confidence),
+        constraints=node.constraints,
+        shortfalls=columns if node.can_fall_short else {},
+    )
+
+
+def trace_seconds(comparison: Comparison) -> float:
+    """Return the length of one trace, s."""
+    length = comparison.link.frame_length
+    return float(edges_of(1.0 if length is None else length, comparison.harvest.shape[1])[-1])
+
+
+def shortfall_text(comparison: Comparison, name: str) -> str:
+    """Say in what share of the frames a policy fell short; empty if it never did."""
+    kinds = {
+        "unserved_frames": "load unserved",
+        "missed_frames": "rate missed",
+        "below_reserve_frames": "below the reserve",
+    }
+    shares = {
+        words: comparison.shortfalls[column][name].mean() / comparison.harvest.shape[1]
+        for column, words in kinds.items()
+        if comparison.shortfalls
+    }
+    text = ", ".join(f"{words} in {100 * x:.3g}%" for words, x in shares.items() if x)
+    return text and f"{text} of frames"
+
+
 def _mean(values: Array) -> float:
     return float(values.mean()) if values.size else math.nan
+
+
+def monte_carlo(
+    link: Link,
+    policies: Mapping[str, Policy],
+    law: HarvestModel,
+    frames: int,
+    *,
+    traces: int = 1000,
+    seed: int = 0,
+    confidence: float = 0.95,
+    offline: bool = True,
+    constraints: Constraints = None,
+) -> Comparison:
+    """Simulate every policy on the same traces, drawn from `law`.
+
+    Args:
+        link: The radio.
+        policies: The policies by name.
+        law: The harvest's statistics, which may differ from those a policy was built with.
+        frames: K, the length of a trace.
+        traces: How many to draw. They are `law.sample(frames, traces=traces, seed=seed)`.
+        seed: The same seed gives the same traces.
+        confidence: The level of the intervals.
+        offline: Whether to solve each trace with hindsight too.
+        constraints: Rules that every decision must keep, as in `simulate`. The offline optimum
+            keeps them too.
+
+    Examples:
+        >>> import lcopt
+        >>> link, law = lcopt.Link(lcopt.Channel([1], [1])), lcopt.HarvestDistribution([0, 0.003])
+        >>> greedy = {"greedy": lcopt.policies.Greedy(link)}
+        >>> lcopt.monte_carlo(link, greedy, law, frames=10, traces=20).share["greedy"] < 0.9
+        True
+    """
+    node = node_for(link, law, constraints, checks.count("frames", frames))
+    link = node.link
+    _check_policies(policies)
+    if not 0 < checks.fraction("confidence", confidence) < 1:
+        raise InputError(f"confidence is {confidence:g}; give a value between 0 and 1.")
+    harvest = law._draw(frames, checks.count("traces", traces, least=2), seed)
+    scores: dict[str, list[Score]] = {name: [] for name in [*policies, *[OFFLINE] * bool(offline)]}
+    step = max(1, _AT_ONCE // (frames * (link.phases + link.channel.layers)))
+    for start in range(0, traces, step):
+        instances = drawn_instances(link, law, harvest[start : start + step])
+        for name, policy in policies.items():
+            with naming_policy(name):
+                runs = run_all(instances, policy, constraints, law._clock)
+            scores[name] += map(Score.of, runs)
+        if offline:
+            scores[OFFLINE] += [_offline(instance, constraints) for instance in instances]
+    return comparison_of(node, harvest, scores, confidence)
+
+
+def _offline(instance: Instance, constraints: Constraints) -> Score:
+    """Return the optimum, or NaN bits if no schedule carries the load and keeps the rules."""
+    # Many traces repay compiling the fast method, which "auto" cannot tell from one of them.
+    for method in ("fast", "auto") if has_formulas(instance.link) else ("auto",):
+        try:
+            best = solve(
+                instance.link, instance.source, method, constraints=constraints, progress=False
+            )
+        except InfeasibleError:
+            break
+        except UnsupportedError:
+            if method == "auto":
+                raise
+        else:
+            return Score(best.bits)
+    return Score(math.nan)
+
+
+def _check_policies(policies: Mapping[str, Policy]) -> None:
+    if not (isinstance(policies, Mapping) and policies and all(type(n) is str for n in policies)):
+        raise InputError(
+            f"policies is {policies!r}; give them by name, "
+            "such as {'greedy': lcopt.policies.Greedy(link)}."
+        )
+    if OFFLINE in policies:
+        raise InputError(f"A policy is named {OFFLINE!r}, as the optimum is; rename the policy.")
+    for name, policy in policies.items():
+        checked_policy(policy, f"policies[{name!r}]")

@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from lcopt.check.limits import lower_rules
-from lcopt.files.atomic import PathLike
 from lcopt.kernels.instance import Instance
-from lcopt.online.comparison import OFFLINE, Comparison
-from lcopt.online.run import Run
+from lcopt.online.comparison import OFFLINE, Comparison, shortfall_text, trace_seconds
+from lcopt.online.simulator import Run
 from lcopt.plots.style import COLORS, Canvas, plain, scale_axis
 from lcopt.plots.timeseries import TimeAxis, draw_line, label_axis
 from lcopt.system.packets import Packets
+from lcopt.write import PathLike
 
 _PANELS = ("harvest", "level", "rate")
 
@@ -75,9 +75,9 @@ def plot_comparison(
 ) -> Figure:
     """Draw the bars, and save the picture. `left_out` names rules that nothing here keeps."""
     table = comparison.to_frame()
-    count, seconds = len(table), comparison._seconds
+    count, seconds = len(table), trace_seconds(comparison)
     letters = 42 if canvas.narrow else 90
-    notes = {name: textwrap.fill(comparison._shortfall_text(name), letters) for name in table.index}
+    notes = {name: textwrap.fill(shortfall_text(comparison, name), letters) for name in table.index}
     two_lines = any("\n" in note for note in notes.values())
     bar, row_height = (0.3, 0.47) if two_lines else (0.42, 0.36)
     size = (7.5, 1.3 + 0.55 * count)

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
-from lcopt.files.atomic import PathLike
 from lcopt.kernels.instance import Instance
 from lcopt.plots.style import COLORS, Canvas, curve_style, plain, scale_axis
 from lcopt.plots.timeseries import TimeAxis, label_axis
 from lcopt.system.packets import Packets
 from lcopt.times.timeline import span
+from lcopt.write import PathLike
 
 if TYPE_CHECKING:
     from lcopt.sizing.result import Size

@@ -11,7 +11,6 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from lcopt.files.atomic import PathLike
 from lcopt.kernels.instance import Instance
 from lcopt.plots.style import COLORS, Canvas, plain, scale_axis
 from lcopt.system.checks import Array
@@ -19,6 +18,7 @@ from lcopt.system.harvest import Trace, describe_length, edges_of
 from lcopt.system.packets import Packets
 from lcopt.system.per_frame import PerFrame
 from lcopt.times.timeline import span
+from lcopt.write import PathLike
 
 _MOST_STEPS = 800
 _TIME_UNITS = (("d", 86400.0), ("h", 3600.0), ("min", 60.0), ("s", 1.0), ("ms", 1e-3), ("µs", 1e-6))

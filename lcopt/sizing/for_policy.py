@@ -13,10 +13,10 @@ import numpy as np
 
 from lcopt.errors import InputError, SolverError, UnsupportedError
 from lcopt.kernels.instance import Instance
-from lcopt.online.catalogue import POLICY_NAMES, aligned, build_policy
+from lcopt.online.bellman import aligned
+from lcopt.online.catalogue import POLICY_NAMES, build_policy
 from lcopt.online.node import checked_rules
-from lcopt.online.run import Run
-from lcopt.online.simulator import simulate
+from lcopt.online.simulator import Run, simulate
 from lcopt.sizing.offline import QUANTITIES, close_bracket, none_is_enough
 from lcopt.sizing.quantities import scaled
 from lcopt.sizing.result import WORDS, Size

@@ -15,7 +15,7 @@ from lcopt.methods.interface import Options
 from lcopt.results.solution import Solution
 
 if TYPE_CHECKING:
-    from lcopt.online.run import Run
+    from lcopt.online.simulator import Run
 
 #: The gaps to solve to, in turn, while the bits that are due lie between a schedule and its bound.
 _TOLERANCES = (TOLERANCE, 1e-9)

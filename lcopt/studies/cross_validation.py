@@ -10,7 +10,6 @@ import numpy as np
 from lcopt.check.claims import TOLERANCE
 from lcopt.check.survival import check_alive
 from lcopt.errors import InfeasibleError, InputError
-from lcopt.files.atomic import PathLike, check_target
 from lcopt.kernels.instance import Instance
 from lcopt.offline import METHODS, solve
 from lcopt.studies.random_instances import HarvestRanges, Ranges
@@ -30,6 +29,7 @@ from lcopt.studies.trials import (
 )
 from lcopt.system import checks
 from lcopt.system.link import Link
+from lcopt.write import PathLike, check_target
 
 if TYPE_CHECKING:
     import pandas as pd

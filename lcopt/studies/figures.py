@@ -16,19 +16,17 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from lcopt import baselines, policies
-from lcopt.files.atomic import PathLike, check_targets, make_folder
-from lcopt.files.spreadsheet import write_csv
 from lcopt.offline import solve
-from lcopt.online.comparison import OFFLINE
-from lcopt.online.expectation import expected_bits
-from lcopt.online.harvest_models import HarvestDistribution
-from lcopt.online.monte_carlo import monte_carlo
+from lcopt.online.comparison import OFFLINE, monte_carlo
+from lcopt.online.laws import HarvestDistribution
+from lcopt.online.simulator import expected_bits
 from lcopt.plots.style import Canvas, Width, check_picture, curve_style
 from lcopt.system import checks
 from lcopt.system.battery import Battery
 from lcopt.system.channel import Channel
 from lcopt.system.link import Link
 from lcopt.system.losses import Resistive
+from lcopt.write import PathLike, check_targets, make_folder, write_csv
 
 STRATEGIES = ("ltm", "lsc")
 FRAMES = 50

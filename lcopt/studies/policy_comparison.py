@@ -9,12 +9,11 @@ import numpy as np
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.kernels.instance import Instance
 from lcopt.offline import solve
-from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, aligned, build_policy, fit_law
-from lcopt.online.clock import DAY
-from lcopt.online.comparison import OFFLINE, Comparison, Score
-from lcopt.online.compliance import naming_policy
-from lcopt.online.harvest_models import HarvestModel
-from lcopt.online.monte_carlo import monte_carlo
+from lcopt.online.bellman import aligned
+from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, build_policy
+from lcopt.online.comparison import OFFLINE, Comparison, Score, comparison_of, monte_carlo
+from lcopt.online.decisions import naming_policy
+from lcopt.online.laws import DAY, HarvestModel, fit_law
 from lcopt.online.node import Constraints, Node
 from lcopt.online.policy import Policy
 from lcopt.online.simulator import simulate
@@ -123,4 +122,4 @@ def compare_policies(
     except InfeasibleError as error:
         scores[OFFLINE], infeasible = [Score(math.nan)], str(error)
     values = instance.packets if isinstance(source, Packets) else instance.harvest
-    return Compared(Comparison._of(node, values[None], scores, 0.95), law, infeasible)
+    return Compared(comparison_of(node, values[None], scores, 0.95), law, infeasible)

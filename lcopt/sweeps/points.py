@@ -18,7 +18,7 @@ from lcopt.files.records import version_for
 from lcopt.kernels.instance import Instance
 from lcopt.methods.fast.method import warm_up
 from lcopt.offline import solve
-from lcopt.online.harvest_models import HarvestModel, RandomPackets
+from lcopt.online.laws import HarvestModel, RandomPackets, outline
 from lcopt.sweeps.digest import Digest, digest, is_repr
 from lcopt.system.harvest import Trace
 from lcopt.system.link import Link
@@ -241,7 +241,7 @@ class Runner:
         """Return the link and the scaled harvest on the same frames, and any scaled model."""
         harvest, law = self._grid.harvest, None
         if isinstance(harvest, HarvestModel):
-            law, step = harvest.scaled(scale), harvest._clock[0]
+            law, step = harvest.scaled(scale), outline(harvest).step
             if link.frame_length is None:
                 link = dataclasses.replace(link, frame_length=step or 1.0)
             harvest = harvest.sample(self._grid.frames, seed=seed)

@@ -7,12 +7,12 @@ from contextlib import ExitStack, closing
 from typing import TYPE_CHECKING, Any
 
 from lcopt.errors import InputError, UncertifiedWarning
-from lcopt.files.atomic import PathLike
 from lcopt.sweeps.arguments import make_grid
 from lcopt.sweeps.points import Grid, Outcome, Result, Runner, blank_result, compile_for
 from lcopt.sweeps.store import Store
 from lcopt.system import checks
 from lcopt.system.link import Link
+from lcopt.write import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd

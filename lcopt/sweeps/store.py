@@ -23,9 +23,9 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 from lcopt.errors import InputError
-from lcopt.files.atomic import PathLike, check_target
 from lcopt.sweeps.digest import is_repr
 from lcopt.sweeps.points import SHORTFALLS, Grid, Outcome, Result, agree, blank_result, is_answer
+from lcopt.write import PathLike, check_target
 
 #: The newest version. A store gets the oldest that holds its sweep.
 FORMAT = 2

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.files.series import keywords, read_load, read_packets, read_path_gain
 from lcopt.kernels.instance import Instance
+from lcopt.readers.series import keywords, read_load, read_packets, read_path_gain
 
 NODE = """time,harvest (mW),path loss (dB),sleep current (uA)
 2024-06-01 10:00,5,100,10

@@ -12,8 +12,8 @@ E = t·P radiated. With these, every product becomes the perspective of a concav
                 B' ≤ B + t·F_c(c/t) − e,  0 ≤ B' ≤ capacity                   (6b, c), (13c, d)
                 B ← min(capacity, ρ·B + D) as each frame opens
 
-R_i is layer i's bits, times ln 2/W. Everything here is in SI units; `lcopt.methods.convex.scaled` keeps
-the solver's numbers near 1.
+R_i is layer i's bits, times ln 2/W. Everything here is in SI units, and `Scaled` keeps the
+solver's numbers near 1.
 """
 
 import math

@@ -1,1 +1,0 @@
-"""Tables as people save them: their layout, numbers, units and times. Private."""
