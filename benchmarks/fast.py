@@ -26,8 +26,8 @@ import psutil
 
 import lcopt
 from benchmarks.long_horizons import minutes_of_sunlight, paper_instance, solar_instance
+from lcopt.check.claims import TOLERANCE
 from lcopt.kernels.instance import Instance
-from lcopt.results.solution import TOLERANCE
 
 RESULTS = Path(__file__).parent / "results"
 PEERS = ("CLARABEL", "ECOS", "SCS")

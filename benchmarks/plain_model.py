@@ -10,16 +10,17 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
+import lcopt
 from lcopt.check.limits import NO_LIMITS, Limits
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.rounding import round_schedule
-from lcopt.results.solution import TOLERANCE, certify
+from lcopt.kernels.strategy import strategy_of
 from lcopt.system.rate import LN2
 
 
 def build(instance: Instance, limits: Limits = NO_LIMITS) -> tuple[cp.Problem, Callable[[], float]]:
     """Return the problem, and a function that gives the proven gap once it is solved."""
-    link, battery, layers = instance.link, instance.link.battery, instance.link._layers
+    link, battery, layers = instance.link, instance.link.battery, strategy_of(instance.link)
     watt = instance.harvest.mean()
     joule = watt * instance.frame_length
     harvest, efficiency = instance.harvest[:, None] / watt, link.amplifier_efficiency
@@ -55,7 +56,7 @@ def build(instance: Instance, limits: Limits = NO_LIMITS) -> tuple[cp.Problem, C
     ]
     surplus = cp.multiply(instance.surplus[:, None] / watt, time)
     radiated = surplus - sent + drawn - bend * drawn_square
-    if layers.superposed:
+    if link.strategy == "lsc":
         active = np.sort(layers.envelope.index)
         nats = cp.Variable((instance.frames, active.size), nonneg=True)
         grown, on = cp.Variable(nats.shape), time @ np.ones((1, active.size))
@@ -86,6 +87,6 @@ def build(instance: Instance, limits: Limits = NO_LIMITS) -> tuple[cp.Problem, C
             instance, time.value * instance.frame_length, change.value * joule
         )
         prices = steps.dual_value.reshape(instance.frames, -1) * link.bandwidth / (LN2 * watt)
-        return certify(instance, schedule, prices, method="plain", tolerance=TOLERANCE).gap
+        return abs(lcopt.verify(link, instance.source, schedule, prices.clip(0.0)).gap)
 
     return cp.Problem(cp.Maximize(cp.sum(sent_by_frame)), constraints), proven_gap

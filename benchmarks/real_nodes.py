@@ -19,7 +19,7 @@ import numpy as np
 
 import lcopt
 from benchmarks import long_horizons, plain_model
-from lcopt.check.limits import lower_rules
+from lcopt.check.limits import limits_of
 from lcopt.kernels.instance import Instance
 
 CAPACITIES = (100, 30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4, 0)
@@ -52,7 +52,7 @@ def against_peer(name: str, link: lcopt.Link, harvest: Any, rules: Any = None) -
 
     own, instance = seconds(link, harvest, rules, 25), Instance.of(link, harvest)
     started = time.process_time()
-    problem, _ = plain_model.build(instance, lower_rules(instance, rules or {}))
+    problem, _ = plain_model.build(instance, limits_of(instance, rules or {}))
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
         problem.solve(solver="CLARABEL")
     peer, own = time.process_time() - started, min(own, seconds(link, harvest, rules, 25))

@@ -38,8 +38,8 @@ _NAMES = {
     "studies.cross_validation": ("CrossValidation", "assert_optimal", "cross_validate"),
     "sweeps.run": ("plot_sweep", "sweep"),
     "studies.figures": ("paper_figure",),
-    "sizing.request": ("size",),
-    "sizing.result": ("Size",),
+    "sizing.size": ("size",),
+    "results.size": ("Size",),
     "sizing.tradeoff": ("TradeOff", "trade_off"),
     "studies.trials": ("Trial",),
     "system.battery": ("Battery",),
@@ -145,9 +145,9 @@ if _TYPE_CHECKING:
     from lcopt.readers.channel import read_channel
     from lcopt.readers.series import read_harvest
     from lcopt.results.report import Report
+    from lcopt.results.size import Size
     from lcopt.results.solution import Attempt, Solution
-    from lcopt.sizing.request import size
-    from lcopt.sizing.result import Size
+    from lcopt.sizing.size import size
     from lcopt.sizing.tradeoff import TradeOff, trade_off
     from lcopt.studies.cross_validation import CrossValidation, assert_optimal, cross_validate
     from lcopt.studies.figures import paper_figure

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from lcopt.kernels.instance import Instance
+from lcopt.kernels.strategy import strategy_of
 from lcopt.offline import solve
 from lcopt.results.solution import Solution
 from lcopt.system.channel import Channel
 from lcopt.system.checks import Array
-from lcopt.system.dominance import undominated
 from lcopt.system.link import Link
 
 __all__ = ["KnownChannel", "fixed_rate", "known_channel"]
@@ -79,7 +79,7 @@ def fixed_rate(link: Link, harvest: Any, method: str = "auto") -> Solution:
     gains, decoded = link.channel.layer_gains, link.channel.decode_probabilities
     channels = [
         Channel([0.0, gains[i]], [max(1 - decoded[i], 0.0), decoded[i]])
-        for i in undominated(link._layers)
+        for i in strategy_of(link).undominated
     ]
     solutions = (_solve_on(channel, instance, method) for channel in channels or [link.channel])
     return max(solutions, key=lambda solution: solution.bits)

@@ -1,159 +1,200 @@
-"""Choose the methods for an instance, and try them until one gives a proof."""
+"""Choose the methods for a problem, and try them until the checker accepts a proof."""
 
 import dataclasses
 import functools
 import math
 import time
-from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from lcopt.check.limits import can_lower, can_lower_objective
+from lcopt.check.bound import bound_on_bits
+from lcopt.check.claims import upper_of, zero_optimum_reason
+from lcopt.check.limits import holds_objective, place_of
+from lcopt.check.problem import Problem
+from lcopt.check.replay import replayed
 from lcopt.check.survival import check_alive
 from lcopt.compiler import cache
-from lcopt.errors import InputError, SolverError, UnsupportedError
+from lcopt.errors import LcoptError, SolverError, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.rounding import idle_schedule
-from lcopt.methods.interface import Options
-from lcopt.results.solution import Attempt, Solution, amended, certify
+from lcopt.kernels.strategy import strategy_of
+from lcopt.methods.interface import Finding, Options, UnboundedError, Verdict
+from lcopt.results.solution import Attempt, Solution, cost_of_rules, solution_of
 from lcopt.system.ready_made import ReadyMade
+from lcopt.system.schedule import Schedule
 
-#: Each module has `solve(instance, options)`, which raises `UnsupportedError` to refuse.
+#: The methods, whose entry points `lcopt.methods.interface` describes.
 MODULES = {
     "closed-form": "lcopt.methods.closed_form.method",
     "fast": "lcopt.methods.fast.method",
     "cvxpy": "lcopt.methods.convex.method",
 }
 
-#: Up to this `_conic_work`, cvxpy takes a few seconds at most, so it is not worth the wait for the
-#: compiler. Above it, one wait spares every later run.
+#: Up to these frames × `conic_work`, cvxpy takes a few seconds at most, so it is not worth the wait
+#: for the compiler. Above it, one wait spares every later run.
 _WORTH_COMPILING = 5_000
 #: Up to these frames, a closed form is done sooner than compiled kernels are loaded.
 _WORTH_LOADING = 5_000
 
 
-def solve(instance: Instance, method: str, options: Options) -> Solution:
+def solve(problem: Problem, method: str, options: Options) -> Solution:
     """Solve by `method`; for "auto", by the quickest method that gives a proof."""
-    order, note = _choose(instance, method, options)
+    return solution_from(problem, find(problem, method, options), options)
+
+
+def find(problem: Problem, method: str, options: Options) -> Finding:
+    """Return the evidence of `solve`."""
+    instance = Instance.on(problem.horizon)
+    order, note = _choose(problem, instance, method, options)
     if order[0] != "fast" or instance.silence:  # The fast method's own walk is quicker.
-        check_alive(instance, free_start=options.free_start)
-    if options.constraints and "cvxpy" in order:
-        without_rules = functools.partial(_without_rules, instance, options)
+        check_alive(problem.horizon, free_start=problem.free_start)
+    if problem.rules and "cvxpy" in order:
+        without_rules = functools.partial(_best_without_rules, problem, instance, options)
         options = dataclasses.replace(options, without_rules=functools.cache(without_rules))
-    if instance.silence and not options.custom:
-        idle, prices = idle_schedule(instance), np.zeros((instance.frames, 1))
-        best = certify(instance, idle, prices, method=order[0], tolerance=options.tolerance)
+    if instance.silence and not problem.custom:
+        bound = bound_on_bits(problem, np.zeros((instance.frames, 1)))
+        best = Finding(replayed(problem, idle_schedule(instance)), bound, order[0])
     else:
-        best = _try_in_turn(instance, order, options)
-    if note:
-        best = amended(best, reason=f"{note} {best.reason or ''}".strip())
-    if options.custom:
-        best = amended(
-            best,
-            constraints=dict(options.constraints),
-            objective_function=options.objective,
-            free_start=options.free_start,
-        )
-    return best
+        best = _try_in_turn(problem, order, options)
+    return best._replace(reason=f"{note} {best.reason or ''}".strip()) if note else best
 
 
-def _choose(instance: Instance, method: str, options: Options) -> tuple[list[str], str | None]:
+def decide(problem: Problem, bits: float = 0.0) -> Verdict:
+    """Return whether the rules can hold while `bits` are delivered."""
+    return _module(quickest_for(problem)).decide(problem, Options(progress=False), bits)
+
+
+def quickest_for(problem: Problem) -> str:
+    """Return the method that is quickest when many problems like this one are to be solved."""
+    compiled = problem.limits is not None and not _module("fast").refusal(problem.horizon.link)
+    return "fast" if compiled else "cvxpy"
+
+
+def solution_from(problem: Problem, finding: Finding, options: Options) -> Solution:
+    """Return a finding as a solution, with its reasons and what its rules cost."""
+    found, bound, method, attempts, duals, reason = finding
+    upper, silence = upper_of(problem, bound, found.objective), None
+    if not found.bits:
+        silence = Instance.on(problem.horizon).starting_at(min(problem.fullest_start, 1e30)).silence
+    near_zero = zero_optimum_reason(found.objective, upper, found.terms, options.tolerance)
+    stopped = not options.seconds_left or any(each.status == "interrupted" for each in attempts)
+    return solution_of(
+        problem,
+        found,
+        bound,
+        options.tolerance,
+        method=method,
+        attempts=attempts,
+        duals=duals,
+        reason=" ".join(filter(None, (silence, near_zero, reason))) or None,
+        rule_cost=_rule_cost(problem, finding, options) if problem.rules and not stopped else None,
+    )
+
+
+def _rule_cost(problem: Problem, finding: Finding, options: Options) -> Any:
+    """Return what the rules cost, or a function that finds it if that can safely wait."""
+    free = Problem(problem.horizon, {}, problem.objective, problem.free_start)
+    method = "fast" if finding.method == "fast" else "auto"
+    if own := free.has_own_functions:
+        free = problem.with_rules({}, problem.objective)
+    cost = functools.partial(_cost, free, method, options.tolerance, finding.replayed.objective)
+    return cost() if own and _module("cvxpy").has_parameters(free) else cost
+
+
+def _cost(free: Problem, method: str, tolerance: float, objective: float) -> float | None:
+    try:
+        best = find(free, method, Options(tolerance=tolerance, progress=False, set_variables=False))
+    except UnboundedError:
+        return math.inf
+    except LcoptError:
+        return None
+    return cost_of_rules(objective, free, best.replayed, best.bound, tolerance)
+
+
+def _choose(
+    problem: Problem, instance: Instance, method: str, options: Options
+) -> tuple[list[str], str | None]:
     """Return the methods to try, and why the first is not the one that a user would expect."""
-    refused = _only_for_cvxpy(options, method)
+    refused = _only_for_cvxpy(problem, options, method)
     if refused and method not in ("auto", "cvxpy"):
-        others = "'cvxpy'" if _only_for_cvxpy(options, "fast") else "'fast', 'cvxpy'"
+        others = "'cvxpy'" if _only_for_cvxpy(problem, options, "fast") else "'fast', 'cvxpy'"
         raise UnsupportedError(
             f"The {method} method cannot honour {refused}; use method={others} or 'auto'."
         )
+    if problem.custom and problem.limits is not None and not instance.link.channel.layers:
+        return ["fast"], "A conic program needs a layer." if method == "cvxpy" else None
     if refused or method in ("cvxpy", "closed-form"):
         return ["cvxpy" if refused else method], None
 
-    if refusal := _module("fast").refusal(instance):  # A user's own physics has no closed form.
+    if refusal := _module("fast").refusal(
+        instance.link
+    ):  # A user's own physics has no closed form.
         return ["cvxpy"], f"{refusal} cvxpy ran."
     if method == "fast":
         return ["fast"], None
-    exact = not options.custom and _module("closed-form").refusal(instance) is None
+    exact = not problem.custom and _module("closed-form").refusal(instance) is None
     if exact and instance.frames <= _WORTH_LOADING:
         return ["closed-form", "cvxpy", "fast"], None
     if cache.is_warm():
         return ["fast", "cvxpy"], None
     if exact:
         return ["closed-form", "fast", "cvxpy"], None
-    small = _conic_work(instance) * (3 if options.custom else 1) <= _WORTH_COMPILING
+    small = (
+        instance.frames * strategy_of(instance.link).conic_work * (3 if problem.custom else 1)
+        <= _WORTH_COMPILING
+    )
     return ["cvxpy", "fast"] if small else ["fast", "cvxpy"], None
 
 
-def _without_rules(instance: Instance, options: Options) -> Solution | None:
+def _best_without_rules(problem: Problem, instance: Instance, options: Options) -> Schedule | None:
     """Solve with the same objective and start but no rules, if that needs no conic solver."""
-    free = Options(
-        tolerance=options.tolerance,
-        deadline=options.deadline,
-        progress=False,
-        objective=options.objective,
-        free_start=options.free_start,
-    )
-    first = _choose(instance, "auto", free)[0][0]
+    free = problem.with_rules({}, problem.objective)
+    quiet = Options(tolerance=options.tolerance, deadline=options.deadline, progress=False)
+    first = _choose(free, instance, "auto", quiet)[0][0]
     try:
-        return None if first == "cvxpy" else solve(instance, first, free)
+        return None if first == "cvxpy" else find(free, first, quiet).replayed.schedule
     except (UnsupportedError, SolverError):
         return None
 
 
-def _conic_work(instance: Instance) -> int:
-    """A rough measure of cvxpy's time. An LTM layer, with its own phase, costs five of LSC's."""
-    layers = instance.link._layers
-    each = layers.envelope.index.size + 1 if layers.superposed else 5 * layers.noise.size
-    return instance.frames * each
-
-
-def _only_for_cvxpy(options: Options, method: str) -> str:
-    """Name the options that the closed-form method does not take, or for any other the fast one."""
-    if not isinstance(options.constraints, Mapping):
-        raise InputError(
-            f"constraints is a {type(options.constraints).__name__}; give a dict that names each "
-            "rule, such as {'reserve': lambda v: v.level[-1] >= 0.01}."
-        )
-    lowers = method != "closed-form"
-    rules = options.constraints.items()
-    asked = [f"the rule {name!r}" for name, rule in rules if not (lowers and can_lower(rule))]
-    if options.objective is not None and not (lowers and can_lower_objective(options.objective)):
-        asked.append(
-            f"the objective {options.objective!r}"
-            if isinstance(options.objective, ReadyMade)
-            else "another objective"
-        )
-    asked += ["free_start"] * (options.free_start and not lowers)
+def _only_for_cvxpy(problem: Problem, options: Options, method: str) -> str:
+    """Name what the closed-form method refuses, or for any other what the fast one does."""
+    lowers, objective = method != "closed-form", problem.objective
+    rules = problem.rules.items()
+    asked = [f"the rule {name!r}" for name, rule in rules if not (lowers and place_of(rule))]
+    if objective is not None and not (lowers and holds_objective(objective)):
+        ready = isinstance(objective, ReadyMade)
+        asked.append(f"the objective {objective!r}" if ready else "another objective")
+    asked += ["free_start"] * (problem.free_start and not lowers)
     asked += [f"solver={options.solver!r}"] * (options.solver is not None)
     asked += ["solver_options"] * bool(options.solver_options)
     return ", ".join(asked)
 
 
-def _try_in_turn(instance: Instance, order: list[str], options: Options) -> Solution:
-    """Return the first certified solution, or else the one with the least gap."""
-    best: Solution | None = None
-    attempts: list[Attempt] = []
-    failures: list[Exception] = []
+def _try_in_turn(problem: Problem, order: list[str], options: Options) -> Finding:
+    """Return the first finding that is certified, or else the one with the least gap."""
+    best: Finding | None = None
+    gap, attempts, failures = math.inf, list[Attempt](), list[Exception]()
     for method in order:
         started = time.perf_counter()
         try:
-            found: Solution = _module(method).solve(instance, options)
+            found: Finding = _module(method).solve(problem, options)
         except (UnsupportedError, SolverError) as error:
             failures.append(error)
-            gap, seconds = best.gap if best else math.inf, time.perf_counter() - started
+            seconds = time.perf_counter() - started
             attempts.append(Attempt(name=method, status=str(error), gap=gap, seconds=seconds))
             continue
         attempts += found.attempts
-        best = found if best is None or found.gap < best.gap else best
+        if best is None or found.gap(options.tolerance) < gap:
+            best, gap = found, found.gap(options.tolerance)
         interrupted = any(attempt.status == "interrupted" for attempt in found.attempts)
-        if best.certified or interrupted or not options.seconds_left:
+        if gap <= options.tolerance or interrupted or not options.seconds_left:
             break
     if best is None:
         raise failures[0]
-    if len(attempts) == len(best.attempts):
-        return best
-    return amended(best, attempts=tuple(attempts))
+    return best._replace(attempts=tuple(attempts))
 
 
 def _module(method: str) -> Any:

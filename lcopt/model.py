@@ -1,9 +1,6 @@
 """`formulate`: the cvxpy problem itself, for experts and for solving again with new parameters."""
 
-import dataclasses
-import math
-import time
-import warnings
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,23 +8,19 @@ import cvxpy as cp
 
 from lcopt.check.claims import TOLERANCE
 from lcopt.check.expressions import substitute
-from lcopt.check.fields import Fields
+from lcopt.check.problem import Problem
+from lcopt.check.replay import Fields
 from lcopt.check.rule_set import RuleSet
 from lcopt.check.survival import check_alive
-from lcopt.check.view import View
-from lcopt.errors import InputError, UncertifiedWarning
-from lcopt.kernels.instance import Instance
-from lcopt.methods.convex.attempts import attempts_at
-from lcopt.methods.convex.outcome import conclude, free_optimum, run, with_cost
-from lcopt.methods.convex.own_units import own_units
+from lcopt.check.view import View, expressions_of
+from lcopt.dispatch import solution_from
+from lcopt.errors import InputError
+from lcopt.methods.convex.method import conclude, naming_the_rule, run
 from lcopt.methods.convex.program import check_size
-from lcopt.methods.convex.rule_errors import naming_the_rule
-from lcopt.methods.convex.rule_input import checked_objective, checked_rule
-from lcopt.methods.convex.rule_scale import first_scale
-from lcopt.methods.convex.rule_search import RuleSearch, join
+from lcopt.methods.convex.rule_search import RuleSearch, first_scales, join
+from lcopt.methods.convex.solvers import attempts_at
 from lcopt.methods.interface import Options
-from lcopt.results.solution import Attempt, Solution
-from lcopt.system import checks
+from lcopt.results.solution import Attempt, Solution, warn_if_uncertified
 from lcopt.system.link import Link
 
 
@@ -52,26 +45,27 @@ def formulate(
         3.0
         2.0
     """
-    instance = Instance.of(link, harvest)
-    check_size(instance)
-    free_start = checks.flag("free_start", free_start)
-    given = {} if constraints is None else constraints
-    rules = RuleSet.of(instance, given, objective, free_start)
-    check_alive(instance, free_start=free_start)
-    return Model(rules, free_start)
+    problem = Problem.of(link, harvest, constraints, objective, free_start)
+    check_size(problem.horizon)
+    rules = RuleSet.of(problem, live=True)
+    check_alive(problem.horizon, free_start=problem.free_start)
+    return Model(rules, problem.free_start)
 
 
 class Model:
     """A built problem. Get one from `lcopt.formulate`."""
 
     def __init__(self, terms: RuleSet, free_start: bool) -> None:
-        self._rules = terms = terms.replace(free_start=free_start)
+        assert free_start == terms.problem.free_start
+        self._asked = terms.problem
         with naming_the_rule(terms):
-            scale = first_scale(terms)
-            self._built = join(terms, scale, own_units(terms, scale.units), live=True)
+            scale, own = first_scales(terms)
+            self._built = join(terms, scale, own, live=True)
         *fields, frame_bits = self._built.conic.fields
-        self._view = View(terms.instance, Fields(*fields), frame_bits)
-        self._free_optimum: float | None = None
+        found = Fields(*fields)
+        if scale.origin:
+            found = found._replace(level=found.level + scale.origin)
+        self._view = View(terms.horizon, found, frame_bits)
 
     @property
     def view(self) -> View:
@@ -97,18 +91,11 @@ class Model:
         time_limit: float | None = None,
     ) -> Solution:
         """Solve as `lcopt.solve` does, at the parameters' present values and with no rebuild."""
-        limit = math.inf if time_limit is None else checks.number("time_limit", time_limit, "s")
-        options = Options(
-            tolerance=checks.fraction("tolerance", tolerance, positive=True),
-            deadline=time.monotonic() + limit,
-            solver=solver,
-            solver_options=solver_options or {},
-        )
-        self._rules.check_constants()
-        with naming_the_rule(self._rules):
-            search = RuleSearch(self._rules, options.tolerance, self._built)
-            attempts = run(search, options)
-        return self._finish(search, attempts, options)
+        options = Options.of(tolerance, time_limit, None, solver, solver_options)
+        with naming_the_rule(rules := RuleSet.of(self._asked)):
+            search = RuleSearch(rules, options.tolerance, self._built)
+            finding = conclude(search, run(search, options), options)
+        return warn_if_uncertified(solution_from(self._asked, finding, options))
 
     def solution(
         self, problem: cp.Problem | None = None, *, tolerance: float = TOLERANCE
@@ -122,7 +109,7 @@ class Model:
                 "extra 1" and so on, and lcopt solves for their bound and duals itself.
             tolerance: The gap that counts as certified.
         """
-        options = Options(tolerance=checks.fraction("tolerance", tolerance, positive=True))
+        options = Options.of(tolerance)
         solved = self.problem if problem is None else problem
         if not isinstance(solved, cp.Problem):
             raise InputError(f"problem is a {type(solved).__name__}; give a cvxpy.Problem.")
@@ -133,9 +120,8 @@ class Model:
                 "it first. Model.solve() names the rules that conflict, if any do."
             )
         own = solved is not self.problem
-        rules = self._rules_of(solved) if own else self._rules
-        rules.check_constants()
-        with naming_the_rule(rules):
+        asked = self._with_extras(solved) if own else self._asked
+        with naming_the_rule(rules := RuleSet.of(asked)):
             search = RuleSearch(rules, options.tolerance, self._built)
             search.build(None)
             if own:
@@ -153,57 +139,38 @@ class Model:
             seconds=(stats.solve_time or 0.0) if stats else 0.0,
             iterations=stats.num_iters if stats else None,
         )
-        return self._finish(search, (attempt,), options)
+        finding = conclude(search, (attempt,), options)
+        return warn_if_uncertified(solution_from(asked, finding, options))
 
-    def _rules_of(self, problem: cp.Problem) -> RuleSet:
-        """Return the model's rules, with what `problem` adds to them."""
-        given, built = self._rules, self.problem
+    def _with_extras(self, problem: cp.Problem) -> Problem:
+        """Return the model's problem, with what `problem` adds to it."""
+        built, rules, objective = self.problem, dict(self._asked.rules), self._asked.objective
         ours = {constraint.id for constraint in built.constraints}
         if not ours <= {constraint.id for constraint in problem.constraints}:
             raise InputError("problem lacks some of model.problem.constraints; include them all.")
-        back = dict(zip(map(id, self._built.conic.fields), given.stand_ins, strict=True))
-        rules = dict(given.rules)
         for number, extra in enumerate(c for c in problem.constraints if c.id not in ours):
             name = f"extra {number}"
             if name in rules:
                 raise InputError(f"A rule is already named {name!r}; give it another name.")
-            rules[name] = checked_rule(name, substitute(extra, back))
-        goal = given.goal
+            rules[name] = functools.partial(self._on_view, extra)
         if problem.objective.expr is not built.objective.expr:
-            sign = 1 if isinstance(problem.objective, cp.Maximize) else -1
-            goal = checked_objective(sign * substitute(problem.objective.expr, back))
+            goal, most = problem.objective.expr, isinstance(problem.objective, cp.Maximize)
+            objective = functools.partial(self._on_view, goal if most else -goal)
+        return self._asked.with_rules(rules, objective)
 
-        result = given.replace(rules=rules, goal=goal)
-        inner = {variable.id for variable in built.variables()}
-        if any(variable.id in inner for variable in result.own_variables):
+    def _on_view(self, written: Any, view: View) -> Any:
+        """Return what was written on the model's view as if it had been written on `view`."""
+        fields = expressions_of(view)
+        found = substitute(
+            written, dict(zip(map(id, expressions_of(self.view)), fields, strict=True))
+        )
+        inner = {variable.id for variable in self.problem.variables()}
+        if any(x.id in inner for x in found.variables()):
             raise InputError(
                 "problem uses the model's inner variables, which no replay can check; write its "
                 "further constraints and its objective on model.view."
             )
-        return result
-
-    def _finish(
-        self, search: RuleSearch, attempts: tuple[Attempt, ...], options: Options
-    ) -> Solution:
-        solution = conclude(search, attempts, options)
-        if search.rules.rules:
-            goal = search.rules.goal
-            fixed = goal is self._rules.goal and not search.rules.objective.parameters()
-            optimum = self._free_optimum if fixed else None
-            optimum = free_optimum(search, options) if optimum is None else optimum
-            self._free_optimum = optimum if fixed else self._free_optimum
-            solution = with_cost(solution, optimum)
-        given = {name: rule.source for name, rule in self._rules.rules.items()}
-        solution = dataclasses.replace(
-            solution,
-            constraints=given,
-            objective_function=self._rules.goal_source,
-            free_start=self._rules.free_start,
-        )
-        if not solution.certified:
-            message = f"The schedule is feasible, but its proven gap is {solution.gap:.2g}."
-            warnings.warn(f"{message} {solution.reason}", UncertifiedWarning, stacklevel=3)
-        return solution
+        return found
 
     def __repr__(self) -> str:
-        return f"Model({self.view!r}, rules {list(self._rules.rules)})"
+        return f"Model({self.view!r}, rules {list(self._asked.rules)})"

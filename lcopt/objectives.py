@@ -4,21 +4,16 @@ Each is a value that can be compared and saved, and a function of the view, as y
 All are measured in bits.
 """
 
-from typing import TYPE_CHECKING, Any
-
 from numpy.typing import ArrayLike
 
 from lcopt.system import checks
-from lcopt.system.per_frame import PerFrame, per_frame, spread
-from lcopt.system.ready_made import ReadyMade
-
-if TYPE_CHECKING:
-    from lcopt.check.view import View
+from lcopt.system.per_frame import limit_by_frame
+from lcopt.system.ready_made import Objective
 
 __all__ = ["bits_less_wear", "max_min_fairness", "proportional_fairness", "weighted_bits"]
 
 
-def max_min_fairness() -> ReadyMade:
+def max_min_fairness() -> Objective:
     """The expected bits of the worst frame.
 
     Examples:
@@ -28,14 +23,10 @@ def max_min_fairness() -> ReadyMade:
         >>> round(lcopt.solve(link, [1.0, 15.0], objective=goal).objective, 3)
         1.0
     """
-    return ReadyMade("max_min_fairness", {}, _max_min_fairness)
+    return Objective("max_min_fairness", {}, "min", "worst frame")
 
 
-def _max_min_fairness(v: "View") -> Any:
-    return v.frame_bits.min()
-
-
-def proportional_fairness() -> ReadyMade:
+def proportional_fairness() -> Objective:
     """The geometric mean of the frames' expected bits, which peaks where their Σ log does.
 
     Examples:
@@ -45,16 +36,10 @@ def proportional_fairness() -> ReadyMade:
         >>> round(lcopt.solve(link, [1.0, 15.0], objective=goal).objective, 3)  # √(1·4)
         2.0
     """
-    return ReadyMade("proportional_fairness", {}, _proportional_fairness)
+    return Objective("proportional_fairness", {}, "geometric mean", "geometric mean of the frames")
 
 
-def _proportional_fairness(v: "View") -> Any:
-    import cvxpy as cp
-
-    return cp.geo_mean(v.frame_bits, approx=False)
-
-
-def weighted_bits(weights: ArrayLike) -> ReadyMade:
+def weighted_bits(weights: ArrayLike) -> Objective:
     """The sum of each frame's expected bits times its weight; give one weight for each frame.
 
     Examples:
@@ -64,14 +49,11 @@ def weighted_bits(weights: ArrayLike) -> ReadyMade:
         >>> round(lcopt.solve(link, [8.0, 0.0], objective=goal).objective, 3)  # 4·3 + 1·1
         13.0
     """
-    return ReadyMade("weighted_bits", {"weights": per_frame("weights", weights)}, _weighted_bits)
+    arguments = {"weights": limit_by_frame("weights", weights)}
+    return Objective("weighted_bits", arguments, "sum", "weighted sum")
 
 
-def _weighted_bits(v: "View", weights: PerFrame) -> Any:
-    return spread("weights", weights, v.frames) @ v.frame_bits
-
-
-def bits_less_wear(cost: float) -> ReadyMade:
+def bits_less_wear(cost: float) -> Objective:
     """The expected bits, less `cost`, bit/J, for the energy drawn from the cell.
 
     Examples:
@@ -81,10 +63,5 @@ def bits_less_wear(cost: float) -> ReadyMade:
         >>> round(lcopt.solve(link, [7.0, 0.0], objective=goal).objective, 3)  # nothing is stored
         3.0
     """
-    return ReadyMade(
-        "bits_less_wear", {"cost": checks.number("cost", cost, "bit/J")}, _bits_less_wear
-    )
-
-
-def _bits_less_wear(v: "View", cost: float) -> Any:
-    return v.frame_bits.sum() - cost * v.drawn.sum()
+    arguments = {"cost": checks.number("cost", cost, "bit/J")}
+    return Objective("bits_less_wear", arguments, "sum", "total less wear")

@@ -1,28 +1,23 @@
 """`solve` chooses a method for a known harvest, and `verify` judges anybody's schedule."""
 
-import math
-import time
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from lcopt import dispatch
-from lcopt.check.bound import checked_prices, upper_bound
-from lcopt.check.claims import TOLERANCE, is_zero_optimum, proven_gap, signed_gap
-from lcopt.check.fields import replayed_fields
-from lcopt.check.replay import replay
+from lcopt.check.bound import bound_on_bits, checked_prices
+from lcopt.check.claims import TOLERANCE, Bound
+from lcopt.check.problem import Problem
+from lcopt.check.replay import check_shape
 from lcopt.errors import InfeasibleError, SolverError, UncertifiedWarning
-from lcopt.kernels.instance import Instance
 from lcopt.methods.interface import Options
-from lcopt.results.report import Report
-from lcopt.results.solution import Solution
+from lcopt.results.report import Report, report_of, start_of
+from lcopt.results.solution import Solution, warn_if_uncertified
 from lcopt.system import checks
 from lcopt.system.link import Link
-from lcopt.system.schedule import Schedule, with_level
+from lcopt.system.schedule import Schedule
 
 METHODS = ("auto", *dispatch.MODULES)
 
@@ -75,28 +70,12 @@ def solve(
         >>> round(solution.bits, 4), solution.certified
         (4.0, True)
     """
-    instance = Instance.of(link, harvest)
-    limit = math.inf if time_limit is None else checks.number("time_limit", time_limit, "s")
-    options = Options(
-        tolerance=checks.fraction("tolerance", tolerance, positive=True),
-        deadline=time.monotonic() + limit,
-        progress=progress,
-        solver=solver,
-        solver_options={} if solver_options is None else solver_options,
-        constraints={} if constraints is None else constraints,
-        objective=objective,
-        free_start=checks.flag("free_start", free_start),
-    )
-    solution = dispatch.solve(instance, checks.choice("method", method, METHODS), options)
+    problem = Problem.of(link, harvest, constraints, objective, free_start)
+    options = Options.of(tolerance, time_limit, progress, solver, solver_options)
+    solution = dispatch.solve(problem, checks.choice("method", method, METHODS), options)
     if method not in ("auto", solution.method):
         warnings.warn(f"method={method!r} was not used. {solution.reason}", stacklevel=2)
-    if not solution.certified:
-        message = (
-            f"The schedule is feasible, but its proven gap of {solution.gap:.2g} is above the "
-            f"tolerance of {solution.tolerance:g}. {solution.reason or ''}"
-        )
-        warnings.warn(message.strip(), UncertifiedWarning, stacklevel=2)
-    return solution
+    return warn_if_uncertified(solution)
 
 
 def verify(
@@ -135,65 +114,26 @@ def verify(
         Report(NOT feasible)
           frame 0, phase 1: rule 'peak' is broken by 2 J
     """
-    instance = Instance.of(link, harvest)
-    checks.instance_of("schedule", schedule, Schedule)
-    options = Options(
-        constraints={} if constraints is None else constraints,
-        objective=objective,
-        free_start=checks.flag("free_start", free_start),
-    )
-    if options.custom or not isinstance(options.constraints, Mapping):
-        return _verify_under_rules(instance, schedule, prices, options)
-    played = replay(instance, schedule)
-    if prices is None:
-        prices = solve(instance.link, instance.source).prices
-    used = checks.read_only(checked_prices(instance, prices))
-    upper = 0.0 if instance.silence else upper_bound(instance, used)
-    return Report(
-        violations=played.violations,
-        bits=played.bits,
-        upper_bound=upper,
-        gap=signed_gap(played.bits, upper),
-        schedule=with_level(schedule, played.level),
-        prices=used,
-    )
+    problem = Problem.of(link, harvest, constraints, objective, free_start)
+    check_shape(problem.horizon, checks.instance_of("schedule", schedule, Schedule))
+    bounds: list[Bound | None] = []
+    if prices is not None:
+        given = checked_prices(problem, prices)
+        if problem.objective is None and not problem.free_start:
+            bounds.append(bound_on_bits(problem, given))
+    if not problem.custom:
+        return report_of(
+            problem, schedule, bounds or [dispatch.find(problem, "auto", Options())[1]]
+        )
 
+    from lcopt.methods.convex.method import values_for
 
-def _verify_under_rules(
-    instance: Instance, schedule: Schedule, prices: ArrayLike | None, options: Options
-) -> Report:
-    from lcopt.check.rule_set import RuleSet
-    from lcopt.methods.convex.known_schedule import judge_schedule, keeping_values
-
-    if options.free_start and schedule.level is not None:
-        instance = instance.starting_at(float(schedule.level[0]))
-    played = replay(instance, schedule)
-    rules = RuleSet.of(instance, options.constraints, options.objective, options.free_start)
-    objective, terms, broken = judge_schedule(rules, replayed_fields(instance, schedule, played))
-    objective = played.bits if options.objective is None else objective
-
-    upper, used = math.inf, np.zeros(schedule.duration.shape)
-    if prices is not None:  # Under a rule a price may be negative, but not in the plain bound.
-        given = checks.array("prices", prices, 1 if np.ndim(prices) == 1 else 2)
-        used = checked_prices(instance, np.maximum(given, 0.0))
-        if options.objective is None and not options.free_start:
-            upper = upper_bound(instance, used)
+    choices, conflict = values_for(problem, schedule, start_of(problem, schedule)), None
     try:
-        with keeping_values(rules):
-            best = dispatch.solve(instance, "auto", replace(options, tolerance=TOLERANCE / 4))
-        if best.upper_bound < upper:
-            upper, used = best.upper_bound, best.prices
-    except InfeasibleError:
-        upper = -math.inf
+        options = Options(tolerance=TOLERANCE / 4, set_variables=False)
+        bounds.append(dispatch.find(problem, "auto", options).bound)
+    except InfeasibleError as error:
+        conflict = error
     except SolverError as error:
-        warnings.warn(f"The optimum was not found. {error}", UncertifiedWarning, stacklevel=3)
-    near_zero = is_zero_optimum(objective, upper, terms, TOLERANCE)
-    return Report(
-        violations=tuple(sorted((*played.violations, *broken), key=lambda each: each.frame)),
-        bits=played.bits,
-        upper_bound=upper,
-        gap=proven_gap(objective, upper, terms) if near_zero else signed_gap(objective, upper),
-        schedule=with_level(schedule, played.level),
-        prices=checks.read_only(used),
-        objective=objective,
-    )
+        warnings.warn(f"The optimum was not found. {error}", UncertifiedWarning, stacklevel=2)
+    return report_of(problem, schedule, bounds, choices, conflict)

@@ -1,18 +1,18 @@
 """Ready-made rules, for `lcopt.solve(link, harvest, constraints={name: rule})`.
 
 Each is a value that can be compared and saved, and a function of the `View`, as your own would be.
+A limit for each frame may be a pandas Series with a time index, which is aligned with the harvest.
 K is the number of frames. The link in the examples sends log2(1 + P) bits in a frame at P watts.
 """
 
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lcopt.system import checks
-from lcopt.system.per_frame import PerFrame, per_frame, spread
-from lcopt.system.ready_made import ReadyMade
+from lcopt.system.per_frame import Timed, limit_by_frame
+from lcopt.system.ready_made import Rule, Statement
 
 __all__ = [
     "base_layer",
@@ -29,11 +29,28 @@ __all__ = [
     "reserve",
 ]
 
-if TYPE_CHECKING:
-    from lcopt.check.view import View
+#: What each rule says. The methods, the checker, the policies and the files read only this.
+STATEMENTS = {
+    "final_reserve": Statement("level", ">=", "end", "J"),
+    "reserve": Statement("level", ">=", "phase", "J"),
+    "cyclic": Statement("level", ">=", "cycle", "J"),
+    "peak_power": Statement("radiated", "<=", "phase", "W", per_second=True),
+    "charge_limit": Statement("stored", "<=", "phase", "W", per_second=True),
+    "discharge_limit": Statement("drawn", "<=", "phase", "W", per_second=True),
+    "mean_power": Statement("radiated", "<=", "total", "W", per_second=True),
+    "battery_throughput": Statement("drawn", "<=", "total", "J"),
+    "duty_cycle": Statement("on_time", "<=", "frame", "", per_second=True),
+    "min_rate": Statement("frame_bits", ">=", "frame", "bit/s", per_second=True),
+    "base_layer": Statement("base_bits", ">=", "frame", "bit/s", per_second=True),
+    "data_arrivals": Statement("sent_bits", "<=", "so far", "bit"),
+}
 
 
-def final_reserve(energy: float) -> ReadyMade:
+def _rule(kind: str, **arguments: Any) -> Rule:
+    return Rule(kind, arguments, STATEMENTS[kind])
+
+
+def final_reserve(energy: float) -> Rule:
     """End with at least `energy`, J, in the battery. The dual is a number, per joule.
 
     Examples:
@@ -44,16 +61,10 @@ def final_reserve(energy: float) -> ReadyMade:
         >>> round(solution.bits, 3)  # log2(1 + 3)
         2.0
     """
-    return ReadyMade(
-        "final_reserve", {"energy": checks.number("energy", energy, "J")}, _final_reserve, "J"
-    )
+    return _rule("final_reserve", energy=checks.number("energy", energy, "J"))
 
 
-def _final_reserve(v: "View", energy: float) -> Any:
-    return v.level[-1] >= energy
-
-
-def reserve(energy: ArrayLike) -> ReadyMade:
+def reserve(energy: ArrayLike) -> Rule:
     """Keep at least `energy`, J, in the battery: one number, or one for each frame.
 
     It holds after every phase, or after every frame under interleaved timing. The dual is per
@@ -67,17 +78,10 @@ def reserve(energy: ArrayLike) -> ReadyMade:
         >>> solution.to_frame().bits.round(2).tolist()  # 3 W in both frames
         [2.0, 2.0]
     """
-    return ReadyMade("reserve", {"energy": per_frame("energy", energy, "J")}, _reserve, "J")
+    return _rule("reserve", energy=limit_by_frame("energy", energy, "J"))
 
 
-def _reserve(v: "View", energy: PerFrame) -> Any:
-    least = spread("energy", energy, v.frames)
-    if v.link.timing == "interleaved":
-        return v.level[1:] >= least
-    return v.phase_level >= np.outer(least, np.ones(v.link.phases))
-
-
-def cyclic() -> ReadyMade:
+def cyclic() -> Rule:
     """End no lower than the battery began. With `free_start=True`, the start is chosen too.
 
     Examples:
@@ -88,14 +92,10 @@ def cyclic() -> ReadyMade:
         >>> round(solution.bits, 3)  # 3 W in both frames
         4.0
     """
-    return ReadyMade("cyclic", {}, _cyclic, "J")
+    return _rule("cyclic")
 
 
-def _cyclic(v: "View") -> Any:
-    return v.level[-1] >= v.level[0]
-
-
-def peak_power(power: ArrayLike) -> ReadyMade:
+def peak_power(power: ArrayLike) -> Rule:
     """Never radiate more than `power`, W: one number, or one for each frame.
 
     The dual is per joule, with shape (K, phases).
@@ -108,10 +108,10 @@ def peak_power(power: ArrayLike) -> ReadyMade:
         >>> round(solution.bits, 3)  # log2(1 + 3)
         2.0
     """
-    return _limit_on("peak_power", "phase_radiated", power)
+    return _rule("peak_power", power=limit_by_frame("power", power, "W"))
 
 
-def charge_limit(power: ArrayLike) -> ReadyMade:
+def charge_limit(power: ArrayLike) -> Rule:
     """Never fill the cell faster than `power`, W: one number, or one for each frame.
 
     The dual is per joule, with shape (K, phases).
@@ -124,10 +124,10 @@ def charge_limit(power: ArrayLike) -> ReadyMade:
         >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
         [3.0, 1.0]
     """
-    return _limit_on("charge_limit", "stored", power)
+    return _rule("charge_limit", power=limit_by_frame("power", power, "W"))
 
 
-def discharge_limit(power: ArrayLike) -> ReadyMade:
+def discharge_limit(power: ArrayLike) -> Rule:
     """Never drain the cell faster than `power`, W: one number, or one for each frame.
 
     The dual is per joule, with shape (K, phases).
@@ -140,22 +140,10 @@ def discharge_limit(power: ArrayLike) -> ReadyMade:
         >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
         [3.0, 1.0]
     """
-    return _limit_on("discharge_limit", "drawn", power)
+    return _rule("discharge_limit", power=limit_by_frame("power", power, "W"))
 
 
-def _limit_on(kind: str, field: str, power: ArrayLike) -> ReadyMade:
-    limit = per_frame("power", power, "W")
-    return ReadyMade(kind, {"power": limit}, partial(_power_limit, field=field), "W")
-
-
-def _power_limit(v: "View", field: str, power: PerFrame) -> Any:
-    import cvxpy as cp
-
-    limit = np.outer(spread("power", power, v.frames), np.ones(v.link.phases))
-    return getattr(v, field) <= cp.multiply(limit, v.duration)
-
-
-def mean_power(power: float) -> ReadyMade:
+def mean_power(power: float) -> Rule:
     """Radiate at most `power`, W, on average over all the time. The dual is per watt.
 
     Examples:
@@ -166,14 +154,10 @@ def mean_power(power: float) -> ReadyMade:
         >>> solution.to_frame().bits.round(2).tolist()  # 1 W, then 3 W
         [1.0, 2.0]
     """
-    return ReadyMade("mean_power", {"power": checks.number("power", power, "W")}, _mean_power, "W")
+    return _rule("mean_power", power=checks.number("power", power, "W"))
 
 
-def _mean_power(v: "View", power: float) -> Any:
-    return v.radiated_energy.sum() / np.broadcast_to(v.frame_length, v.frames).sum() <= power
-
-
-def duty_cycle(fraction: ArrayLike, *, window: int = 1) -> ReadyMade:
+def duty_cycle(fraction: ArrayLike, *, window: int = 1) -> Rule:
     """Transmit for at most `fraction` of the time, in each window of `window` frames.
 
     The fraction is one number, or one for each frame. Windows follow one another from frame 0, and
@@ -187,18 +171,12 @@ def duty_cycle(fraction: ArrayLike, *, window: int = 1) -> ReadyMade:
         >>> round(solution.bits, 3)  # 7 W for half a second
         1.5
     """
-    share = per_frame("fraction", fraction)
-    checks.fraction("fraction", np.max(share))
-    arguments = {"fraction": share, "window": checks.count("window", window)}
-    return ReadyMade("duty_cycle", arguments, _duty_cycle)
+    share = limit_by_frame("fraction", fraction)
+    checks.fraction("fraction", np.max(share.values if isinstance(share, Timed) else share))
+    return _rule("duty_cycle", fraction=share, window=checks.count("window", window))
 
 
-def _duty_cycle(v: "View", fraction: PerFrame, window: int) -> Any:
-    sums = _window_sums(v.frames, window)
-    return sums @ v.on_time <= sums @ (spread("fraction", fraction, v.frames) * v.frame_length)
-
-
-def min_rate(rate: ArrayLike, *, window: int = 1) -> ReadyMade:
+def min_rate(rate: ArrayLike, *, window: int = 1) -> Rule:
     """Deliver at least `rate`, expected bit/s, over each window of `window` frames.
 
     The rate is one number, or one for each frame. Windows are as in `duty_cycle`. The dual is per
@@ -212,16 +190,11 @@ def min_rate(rate: ArrayLike, *, window: int = 1) -> ReadyMade:
         >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
         [3.0, 1.0]
     """
-    arguments = {"rate": per_frame("rate", rate, "bit/s"), "window": checks.count("window", window)}
-    return ReadyMade("min_rate", arguments, _min_rate, "bit/s")
+    least = limit_by_frame("rate", rate, "bit/s")
+    return _rule("min_rate", rate=least, window=checks.count("window", window))
 
 
-def _min_rate(v: "View", rate: PerFrame, window: int) -> Any:
-    sums = _window_sums(v.frames, window)
-    return sums @ v.frame_bits >= sums @ (spread("rate", rate, v.frames) * v.frame_length)
-
-
-def base_layer(rate: ArrayLike) -> ReadyMade:
+def base_layer(rate: ArrayLike) -> Rule:
     """Send at least `rate`, bit/s, in every frame, in the layer that every state decodes.
 
     The rate is one number, or one for each frame. Only an outage loses these bits. The dual is per
@@ -235,14 +208,10 @@ def base_layer(rate: ArrayLike) -> ReadyMade:
         >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
         [3.0, 1.0]
     """
-    return ReadyMade("base_layer", {"rate": per_frame("rate", rate, "bit/s")}, _base_layer, "bit/s")
+    return _rule("base_layer", rate=limit_by_frame("rate", rate, "bit/s"))
 
 
-def _base_layer(v: "View", rate: PerFrame) -> Any:
-    return v.sent_bits[:, 0] >= spread("rate", rate, v.frames) * v.frame_length
-
-
-def data_arrivals(bits: ArrayLike, *, deadline: int | None = None) -> ReadyMade:
+def data_arrivals(bits: ArrayLike, *, deadline: int | None = None) -> Rule:
     """Send only data that has arrived, and meet its deadlines.
 
     Args:
@@ -263,20 +232,10 @@ def data_arrivals(bits: ArrayLike, *, deadline: int | None = None) -> ReadyMade:
         [1.0, 3.0]
     """
     wait = None if deadline is None else checks.count("deadline", deadline, least=0)
-    arguments = {"bits": per_frame("bits", bits, "bit"), "deadline": wait}
-    return ReadyMade("data_arrivals", arguments, _data_arrivals, "bit")
+    return _rule("data_arrivals", bits=limit_by_frame("bits", bits, "bit"), deadline=wait)
 
 
-def _data_arrivals(v: "View", bits: PerFrame, deadline: int | None) -> Any:
-    arrived = np.cumsum(spread("bits", bits, v.frames))
-    sent = v.sent_bits.sum(axis=1).cumsum()
-    if deadline is None:
-        return sent <= arrived
-    due = np.concatenate([np.zeros(min(deadline, v.frames)), arrived])[: v.frames]
-    return [sent <= arrived, sent >= due]
-
-
-def battery_throughput(energy: float) -> ReadyMade:
+def battery_throughput(energy: float) -> Rule:
     """Draw at most `energy`, J, from the cell in all. The dual is a number, per joule.
 
     Examples:
@@ -287,17 +246,4 @@ def battery_throughput(energy: float) -> ReadyMade:
         >>> solution.to_frame().bits.round(2).tolist()  # 7 W, then 1 W
         [3.0, 1.0]
     """
-    most = checks.number("energy", energy, "J")
-    return ReadyMade("battery_throughput", {"energy": most}, _battery_throughput, "J")
-
-
-def _battery_throughput(v: "View", energy: float) -> Any:
-    return v.drawn.sum() <= energy
-
-
-def _window_sums(frames: int, window: int) -> Any:
-    """Return the sparse matrix that sums each `window` frames in turn; the last may have fewer."""
-    from scipy import sparse
-
-    frame = np.arange(frames)
-    return sparse.csr_array((np.ones(frames), (frame // min(window, frames), frame)))
+    return _rule("battery_throughput", energy=checks.number("energy", energy, "J"))

@@ -222,7 +222,7 @@ def random_limits(seed, link, harvest):
     schedule, battery = free.schedule, link.battery
     frames, length = len(schedule.duration), schedule.duration.sum(axis=1)
     played = replay(Instance.of(link, harvest), schedule)
-    power = played.radiated.sum() / max(schedule.duration[:, 1:].sum(), 1e-300) or 1e-3
+    power = played.fields.radiated.sum() / max(schedule.duration[:, 1:].sum(), 1e-300) or 1e-3
     level = max(played.phase_level.max(), 0.0) or 1e-3
 
     def share(low=0.05, high=1.2):
@@ -244,14 +244,14 @@ def random_limits(seed, link, harvest):
         "peak": rules.peak_power(by_frame(share(0.02, 2) * power)),
         "charge": rules.charge_limit(by_frame(share() * (played.stored.sum(1) / length).max())),
         "discharge": rules.discharge_limit(by_frame(share() * schedule.discharge.max())),
-        "mean": rules.mean_power(share(0.01) * played.radiated.sum() / length.sum()),
-        "throughput": rules.battery_throughput(share() * played.drawn.sum()),
+        "mean": rules.mean_power(share(0.01) * played.fields.radiated.sum() / length.sum()),
+        "throughput": rules.battery_throughput(share() * played.fields.drawn.sum()),
         "duty": rules.duty_cycle(by_frame(share(0.005, 1))),
         "rate": rules.min_rate(by_frame(rate)),
     }
     odds = np.array([2, 1, 1, 2, 1, 1, 1, 1, 2, 4])
     names = rng.choice(list(choices), rng.integers(1, 5), replace=False, p=odds / odds.sum())
-    price = free.bits / (played.drawn.sum() + played.radiated.sum() or 1.0)
+    price = free.bits / (played.fields.drawn.sum() + played.fields.radiated.sum() or 1.0)
     objectives = [
         lcopt.objectives.weighted_bits(rng.random(frames) * (rng.random(frames) > 0.2)),
         lcopt.objectives.bits_less_wear(share() * price),

@@ -1,6 +1,5 @@
 """Which method runs, and what happens when it fails."""
 
-import dataclasses
 import math
 import os
 import subprocess
@@ -63,11 +62,11 @@ def test_a_small_job_on_a_new_machine_imports_no_compiler(tmp_path):
 def test_auto_goes_on_when_a_proof_fails(monkeypatch):
     fast.warm_up()
     honest = fast.solve
-    monkeypatch.setattr(fast, "solve", lambda *a: dataclasses.replace(honest(*a), gap=0.1))
+    monkeypatch.setattr(fast, "solve", lambda *a: honest(*a)._replace(bound=None))
     solution = lcopt.solve(paper_link(), harvest_of(5))
     assert (solution.method, solution.certified) == ("cvxpy", True)
     assert solution.attempts[0].name.startswith("fast")
-    with pytest.warns(lcopt.UncertifiedWarning, match=r"gap of 0\.1"):
+    with pytest.warns(lcopt.UncertifiedWarning, match=r"gap of inf"):
         assert lcopt.solve(paper_link(), harvest_of(5), "fast").method == "fast"
 
 

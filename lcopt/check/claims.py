@@ -1,28 +1,88 @@
-"""What `certified` means. Every method and `lcopt.verify` judge by these functions.
+"""What the checker has shown about a problem, and what `certified` means.
+
+A method offers witnesses: a schedule, prices and multipliers. Only this package turns them into a
+`Replayed`, a `Bound` or a `Refutation`, each of which names its problem, and every claim that
+reaches a user is made of those.
 
 - The objective lies within the tolerance of its bound, on either side, relative to |bound|.
-- Each entry of a rule holds to `RULE_SLACK` of its terms: the constants, fields and variables
-  that it reads, at their values on the schedule. A level counts as the energy that has entered
-  and left the cell, and not as what it holds.
+- An entry of a rule holds if moving each field and variable by `RULE_SLACK` of its size would make
+  it hold. A level's size is the energy that has moved until then, plus the lesser of the level and
+  one frame's energy. Any other field's size is its value.
 - An optimum of 0 has no relative gap. It is certified if the objective and the bound are both
-  within the tolerance of 0, measured against the objective's terms.
+  within the tolerance of 0, measured against the objective's terms: how far it moves when its
+  fields and variables move by their sizes.
 """
 
 import math
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import ArrayLike
-
+from lcopt.check.problem import Problem
 from lcopt.system.checks import Array
+from lcopt.system.schedule import Schedule
 
 #: The gap that is asked for by default.
 TOLERANCE = 1e-6
 
-#: An entry of a rule holds if it is broken by at most this share of its terms.
+#: The share of its size by which a field or a variable may move to make a rule hold.
 RULE_SLACK = 1e-8
+
+#: The share of a number that one operation may round away.
+EPSILON = 2.0**-52
 
 #: Up to this share of its bound, an objective above the bound is the rounding of two sums.
 _ROUNDING = 1e-12
+
+
+class Replayed(NamedTuple):
+    """A schedule that keeps the physics and every rule of `problem`.
+
+    Attributes:
+        schedule: With its replayed level, whose first entry is the start.
+        bits: The expected bits.
+        objective: Its value.
+        terms: The objective's terms; 0 for one in which nothing can cancel.
+    """
+
+    problem: Problem
+    schedule: Schedule
+    bits: float
+    objective: float
+    terms: float = 0.0
+
+
+class Bound(NamedTuple):
+    """No schedule of `problem` has an objective above `value`.
+
+    Attributes:
+        prices: The prices of energy behind it, shape (K, phases) or (K, 1).
+        rounding: How far the rounding of its sums may have moved it.
+    """
+
+    problem: Problem
+    value: float
+    prices: Array
+    rounding: float = 0.0
+
+
+class Refutation(NamedTuple):
+    """No schedule keeps the rules of `problem`."""
+
+    problem: Problem
+
+
+def upper_of(problem: Problem, bound: Bound | None, objective: float = math.nan) -> float:
+    """Return what `bound` proves about `problem`, which has a schedule with that `objective`."""
+    if bound is None or bound.problem is not problem:
+        return math.inf
+    return 0.0 if objective == 0 and abs(bound.value) <= bound.rounding < math.inf else bound.value
+
+
+def gap_of(found: Replayed | None, bound: Bound | None, tolerance: float) -> float:
+    """Return the gap that is proven; infinite without a schedule, or without a bound."""
+    if found is None:
+        return math.inf
+    upper = upper_of(found.problem, bound, found.objective)
+    return proven_gap(found.objective, upper, found.terms, tolerance)
 
 
 def signed_gap(objective: float, upper: float) -> float:
@@ -47,8 +107,7 @@ def proven_gap(
     Args:
         objective: The replayed objective.
         upper: Its bound. One that the objective passes by more than `TOLERANCE` proves nothing.
-        terms: The sum of the sizes of the objective's terms on that schedule. It matters only
-            where terms of both signs can cancel to an optimum of 0.
+        terms: The objective's terms on that schedule. They matter only near an optimum of 0.
         tolerance: The gap that was asked for.
 
     Examples:
@@ -85,10 +144,3 @@ def zero_optimum_reason(
 def is_certified(gap: float, tolerance: float) -> bool:
     """Whether a gap from `proven_gap` earns the certificate."""
     return bool(gap <= tolerance)
-
-
-def broken_share(excess: ArrayLike, terms: ArrayLike) -> Array:
-    """Return each entry's excess as a share of its terms. It holds up to `RULE_SLACK`."""
-    excess = np.nan_to_num(np.asarray(excess, dtype=float), nan=np.inf, posinf=np.inf)
-    with np.errstate(all="ignore"):
-        return np.where(excess > 0, np.nan_to_num(excess / terms, nan=np.inf, posinf=np.inf), 0.0)

@@ -6,11 +6,13 @@ class, since what `cvxpy.huber` and its like are differs between releases.
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions import Dcp2Cone
@@ -25,22 +27,7 @@ __all__ = ["Equality", "Inequality"]
 BACKEND_NOTICE = ".*support CPP backend"
 
 #: Linear atoms whose constant arguments multiply the others. In all other ones they are added.
-PRODUCTS = ("multiply", "mul", "div", "kron", "conv", "convolve", "einsum")
-
-#: Past this many entries of parameters, cvxpy's way to compile for any values costs memory as their
-#: square, and compiling for their present values is quicker too.
-_MANY_PARAMETERS = 100
-
-
-class Problem(cp.Problem):
-    """A cvxpy problem that by default takes large parameters at their present values."""
-
-    def solve(self, *args: Any, **kwargs: Any) -> Any:
-        """Solve as `cvxpy.Problem.solve` does."""
-        large = sum(parameter.size for parameter in self.parameters()) > _MANY_PARAMETERS
-        if large and not kwargs.get("enforce_dpp"):
-            kwargs.setdefault("ignore_dpp", True)
-        return super().solve(*args, **kwargs)
+PRODUCTS = ("multiply", "mul", "div", "kron", "conv", "convolve")
 
 
 def kind(node: Any) -> str:
@@ -57,6 +44,46 @@ def is_linear(node: Any) -> bool:
 def is_elementwise(node: Any) -> bool:
     """Whether each entry of an atom depends on the same entry of its arguments alone."""
     return isinstance(node, Elementwise) or kind(node) in ("add", "neg")
+
+
+def domain_floors(node: Any) -> list[float]:
+    """Return the least value that each argument of a nonlinear atom may take; −∞ for any."""
+    floors = [-np.inf] * len(node.args)
+    for limit in node._domain():
+        if isinstance(limit, Inequality):
+            place = next((i for i, arg in enumerate(node.args) if arg is limit.args[1]), 0)
+            floors[place] = float(np.max(limit.args[0].value))
+    return floors
+
+
+def matrix_domain(node: Any) -> list[cp.Constraint]:
+    """Return what an atom demands of its arguments besides their floors, such as symmetry."""
+    return [limit for limit in node._domain() if not isinstance(limit, Inequality)]
+
+
+def slopes(node: Any, args: Sequence[Array]) -> list[Any] | None:
+    """Return an atom's derivative by each argument at `args`, if it has one there.
+
+    Each is a sparse matrix of shape (the atom's size, the argument's), for entries in F order.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            found = node._grad([np.asarray(arg) for arg in args])
+        matrices = [x if sparse.issparse(x) else np.reshape(x, (-1, node.size)) for x in found]
+        matrices = [sparse.csr_array(x, dtype=float).T for x in matrices]
+    except (NotImplementedError, TypeError, ValueError, AttributeError, IndexError):
+        return None
+    fits = all(
+        x.shape == (node.size, arg.size) for x, arg in zip(matrices, node.args, strict=False)
+    )
+    return matrices if fits and all(np.isfinite(x.data).all() for x in matrices) else None
+
+
+def with_sign_of(variable: cp.Expression, expression: cp.Expression) -> cp.Expression:
+    """Return an expression that stands for `variable`, marked with its sign for cvxpy's rules."""
+    if variable.is_nonneg():
+        return nonneg_wrap(expression)
+    return nonpos_wrap(expression) if variable.is_nonpos() else expression
 
 
 def apply(node: Any, args: Sequence[Any]) -> Array:
@@ -137,6 +164,55 @@ def takes_exponential_cones(solver: str) -> bool:
     return known is not None and cp.ExpCone in known.SUPPORTED_CONSTRAINTS
 
 
-def set_value(variable: cp.Variable, value: Any) -> None:
-    """Give a variable a value, or None, as a solve does."""
-    variable.save_value(value)
+def inner_variable(shape: Any, name: str) -> cp.Variable:
+    """Return a variable of lcopt's own, which a rule can reach only through a view."""
+    variable: Any = cp.Variable(shape, name=name)
+    variable.behind_a_view = True
+    return variable
+
+
+def is_inner(variable: cp.Variable) -> bool:
+    """Whether a variable was made by `inner_variable`."""
+    return hasattr(variable, "behind_a_view")
+
+
+def greatest_label(node: cp.Expression, labels: Mapping[int, Array]) -> Array:
+    """Return, for each entry of `node`, the greatest label among the entries that it reads.
+
+    `labels` are positive, by variable `id`. An entry that reads none gets 0.
+    """
+
+    def visit(part: Any, args: list[Array]) -> Array:
+        name = kind(part)
+        if not args:
+            own = labels.get(part.id, 0.0) if isinstance(part, cp.Variable) else 0.0
+            return np.broadcast_to(own, part.shape)
+        fixed = [arg.value for arg in part.args if not arg.variables()]
+        if name == "multiply" and fixed:
+            return np.maximum(*args) * (dense(fixed[0]) != 0)
+        if is_elementwise(part) or name == "div":
+            return np.broadcast_to(reduce(np.maximum, args), part.shape)
+        if name == "mul" and fixed and max(arg.ndim for arg in part.args) <= 2:
+            if part.args[0].variables():
+                return _through(fixed[0].T, args[0].T).T.reshape(part.shape)
+            return _through(fixed[0], args[1]).reshape(part.shape)
+        if name in ("cumsum", "cummax") and part.axis is not None:
+            return np.maximum.accumulate(args[0], axis=part.axis)
+        if len(args) == 1 and getattr(part, "axis", None) is not None and part.size < args[0].size:
+            return args[0].max(axis=part.axis).reshape(part.shape)
+        if is_linear(part) and not fixed and apply(part, [x * 0 + 1 for x in args]).max() <= 1:
+            return apply(part, args)  # It only picks and arranges entries.
+        if name in ("hstack", "vstack", "concatenate"):
+            return apply(part, args)
+        return np.full(part.shape, max(arg.max(initial=0.0) for arg in args))
+
+    return fold_tree(node, visit, {})
+
+
+def _through(matrix: Any, labels: Array) -> Array:
+    """Return matrix @ labels, with the greatest label in place of each sum."""
+    pattern = sparse.coo_array(matrix if sparse.issparse(matrix) else np.atleast_2d(matrix))
+    pattern.eliminate_zeros()
+    result = np.zeros((pattern.shape[0], *labels.shape[1:]))
+    np.maximum.at(result, pattern.row, labels[pattern.col])
+    return result

@@ -1,4 +1,4 @@
-"""Ready-made rules and objectives, lowered to numbers by frame."""
+"""Ready-made rules and objectives, gathered by what they limit into numbers by frame."""
 
 import math
 from collections.abc import Mapping
@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcopt.errors import InputError
-from lcopt.kernels.instance import Instance
 from lcopt.system.checks import Array
-from lcopt.system.per_frame import compact, spread
-from lcopt.system.ready_made import ReadyMade
+from lcopt.system.horizon import Horizon
+from lcopt.system.per_frame import compact
+from lcopt.system.ready_made import Objective, Rule
 
 _ZERO, _ONE, _UNLIMITED = (compact(np.array([x])) for x in (0.0, 1.0, math.inf))
 
@@ -33,7 +32,7 @@ class Limits(NamedTuple):
         radiated_budget: The most energy that is radiated in all, J.
         drawn_budget: The most energy that is drawn from the cell in all, J.
         wear: What each joule that is drawn takes from the objective, bit/J.
-        cyclic: Whether the level must end no lower than it began.
+        cycle: The least by which the level must end above its start, J: 0 for a cycle.
         free_start: Whether the initial level may be chosen.
         max_min: Whether the objective is the bits of the worst frame.
     """
@@ -49,85 +48,78 @@ class Limits(NamedTuple):
     radiated_budget: float = math.inf
     drawn_budget: float = math.inf
     wear: float = 0.0
-    cyclic: bool = False
+    cycle: float = -math.inf
     free_start: bool = False
     max_min: bool = False
+
+    @property
+    def cyclic(self) -> bool:
+        """Whether the end is tied to the start."""
+        return self.cycle > -math.inf
+
+    def final_floor(self, start: float, origin: float = 0.0) -> float:
+        """Return the least level at the end, J above `origin`. A free start is not counted."""
+        cycle = -math.inf if self.free_start else (start - origin) + self.cycle
+        return max(max(float(self.reserve[-1]), self.final_reserve) - origin, cycle)
 
 
 NO_LIMITS = Limits()
 
-#: For each kind of rule that can be lowered, the field of `Limits` that it sets.
-FIELD_OF = {
-    "reserve": "reserve",
-    "peak_power": "peak_power",
-    "charge_limit": "charge_limit",
-    "discharge_limit": "discharge_limit",
-    "duty_cycle": "duty_cycle",
-    "min_rate": "least_bits",
-    "final_reserve": "final_reserve",
-    "mean_power": "radiated_budget",
-    "battery_throughput": "drawn_budget",
-    "cyclic": "cyclic",
+#: By a statement's field, sense and scope: where `Limits` holds it, and whether for each second.
+_PLACES = {
+    ("level", ">=", "phase"): ("reserve", False),
+    ("level", ">=", "end"): ("final_reserve", False),
+    ("level", ">=", "cycle"): ("cycle", False),
+    ("radiated", "<=", "phase"): ("peak_power", True),
+    ("stored", "<=", "phase"): ("charge_limit", True),
+    ("drawn", "<=", "phase"): ("discharge_limit", True),
+    ("radiated", "<=", "total"): ("radiated_budget", False),
+    ("drawn", "<=", "total"): ("drawn_budget", False),
+    ("on_time", "<=", "frame"): ("duty_cycle", True),
+    ("frame_bits", ">=", "frame"): ("least_bits", False),
 }
-#: The kinds of rule that set a least value. The others set a greatest one.
-FLOORS = ("reserve", "min_rate", "final_reserve", "cyclic")
-_OBJECTIVES = ("weighted_bits", "bits_less_wear", "max_min_fairness")
 
 
-def can_lower(rule: Any) -> bool:
-    """Whether `Limits` can hold a rule."""
-    ready = isinstance(rule, ReadyMade) and rule.kind in FIELD_OF
-    return ready and rule.arguments.get("window", 1) == 1
+def place_of(rule: Any) -> str | None:
+    """Return the field of `Limits` that holds a rule, or None if none can."""
+    if not isinstance(rule, Rule) or rule.window > 1:
+        return None
+    place, per_second = _PLACES.get(rule.statement[:3], (None, False))
+    # A phase has no fixed duration by which to turn an amount into a rate.
+    return None if rule.statement.scope == "phase" and per_second != rule.statement[4] else place
 
 
-def can_lower_objective(objective: Any) -> bool:
+def holds_objective(objective: Any) -> bool:
     """Whether `Limits` can hold an objective; None is the total bits."""
-    return objective is None or (isinstance(objective, ReadyMade) and objective.kind in _OBJECTIVES)
+    ready = isinstance(objective, Objective) and objective.reduction in ("sum", "min")
+    return objective is None or ready
 
 
-def limit_of(instance: Instance, name: str, rule: ReadyMade) -> Any:
-    """Return what one rule puts into its field of `Limits`."""
-    if rule.kind == "cyclic":
-        return True
-    argument, value = next(iter(rule.arguments.items()))
-    if rule.kind == "mean_power":
-        return value * instance.total_time
-    if not isinstance(getattr(NO_LIMITS, FIELD_OF[rule.kind]), np.ndarray):
-        return value
-    values = _by_frame(instance, f"Rule {name!r}", argument, value)
-    return compact(values * compact(instance.length)) if rule.kind == "min_rate" else values
+def limit_of(horizon: Horizon, rule: Rule) -> Any:
+    """Return what a rule that is aligned to `horizon` puts into its field of `Limits`."""
+    statement, limit = rule.statement, rule.limit
+    place, per_second = _PLACES[statement[:3]]
+    if statement.per_second != per_second:
+        time = horizon.total_time if statement.scope == "total" else compact(horizon.length)
+        limit = limit / time if per_second else limit * time
+    return compact(limit) if np.ndim(getattr(NO_LIMITS, place)) else float(limit)
 
 
-def lower_rules(
-    instance: Instance, rules: Mapping[str, Any], objective: Any = None, free_start: bool = False
+def limits_of(
+    horizon: Horizon, rules: Mapping[str, Any], objective: Any = None, free_start: bool = False
 ) -> Limits:
-    """Return the limits of rules and an objective for which `can_lower` holds."""
+    """Return the limits of rules that each have a `place_of`, and of an objective that it holds."""
     if not (rules or objective or free_start):
         return NO_LIMITS
     fields: dict[str, Any] = {"free_start": free_start}
-    for name, rule in rules.items():
-        field, limit = FIELD_OF[rule.kind], limit_of(instance, name, rule)
-        if field in fields and field != "cyclic":
-            limit = (np.maximum if rule.kind in FLOORS else np.minimum)(limit, fields[field])
-            limit = compact(limit) if np.ndim(limit) else float(limit)
-        fields[field] = limit
-    kind = objective and objective.kind
-    if kind == "weighted_bits":
-        weights = objective.arguments["weights"]
-        fields["weight"] = _by_frame(instance, "The objective", "weights", weights)
-    if kind == "bits_less_wear":
-        fields["wear"] = objective.arguments["cost"]
-    return Limits(**fields, max_min=kind == "max_min_fairness")
-
-
-def final_floor(instance: Instance, limits: Limits) -> float:
-    """Return the least level at the end, J. A start that is free is not counted."""
-    start = instance.link.battery.initial if limits.cyclic and not limits.free_start else 0.0
-    return max(float(limits.reserve[-1]), limits.final_reserve, start)
-
-
-def _by_frame(instance: Instance, owner: str, argument: str, value: Any) -> Array:
-    try:
-        return compact(spread(argument, value, instance.frames))
-    except InputError as error:
-        raise InputError(f"{owner}: {error}") from None
+    for rule in rules.values():
+        place = place_of(rule)
+        assert place is not None
+        tightest = np.maximum if rule.statement.is_floor else np.minimum
+        others = fields.get(place, getattr(NO_LIMITS, place))
+        limit = tightest(limit_of(horizon, rule.on(horizon)), others)
+        fields[place] = compact(limit) if np.ndim(limit) else float(limit)
+    if objective is not None:
+        fields["weight"], fields["wear"] = compact(objective.on(horizon).weights), objective.wear
+        fields["max_min"] = objective.reduction == "min"
+    return Limits(**fields)

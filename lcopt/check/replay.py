@@ -1,20 +1,27 @@
-"""Replay a schedule through the physics: its level, its bits and what it violates.
+"""Replay a schedule through the physics: its level, its bits, its fields and what it violates.
 
-A schedule is feasible when no violation exceeds `SLACK` of one frame's scale: τ for times, and
-`Instance.energy_scale` for energies. A power is judged by the energy that it moves in its
-phase, so a phase that lasts no time breaks nothing. A deficit in the level is carried forward.
+A schedule is feasible when no violation exceeds `SLACK` of one frame's scale. That is τ for a time.
+For an energy it is the most that any frame harvests, needs or draws, and for a deficit in the level
+it is the level's size if that is more. What is stored is no part of it. A power is judged by the
+energy that it moves in its phase, so a phase that lasts no time breaks nothing. A deficit in the
+level is carried forward.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from lcopt.errors import InputError
-from lcopt.kernels.instance import Instance
+from lcopt.check.claims import Replayed
+from lcopt.check.physics import Physics
+from lcopt.check.problem import Problem
+from lcopt.errors import InputError, SolverError
 from lcopt.system.checks import Array
-from lcopt.system.schedule import Schedule
+from lcopt.system.horizon import Horizon
+from lcopt.system.schedule import Schedule, with_level
+
+T = TypeVar("T", covariant=True)
 
 SLACK = 1e-8
 
@@ -58,6 +65,29 @@ class Violation:
         return f"{place}: {meaning} by {self.size:.3g} {self.unit}"
 
 
+class Fields(NamedTuple, Generic[T]):
+    """The six quantities from which everything that a rule can see is made.
+
+    Each item is the quantity's values, its cvxpy expression, or its weights in a sum.
+
+    Attributes:
+        duration: s, shape (K, phases).
+        radiated: J, shape (K, phases).
+        stored: The energy that enters the cell, J, shape (K, phases).
+        drawn: The energy that leaves it, J, shape (K, phases).
+        level: J above an origin, at the start and after each phase, shape (K·phases + 1,); after
+            each frame, (K + 1,), when interleaved.
+        sent_bits: Bits sent, decoded or not, shape (K, N).
+    """
+
+    duration: T
+    radiated: T
+    stored: T
+    drawn: T
+    level: T
+    sent_bits: T
+
+
 @dataclass(frozen=True, eq=False)
 class Replay:
     """What a schedule does.
@@ -67,10 +97,11 @@ class Replay:
         opening: J once each frame has opened, min(capacity, ρ·B + D), shape (K,).
         phase_level: J after each phase, (K, phases); after each frame, (K, 1), when interleaved.
         stored: t·F_c(V), J, shape (K, phases), before a full battery discards any.
-        drawn: t·d, J, shape (K, phases).
-        radiated: t·P, J, shape (K, phases).
-        sent_bits: Bits sent, decoded or not, shape (K, N).
         layer_bits: Expected bits, shape (K, N).
+        fields: What rules see. There, what a full battery discards is not stored.
+        origin: The level from which `fields.level` is counted, J.
+        scale: One frame's scale of energy, J.
+        past_the_peak: The first frame that charges or draws past the peak of a loss curve, or None.
         violations: The broken constraints, in order of time.
     """
 
@@ -78,10 +109,11 @@ class Replay:
     opening: Array
     phase_level: Array
     stored: Array
-    drawn: Array
-    radiated: Array
-    sent_bits: Array
     layer_bits: Array
+    fields: Fields[Array]
+    origin: float
+    scale: float
+    past_the_peak: int | None
     violations: tuple[Violation, ...]
 
     @property
@@ -90,90 +122,135 @@ class Replay:
         return float(self.layer_bits.sum())
 
 
-def replay(instance: Instance, schedule: Schedule) -> Replay:
-    """Run `schedule` on `instance`.
+def replay(
+    horizon: Horizon, schedule: Schedule, start: float | None = None, least_scale: float = 0.0
+) -> Replay:
+    """Run `schedule` from the level `start`, J; by default from the battery's own.
 
     A frame opens with B ← min(capacity, ρ·B + D), and then B ← min(capacity, B + t·(F_c(V) − d)).
+    Frames that are part of a longer run take its scale of energy as `least_scale`, J.
     """
-    _check_shape(instance, schedule)
-    link, battery = instance.link, instance.link.battery
+    check_shape(horizon, schedule)
+    physics, link, battery = Physics(horizon), horizon.link, horizon.link.battery
+    losses, start = physics.losses, battery.initial if start is None else start
     # Negative entries are reported below. Counting them as 0 keeps them from earning anything.
     duration = np.maximum(schedule.duration, 0.0)
     charge = np.maximum(schedule.charge, 0.0)
     discharge = np.maximum(schedule.discharge, 0.0)
     layer_power = np.maximum(schedule.layer_power, 0.0)
 
-    stored = duration * battery.losses.stored(charge)
-    drawn = duration * discharge
-    change = stored - drawn
-    if instance.interleaved:
-        change = change.sum(axis=1, keepdims=True)
-    opening, phase_level = _walk(instance, change)
+    offered, drawn = duration * losses.stored(charge), duration * discharge
+    scale = max(energy_scale(physics, drawn), least_scale)
+    origin = physics.origin_for(start, scale)
+    opening, after, stored = _walk(physics, offered, drawn, start, origin)
 
     on = duration[:, 1:]
-    power = layer_power.sum(axis=1, keepdims=True) if link.strategy == "lsc" else layer_power
+    power = layer_power.sum(axis=1, keepdims=True) if physics.superposed else layer_power
     radiated = np.zeros(duration.shape)
     radiated[:, 1:] = on * power
-    harvest, load = instance.harvest[:, None], instance.load[:, None]
-    unpaid = load - (harvest - charge + battery.losses.delivered(discharge))
+    harvest, load = horizon.harvest[:, None], horizon.load[:, None]
+    unpaid = load - (harvest - charge + losses.delivered(discharge))
     unpaid[:, 1:] += link.circuit_power + power / link.amplifier_efficiency
     # The idle phase is judged on a charge and a draw that it may have; the rest is named apart.
     lacking = np.maximum(load - harvest + np.minimum(charge[:, :1], harvest), 0.0)
-    needed = battery.losses._discharge_for(lacking) if instance.has_load else 0.0
-    unpaid[:, :1] = lacking - np.maximum(battery.losses.delivered(discharge[:, :1]), 0.0)
-    sent_bits = on * link._layers.sent_rate(instance.gain[:, None] * layer_power)
+    needed = losses.discharge_for(lacking) if physics.has_load else 0.0
+    unpaid[:, :1] = lacking - np.maximum(losses.delivered(discharge[:, :1]), 0.0)
+    sent_bits = on * physics.sent_rate(layer_power)
+    fields = Fields(duration, radiated, stored, drawn, np.append(start - origin, after), sent_bits)
 
     negative_power = layer_power - schedule.layer_power
-    if link.strategy == "lsc":
+    if physics.superposed:
         negative_power = negative_power.sum(axis=1, keepdims=True)
-    length = instance.length[:, None]
+    length, energy, deficit = horizon.length[:, None], SLACK * scale, -(origin + after)
+    lowest: Array | float = energy
+    if not (deficit <= energy).all():
+        sizes = level_sizes(physics, fields, origin)[1:].reshape(after.shape)
+        lowest = np.maximum(SLACK * sizes, energy)
     overrun = abs(duration.sum(axis=1, keepdims=True) - length)
-    # Each entry: the constraint, its unit, its excess, and the phase of the excess's first column.
+    # Each entry: the constraint, its unit, its excess, the phase of its first column, its limit.
     excesses = (
-        ("negative_duration", "s", -schedule.duration, 0),
-        ("frame_length", "s", overrun, None),
-        ("negative_charge", "J", duration * -schedule.charge, 0),
-        ("negative_discharge", "J", duration * -schedule.discharge, 0),
-        ("negative_power", "J", on * negative_power, 1),
-        ("charge_above_harvest", "J", duration * (charge - harvest), 0),
-        ("idle_discharge", "J", duration[:, :1] * (discharge[:, :1] - needed), 0),
-        ("power_balance", "J", duration * unpaid, 0),
-        ("empty_battery", "J", -phase_level, None if instance.interleaved else 0),
+        ("negative_duration", "s", -schedule.duration, 0, SLACK * length),
+        ("frame_length", "s", overrun, None, SLACK * length),
+        ("negative_charge", "J", duration * -schedule.charge, 0, energy),
+        ("negative_discharge", "J", duration * -schedule.discharge, 0, energy),
+        ("negative_power", "J", on * negative_power, 1, energy),
+        ("charge_above_harvest", "J", duration * (charge - harvest), 0, energy),
+        ("idle_discharge", "J", duration[:, :1] * (discharge[:, :1] - needed), 0, energy),
+        ("power_balance", "J", duration * unpaid, 0, energy),
+        ("empty_battery", "J", deficit, None if horizon.interleaved else 0, lowest),
     )
-    limit: dict[str, Array | float] = {"s": SLACK * length, "J": SLACK * instance.energy_scale}
-    violations = [
-        violation
-        for name, unit, excess, first in excesses
-        if not (excess <= limit[unit]).all()
-        for violation in _locate(name, unit, excess, first, limit[unit])
-    ]
+    violations = [x for each in excesses if not (each[2] <= each[4]).all() for x in _locate(*each)]
     violations.sort(key=lambda v: (v.frame, -1 if v.phase is None else v.phase))
+    beyond = np.maximum(charge - losses.peak_charge, discharge - losses.peak_discharge)
+    past = (duration * np.maximum(beyond, 0.0) > energy).any(axis=1)
+    phase_level = np.minimum(origin + after, battery.capacity)
     return Replay(
-        level=np.append(battery.initial, phase_level[:, -1]),
-        opening=opening,
+        level=np.append(start, phase_level[:, -1]),
+        opening=origin + opening,
         phase_level=phase_level,
-        stored=stored,
-        drawn=drawn,
-        radiated=radiated,
-        sent_bits=sent_bits,
-        layer_bits=sent_bits * link._layers.decoded,
+        stored=offered,
+        layer_bits=sent_bits * physics.decoded,
+        fields=fields,
+        origin=origin,
+        scale=scale,
+        past_the_peak=int(past.argmax()) if past.any() else None,
         violations=tuple(violations),
     )
 
 
-def _walk(instance: Instance, change: Array) -> tuple[Array, Array]:
-    """Return the level once each frame has opened, (K,), and after each `change`, J."""
-    battery, (frames, steps) = instance.link.battery, change.shape
-    kept, added = np.ones((frames, steps + 1)), np.empty((frames, steps + 1))
-    kept[:, 0], added[:, 0], added[:, 1:] = instance.retention, instance.packets, change
-    capacity, level = battery.capacity, battery.initial
+def replayed(problem: Problem, schedule: Schedule) -> Replayed:
+    """Replay a method's schedule for a problem with no rules, the total bits and a fixed start.
+
+    Raises:
+        SolverError: The schedule is not feasible.
+    """
+    assert not problem.custom
+    played = replay(problem.horizon, schedule)
+    if played.violations:
+        raise SolverError(f"The method's schedule is not feasible: {played.violations[0]}.")
+    return Replayed(problem, with_level(schedule, played.level), played.bits, played.bits)
+
+
+def energy_scale(physics: Physics, drawn: Array) -> float:
+    """Return one frame's scale of energy on a schedule that draws `drawn`, J, shape (K, phases)."""
+    return max(physics.energy_scale, float(drawn.sum(axis=1).max()))
+
+
+def level_sizes(physics: Physics, fields: Fields[Array], origin: float) -> Array:
+    """Return the size of each level, J, in the level's shape.
+
+    It is the energy that has entered and left the cell until then, plus the lesser of the level and
+    one frame's scale.
+    """
+    moved = abs(fields.stored) + abs(fields.drawn)
+    moved = moved.reshape(physics.horizon.frames, physics.steps, -1).sum(axis=2)
+    before = np.maximum(origin + fields.level[: -1 : physics.steps], 0.0)
+    room = physics.link.battery.capacity - physics.retention * before
+    moved[:, 0] += physics.leaked * before + np.minimum(physics.horizon.packets, abs(room))
+    held = np.clip(origin + fields.level, 0.0, energy_scale(physics, fields.drawn))
+    return np.append(0.0, np.cumsum(moved)) + held
+
+
+def _walk(
+    physics: Physics, offered: Array, drawn: Array, start: float, origin: float
+) -> tuple[Array, Array, Array]:
+    """Return the level once each frame has opened, and after each step, and what is stored, J."""
+    horizon, room, offers = physics.horizon, physics.link.battery.capacity - origin, offered
+    if horizon.interleaved:
+        offers, drawn = offered.sum(axis=1, keepdims=True), drawn.sum(axis=1, keepdims=True)
+    kept, added = np.ones((2, horizon.frames, physics.steps + 1))
+    kept[:, 0], added[:, 1:] = physics.retention, offers - drawn
+    added[:, 0], level = horizon.packets - physics.leaked * origin, start - origin
     levels: Any = added.ravel().data
     for step, share in enumerate(kept.ravel().data):
         level = share * level + levels[step]
-        if level > capacity:
-            level = capacity
+        if level > room:
+            level = room
         levels[step] = level
-    return added[:, 0], added[:, 1:]
+    space = room - added[:, :-1] + drawn
+    full = (added[:, 1:] >= room) & (offers > space)
+    stored = offered * np.divide(space, offers, out=np.ones(offers.shape), where=full)
+    return added[:, 0], added[:, 1:], stored
 
 
 def _locate(
@@ -184,8 +261,9 @@ def _locate(
         yield Violation(name, frame, phase, float(excess[frame, column]), unit)
 
 
-def _check_shape(instance: Instance, schedule: Schedule) -> None:
-    link, frames = instance.link, instance.frames
+def check_shape(horizon: Horizon, schedule: Schedule) -> None:
+    """Refuse a schedule whose arrays do not fit the horizon."""
+    link, frames = horizon.link, horizon.frames
     for name, found, columns, meaning in (
         ("duration", schedule.duration, link.phases, f"{link.strategy.upper()} phases, idle first"),
         ("layer_power", schedule.layer_power, link.channel.layers, "layers (an outage has none)"),

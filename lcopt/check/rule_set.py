@@ -1,44 +1,60 @@
-"""A user's rules and objective: called once, and evaluated again on any schedule.
+"""A problem's rules and objective as cvxpy expressions, and how a schedule fares under them.
 
-They are called on a view of stand-in variables in SI units. A program puts its own scaled
-variables in their place, and `RuleSet.judge` gives them a replayed schedule's values.
+They are stated on a view of stand-in variables in SI units. A program puts its own variables in
+their place, and `RuleSet.judge` gives them a replayed schedule's values.
 """
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from lcopt.check.claims import RULE_SLACK, broken_share
-from lcopt.check.expressions import coefficients, fold_tree, kind, rebuilt, substitute
-from lcopt.check.fields import Fields, level_terms
-from lcopt.check.limits import can_lower, lower_rules
-from lcopt.check.view import View
-from lcopt.errors import InputError
-from lcopt.kernels.instance import Instance
-from lcopt.methods.convex.rescale import Scaler
-from lcopt.methods.convex.rule_input import (
-    Rule,
+from lcopt.check.claims import RULE_SLACK, Replayed
+from lcopt.check.evaluation import Evaluator, Sized, objective_terms, tied_sizes
+from lcopt.check.expressions import (
+    domain_floors,
+    fold_tree,
+    greatest_label,
+    inner_variable,
+    is_inner,
+    is_linear,
+    kind,
+    rebuilt,
+)
+from lcopt.check.limits import limits_of, place_of
+from lcopt.check.problem import Eased, Problem
+from lcopt.check.replay import Fields, Replay, level_sizes, replay
+from lcopt.check.rule_input import (
     Side,
+    Stated,
     call,
     check_constants,
     checked_objective,
     checked_rule,
+    without_unread,
 )
-from lcopt.methods.convex.terms import Evaluator, Valued, greatest_label, objective_terms
+from lcopt.check.view import View
+from lcopt.errors import InputError
 from lcopt.system.checks import Array
+from lcopt.system.horizon import Horizon
+from lcopt.system.schedule import Schedule, with_level
 
 #: The values of a user's own variables, by `id`.
 Values = Mapping[int, Array]
 
 
 class Breach(NamedTuple):
-    """How far each entry of a constraint is from holding, in its units and against its terms."""
+    """A constraint with broken entries.
+
+    Attributes:
+        excess: How far each entry is from holding, in its units.
+        share: That as a share of how far the fields' whole sizes would move it; 0 where it holds.
+    """
 
     name: str
     side: Side
@@ -51,7 +67,7 @@ class Judgement(NamedTuple):
 
     Attributes:
         objective: Its value.
-        terms: The objective's terms.
+        terms: The objective's terms; 0 for the total bits.
         breaches: The constraints that are broken.
         excesses: By rule, how far each constraint's entries are past their limits, if at all.
     """
@@ -61,13 +77,24 @@ class Judgement(NamedTuple):
     breaches: list[Breach]
     excesses: Mapping[str, list[Array]]
 
-    def gain_by_slack(self, duals: Mapping[str, Any]) -> float:
-        """Return what the objective owes to rules that hold only within their slack."""
-        total = 0.0
-        for name, dual in duals.items():
-            parts = [x for x in (dual if isinstance(dual, list) else [dual]) if np.size(x)]
-            total += sum(np.sum(x * y) for x, y in zip(parts, self.excesses[name], strict=True))
-        return float(total)
+    @property
+    def demerit(self) -> tuple[int, float]:
+        """The count of broken entries and the objective negated, by which the least is the best."""
+        return sum(int(np.count_nonzero(x.share)) for x in self.breaches), -self.objective
+
+
+class Judged(NamedTuple):
+    """A schedule with its replayed level, the values of the user's variables, and how they fare.
+
+    Attributes:
+        replayed: The evidence, if it keeps the physics and all that a problem states.
+    """
+
+    schedule: Schedule
+    played: Replay
+    own: Values
+    judgement: Judgement
+    replayed: Replayed | None
 
 
 class Hinges(NamedTuple):
@@ -75,84 +102,127 @@ class Hinges(NamedTuple):
 
     objective: cp.Expression
     variables: list[cp.Variable]
+    atoms: list[cp.Expression]
     sides: list[Side]
-
-
-class Context(NamedTuple):
-    """An expression, the `id`s of the user's variables in it, and their factors if it is affine."""
-
-    expression: cp.Expression
-    variables: set[int]
-    factors: dict[int, Any] | None
 
 
 @dataclass(frozen=True, eq=False)
 class RuleSet:
-    """The rules and the objective, as expressions of the stand-ins.
+    """The rules and the objective, as expressions of the stand-ins. Build it with `RuleSet.of`.
 
     Attributes:
-        instance: The problem.
-        free_start: Whether the initial level is a variable.
+        problem: Its node and its start are these.
         fields: The stand-ins for the fields.
         frame_bits: The stand-in for each frame's expected bits. It is apart from the layers'
             bits so that a program can tell whether any rule looks at single layers.
         rules: By name.
         goal: The objective; None for the total bits.
-        goal_source: The objective as the user gave it.
+        states: What it has to do with `problem`. It is "the problem" itself; or "its slack", whose
+            optimum is 0 if the problem's rules can hold; or "another", of which nothing is shown.
     """
 
-    instance: Instance
-    free_start: bool
+    problem: Problem
     fields: Fields[cp.Variable]
     frame_bits: cp.Variable
-    rules: Mapping[str, Rule]
+    rules: Mapping[str, Stated]
     goal: cp.Expression | None
-    goal_source: Any = None
+    states: Literal["the problem", "its slack", "another"]
 
     @classmethod
-    def of(
-        cls, instance: Instance, constraints: Any, objective: Any, free_start: bool
+    def of(cls, problem: Problem, *, live: bool = False) -> "RuleSet":
+        """Call a user's functions, and refuse by name any whose result cannot be used.
+
+        With `live`, parameters may lack a value, and may be given others later.
+        """
+        horizon, link, stated = problem.horizon, problem.horizon.link, problem.stated
+        if "fields" not in stated:
+            table, steps = (horizon.frames, link.phases), horizon.frames * problem.physics.steps
+            shapes = Fields(
+                table, table, table, table, steps + 1, (horizon.frames, link.channel.layers)
+            )
+            fields = Fields(*map(inner_variable, shapes, Fields._fields))
+            stated["fields"] = fields, inner_variable(horizon.frames, "frame_bits")
+        fields, frame_bits = stated["fields"]
+        empty = cls(problem, fields, frame_bits, {}, None, "the problem")
+
+        def once(label: str, function: Any, check: Callable[[Any], Any]) -> Any:
+            if (key := (label, id(function))) not in stated:
+                stated[key] = function, check(call(label, function, empty.view))
+            return stated[key][1]
+
+        def state(name: str, rule: Any) -> Stated:
+            if not isinstance(rule, Eased):
+                return once(f"Rule {name!r}", rule, lambda found: checked_rule(name, found))
+            sides = one_sided(state(name, rule.rule).sides)
+            return Stated([Side(side.excess - rule.amount) for side in sides])
+
+        rules = {name: state(name, rule) for name, rule in problem.rules.items()}
+        goal = problem.objective
+        goal = goal if goal is None else once("The objective", goal, checked_objective)
+        given = dataclasses.replace(empty, rules=rules, goal=goal)
+        for label, expression in given.parts():
+            check_constants(label, expression, unset=live)
+            ours = {x.id for x in given.stand_ins}
+            if any(is_inner(x) and x.id not in ours for x in expression.variables()):
+                raise InputError(
+                    f"{label} reads the view of another model or solve, which nothing here would "
+                    "replay. Use the view that it is called with, or the other solution's numbers."
+                )
+
+        def read(expression: Any) -> Any:
+            later = expression is None or not expression.size or (live and expression.parameters())
+            return expression if later else without_unread(expression)
+
+        for name, (sides, listed) in rules.items():
+            rules[name] = Stated([Side(read(x.excess), x.equation) for x in sides], listed)
+        return dataclasses.replace(empty, rules=rules, goal=read(goal))
+
+    def variant(self, **changes: Any) -> "RuleSet":
+        """Return other `rules` or another `goal` on the same stand-ins, for a method's own use."""
+        return dataclasses.replace(self, **changes, states="another")
+
+    def with_slack(
+        self, widen: Callable[[Any, int], Array], room: Callable[[str, int, Side], Array]
     ) -> "RuleSet":
-        """Call a user's functions, and refuse by name any whose result cannot be used."""
-        if not isinstance(constraints, Mapping):
-            raise InputError(
-                f"constraints is a {type(constraints).__name__}; give a dict of names and "
-                "functions, such as {'reserve': lambda v: v.level[-1] >= 0.01}."
-            )
-        frames, link = instance.frames, instance.link
-        if not link.channel.layers:
-            raise InputError(
-                "The channel is always in outage, so there is no layer for a rule to shape; "
-                "give it a gain above 0."
-            )
-        table = (frames, link.phases)
-        steps = frames if instance.interleaved else frames * link.phases
-        shapes = Fields(table, table, table, table, (steps + 1,), (frames, link.channel.layers))
-        fields = Fields(*(cp.Variable(x, name=name) for name, x in shapes._asdict().items()))
-        empty = cls(instance, free_start, fields, cp.Variable(frames, name="frame_bits"), {}, None)
-        for name in constraints:
-            if not isinstance(name, str):
-                raise InputError(f"A rule is named {name!r}; name each rule with a string.")
-        rules = {name: empty.rule_from(name, function) for name, function in constraints.items()}
-        goal = None
-        if objective is not None:
-            goal = checked_objective(call("The objective", objective, empty.view))
-        result = empty.replace(rules=rules, goal=goal, goal_source=objective)
-        result.check_constants(unset=True)
-        return result
+        """Return the rules with `slack`, which is minimised. At a slack of 0 they are these.
 
-    def rule_from(self, name: str, function: Any) -> Rule:
-        """Call one rule on the stand-ins."""
-        return checked_rule(name, call(f"Rule {name!r}", function, self.view), function)
+        Args:
+            widen: For an atom and an argument's place: how far its domain widens at a slack of 1.
+            room: For a rule's name, a constraint's place and that constraint: the same.
+        """
 
-    def replace(self, **changes: Any) -> "RuleSet":
-        """Return other rules or another goal on the same stand-ins."""
-        return dataclasses.replace(self, **changes)
+        def widened(node: Any, args: list[Any]) -> Any:
+            node = rebuilt(node, args)
+            for place, floor in enumerate(
+                [] if is_linear(node) or not args else domain_floors(node)
+            ):
+                if floor > -math.inf and np.any(more := widen(node, place)):
+                    args = [*args[:place], args[place] + more * self.slack, *args[place + 1 :]]
+            return rebuilt(node, args)
+
+        rules, done = {name: Stated([]) for name in self.rules}, dict[int, Any]()
+        for name, side in self.sides():
+            side = Side(fold_tree(side.excess, widened, done), side.equation)
+            given = room(name, len(rules[name].sides), side)
+            excess = side.excess - given * self.slack if np.any(given) else side.excess
+            rules[name].sides.append(Side(excess, side.equation))
+        states: Any = "its slack" if self.states == "the problem" else "another"
+        return dataclasses.replace(self, rules=rules, goal=-self.slack, states=states)
+
+    @cached_property
+    def slack(self) -> cp.Variable:
+        """The variable of `with_slack`."""
+        return cp.Variable(bounds=[0, 2])
+
+    @property
+    def horizon(self) -> Horizon:
+        """The node."""
+        return self.problem.horizon
 
     @cached_property
     def view(self) -> View:
         """The stand-ins, as a rule sees them."""
-        return View(self.instance, self.fields, self.frame_bits)
+        return View(self.horizon, self.fields, self.frame_bits)
 
     @cached_property
     def objective(self) -> cp.Expression:
@@ -160,14 +230,9 @@ class RuleSet:
         return cp.sum(self.frame_bits) if self.goal is None else self.goal
 
     @cached_property
-    def fullest(self) -> Instance:
-        """The instance, with a full battery if its start is free."""
-        return self.instance.starting_at(1e30) if self.free_start else self.instance
-
-    @property
-    def bottomless(self) -> bool:
-        """Whether the start is free and has no limit."""
-        return self.free_start and math.isinf(self.instance.link.battery.capacity)
+    def sends(self) -> Any:
+        """Which frames can deliver a bit under some schedule, shape (K, 1)."""
+        return self.problem.physics.can_send(self.problem.fullest_start)[:, None]
 
     @property
     def stand_ins(self) -> list[cp.Variable]:
@@ -206,101 +271,108 @@ class RuleSet:
         it gets a unit of its own. A geometric mean with a factor that is always 0 becomes 0, since
         no finite dual would prove that.
         """
-        variables: list[cp.Variable] = []
-        sides: list[Side] = []
-        ones = Fields(*(np.ones(x.shape) for x in self.fields))
-        given = {name: rule.source for name, rule in self.rules.items() if can_lower(rule.source)}
-        limits = lower_rules(self.instance, given)
-        sends = self.sends * (limits.duty_cycle * np.sign(limits.peak_power) > 0)[:, None]
-        possible = Scaler(self.by_id(ones._replace(sent_bits=ones.sent_bits * sends)))
+        found = Hinges(self.objective, [], [], [])
 
         def visit(node: Any, args: list[Any]) -> Any:
-            if args and kind(node) == "geomean" and node.size == 1 and len(node.w) == args[0].size:
-                factors = node.args[0]
-                if factors.is_affine() and not (
-                    factors.parameters() or possible.size(factors).all()
-                ):
-                    return cp.Constant(np.zeros(node.shape))
+            if args and kind(node) == "geomean" and node.size == 1 and self._has_zero(node.args[0]):
+                return cp.Constant(np.zeros(node.shape))
             if not args or kind(node) not in ("maximum", "minimum"):
                 return rebuilt(node, args)
-            variables.append(bound := cp.Variable(node.shape))
-            sides.extend(Side(x - bound if kind(node) == "maximum" else bound - x) for x in args)
+            bound, sign = cp.Variable(node.shape), 1 if kind(node) == "maximum" else -1
+            found.variables.append(bound)
+            found.atoms.append(node)
+            found.sides.extend(Side(x - bound if sign > 0 else bound - x) for x in args)
             return bound
 
         objective = fold_tree(self.objective, visit, {})
-        if objective.is_concave() and all(side.excess.is_convex() for side in sides):
-            return Hinges(objective, variables, sides)
-        return Hinges(self.objective, [], [])
+        if objective.is_concave() and all(side.excess.is_convex() for side in found.sides):
+            return found._replace(objective=objective)
+        return Hinges(self.objective, [], [], [])
 
-    @cached_property
-    def contexts(self) -> list[Context]:
-        """Where the user's variables and the hinges' stand, which tells how large they are."""
-        hinges, ours, found = self.hinges, {x.id for x in self.stand_ins}, []
-        sides = (*hinges.sides, *(side for _, side in self.sides()))
-        for part in (hinges.objective, *(side.excess for side in sides)):
-            if own := {x.id for x in part.variables()} - ours:
-                factors = None
-                if part.is_affine() and all(x.value is not None for x in part.parameters()):
-                    plain = {id(x): cp.Variable(x.shape, var_id=x.id) for x in part.variables()}
-                    flat = cp.vec(substitute(Scaler({}).rewrite(part), plain), order="F")
-                    matrix, _, columns = coefficients(flat)
-                    factors = {key: matrix[:, columns[key]].tocoo() for key in own & set(columns)}
-                found.append(
-                    Context(part, own, factors if len(factors or ()) == len(own) else None)
-                )
-        return found
-
-    @property
-    def sends(self) -> Any:
-        """Which frames can deliver a bit under some schedule, shape (K, 1)."""
-        return self.fullest.can_send[:, None]
-
-    def check_constants(self, *, unset: bool = False) -> None:
-        """Refuse constants that are not finite, and parameters with no value unless `unset`."""
-        for label, expression in self.parts():
-            check_constants(label, expression, unset=unset)
+    def _has_zero(self, factors: cp.Expression) -> bool:
+        """Whether an entry of an affine expression is 0 on every schedule that keeps the rules."""
+        if factors.parameters() or not factors.is_affine():
+            return False
+        given = self.problem.rules.items() if self.states == "the problem" else ()
+        limits = limits_of(self.horizon, {name: x for name, x in given if place_of(x)})
+        sends = self.sends * (limits.duty_cycle * np.sign(limits.peak_power) > 0)[:, None]
+        ones = Fields(*(np.ones(x.shape) for x in self.fields))
+        sizes = self.by_id(ones._replace(sent_bits=ones.sent_bits * sends))
+        anywhere = {x.id: Sized(0.0, sizes.get(x.id, 1.0)) for x in factors.variables()}
+        _, low, high = Evaluator(anywhere, 1.0)(factors)
+        return bool(((low == 0) & (high == 0)).any())
 
     def by_id(self, fields: Fields[Array]) -> dict[int, Array]:
         """Return `fields`, and the frame bits that follow from them, by their stand-in's `id`."""
-        frame_bits = fields.sent_bits @ self.instance.link.channel.decode_probabilities
-        values = (*fields, frame_bits)
+        values = (*fields, fields.sent_bits @ self.problem.physics.decoded)
         return {x.id: value for x, value in zip(self.stand_ins, values, strict=True)}
 
-    def valued(self, fields: Fields[Array], own: Values) -> dict[int, Valued]:
-        """Return the value and the terms of every variable on a schedule, by `id`."""
-        fields = Fields(*(np.maximum(x, 0.0) for x in fields))
-        result = {key: Valued(x, abs(x)) for key, x in {**self.by_id(fields), **own}.items()}
-        # A level is a running sum of floats, so its last digit or two mean nothing.
-        rounding = np.spacing(fields.level) * np.sqrt(np.arange(fields.level.size)) / 2
-        terms = level_terms(self.instance, fields) + rounding / RULE_SLACK
-        return result | {self.fields.level.id: Valued(fields.level, terms)}
+    def sized(self, fields: Fields[Array], own: Values, origin: float) -> dict[int, Sized]:
+        """Return the value and the size of every variable, by `id`; levels count from `origin`."""
+        level, key = np.maximum(fields.level, -origin), self.fields.level.id
+        fields = Fields(*(np.maximum(x, 0.0) for x in fields))._replace(level=level)
+        found = {key: Sized(x, abs(x)) for key, x in {**self.by_id(fields), **own}.items()}
+        found[key] = Sized(level, level_sizes(self.problem.physics, fields, origin), origin)
+        ours = [x.id for x in self.own_variables]
+        entries = [
+            x.excess for _, x in self.sides() if {y.id for y in x.excess.variables()} & {*ours}
+        ]
+        if any(y.id == key for x in entries for y in x.variables()):
+            for each, size in tied_sizes(entries, found, key, ours).items():
+                found[each] = found[each]._replace(size=size)
+        return found
 
-    def judge(self, fields: Fields[Array], own: Values) -> Judgement:
-        """Evaluate the objective and every rule at a schedule's `fields`."""
-        variables = self.valued(fields, own)
+    def judge(self, fields: Fields[Array], own: Values, origin: float) -> Judgement:
+        """Evaluate the objective and every rule at `fields`, whose levels count from `origin`."""
+        variables = self.sized(fields, own, origin)
         evaluate, breaches = Evaluator(variables, RULE_SLACK), []
         excesses: dict[str, list[Array]] = {name: [] for name in self.rules}
         for name, side in self.sides():
-            value, terms = evaluate(side.excess)
-            excesses[name].append(value if side.equation else np.maximum(value, 0.0))
-            excess = abs(value) if side.equation else value
-            if (share := broken_share(excess, terms)).max() > RULE_SLACK:
-                breaches.append(Breach(name, side, excess, share))
+            found = evaluate(side.excess)
+            excesses[name].append(found.value if side.equation else np.maximum(found.value, 0.0))
+            if (broken := ~((found.low <= 0) & ((found.high >= 0) | (not side.equation)))).any():
+                excess = np.nan_to_num(abs(found.value), nan=np.inf, posinf=np.inf)
+                with np.errstate(all="ignore"):
+                    share = np.fmax(RULE_SLACK * excess / found.movement, RULE_SLACK)
+                breaches.append(Breach(name, side, excess, np.where(broken, share, 0.0)))
         objective = float(evaluate(self.objective).value)
         if not math.isfinite(objective):
             return Judgement(-math.inf, 0.0, breaches, excesses)
         terms = 0.0 if self.goal is None else objective_terms(self.goal, variables)
         return Judgement(objective, terms, breaches, excesses)
 
+    def judge_schedule(self, schedule: Schedule, start: float, own: Values) -> Judged:
+        """Replay a schedule, and judge it. Only a free start is taken from `start`, J."""
+        problem, battery = self.problem, self.horizon.link.battery
+        start = min(max(start, 0.0), battery.capacity) if problem.free_start else battery.initial
+        played = replay(self.horizon, schedule, start)
+        own = {
+            x.id: np.asarray(x.project(np.asarray(own[x.id])), float) for x in self.own_variables
+        }
+        judgement = self.judge(played.fields, own, played.origin)
+        if self.goal is None:
+            judgement = judgement._replace(objective=played.bits)
+        schedule, found = with_level(schedule, played.level), None
+        kept = not (played.violations or judgement.breaches) and played.past_the_peak is None
+        if kept and self.states == "the problem":
+            found = Replayed(problem, schedule, played.bits, judgement.objective, judgement.terms)
+        return Judged(schedule, played, own, judgement, found)
+
     def frames_read(self, excess: cp.Expression) -> tuple[Any, Any]:
         """Return the first and the last frame that each entry reads; 0 if it reads none.
 
         A level belongs to the frame after which it stands, and the initial level to none.
         """
-        frames, found = self.instance.frames, []
+        frames, found = self.horizon.frames, []
         for order in (frames - np.arange(0.0, frames), 1 + np.arange(0.0, frames)):
             labels = {x.id: order[:, None] for x in self.fields} | {self.frame_bits.id: order}
             steps = (self.fields.level.size - 1) // frames
             labels[self.fields.level.id] = np.append(0, np.repeat(order, steps))
             found.append(greatest_label(excess, labels).astype(int))
         return (frames - found[0]) % frames, np.maximum(found[1] - 1, 0)
+
+
+def one_sided(sides: list[Side]) -> list[Side]:
+    """Return the constraints that have entries, with each equation as two inequalities."""
+    pairs = [(x.excess, -x.excess) if x.equation else (x.excess,) for x in sides if x.excess.size]
+    return [Side(excess) for pair in pairs for excess in pair]

@@ -1,30 +1,59 @@
-"""Whether a node can stay alive: one walk of the level with a silent radio decides it."""
+"""What rules out every schedule with no prices at all: a load or a limit that is out of reach."""
 
 import math
 
 import numpy as np
 
+from lcopt.check.claims import Refutation
+from lcopt.check.limits import limits_of, place_of
+from lcopt.check.physics import Physics
+from lcopt.check.problem import Problem
 from lcopt.errors import InfeasibleError
-from lcopt.kernels.instance import Instance
+from lcopt.system import search
+from lcopt.system.horizon import Horizon
+from lcopt.system.link import losses_of
 
 #: A level may fall below 0 by this share of the energy that has left it, which is rounding.
 _ROUNDING = 1e-12
 
 
-def check_alive(instance: Instance, *, free_start: bool = False) -> None:
-    """Refuse a node that cannot carry its sleep load even if it never transmits.
+def refute_by_limits(problem: Problem) -> tuple[Refutation, int] | None:
+    """Look for a floor over the capacity, or a load past any draw. Return the first such frame."""
+    horizon, physics = problem.horizon, problem.physics
+    limits = limits_of(horizon, {name: x for name, x in problem.rules.items() if place_of(x)})
+    capacity, losses = horizon.link.battery.capacity, physics.losses
+    most = np.minimum(limits.discharge_limit, min(losses.peak_discharge, search.LARGEST))
+    fails = (limits.reserve > capacity) | (
+        -physics.spare > losses.delivered(most) * (1 + _ROUNDING)
+    )
+    fails[-1] |= limits.final_reserve > capacity
+    return (Refutation(problem), int(fails.argmax())) if fails.any() else None
+
+
+def refute_by_load(problem: Problem) -> Refutation | None:
+    """Return the proof that the node cannot carry its sleep load, if it cannot."""
+    try:
+        check_alive(problem.horizon, free_start=problem.free_start)
+    except InfeasibleError:
+        return Refutation(problem)
+    return None
+
+
+def check_alive(horizon: Horizon, *, free_start: bool = False) -> None:
+    """Refuse a node that cannot carry its sleep load, by one walk of the level with a silent radio.
 
     Raises:
         InfeasibleError: With the first frame that fails, and the energy that it lacks.
     """
-    if not instance.has_load:
+    physics, battery = Physics(horizon), horizon.link.battery
+    if not physics.has_load:
         return
-    battery = instance.link.battery
-    unserved = instance.length * np.maximum(-instance.idle_surplus - _most(instance), 0.0)
+    shortest = (horizon.least or horizon).length
+    unserved = shortest * np.maximum(-physics.spare - _most(horizon), 0.0)
     steps = zip(
-        instance.retention.tolist(),
-        instance.packets.tolist(),
-        (instance.length * instance.idle_flow).tolist(),
+        physics.retention.tolist(),
+        horizon.packets.tolist(),
+        (np.where(physics.idle_flow > 0, horizon.length, shortest) * physics.idle_flow).tolist(),
         unserved.tolist(),
         strict=True,
     )
@@ -41,25 +70,25 @@ def check_alive(instance: Instance, *, free_start: bool = False) -> None:
                 if first is None:
                     first, lacking = frame, missing
     if first is not None:
-        raise _error(instance, first, lacking, total, too_weak=unserved[first] > 0)
+        raise _error(horizon, first, lacking, total, too_weak=unserved[first] > 0)
 
 
-def _most(instance: Instance) -> float:
-    return instance.link.battery.losses._most_delivered * (1 + _ROUNDING)
+def _most(horizon: Horizon) -> float:
+    return losses_of(horizon.link).most_delivered * (1 + _ROUNDING)
 
 
 def _error(
-    instance: Instance, frame: int, lacking: float, total: float, *, too_weak: bool
+    horizon: Horizon, frame: int, lacking: float, total: float, *, too_weak: bool
 ) -> InfeasibleError:
     if too_weak:
-        cause = f"The battery delivers at most {_most(instance):.4g} W"
+        cause = f"The battery delivers at most {_most(horizon):.4g} W"
         remedy = "lower sleep_power, or choose a battery with smaller losses"
     else:
         cause = "The battery runs empty"
         remedy = "lower sleep_power or leakage, or raise the initial level, capacity or harvest"
     in_all = "" if math.isclose(total, lacking) else f", and {total:.4g} J over all frames"
     return InfeasibleError(
-        f"The node cannot carry its sleep load through {instance.place_of(frame)}, even if it "
+        f"The node cannot carry its sleep load through {horizon.place_of(frame)}, even if it "
         f"never transmits: {lacking:.4g} J are missing there{in_all}. {cause}; {remedy}.",
         frame=frame,
     )

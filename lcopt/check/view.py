@@ -6,15 +6,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from lcopt.check.fields import Fields
+from lcopt.check.replay import Fields
 from lcopt.errors import InputError
-from lcopt.kernels.instance import Instance
 from lcopt.system import checks
 from lcopt.system.checks import Array
+from lcopt.system.horizon import Horizon
 from lcopt.system.link import Link
+from lcopt.system.ready_made import OnHorizon, horizon_of
 
 
-class View:
+class View(OnHorizon):
     """A read-only view of a schedule for K frames and N layers, in SI units and bits.
 
     Every expression is affine, so a rule may bound it from either side, and each has one meaning
@@ -28,29 +29,29 @@ class View:
         [1.0, 3.0]
     """
 
-    _instance: Instance
     _fields: Fields[cp.Expression]
     _frame_bits: cp.Expression
 
     def __init__(
-        self, instance: Instance, fields: Fields[cp.Expression], frame_bits: cp.Expression
+        self, instance: Horizon, fields: Fields[cp.Expression], frame_bits: cp.Expression
     ) -> None:
-        vars(self).update(_instance=instance, _fields=fields, _frame_bits=frame_bits)
+        super().__init__(instance)
+        vars(self).update(_fields=fields, _frame_bits=frame_bits)
 
     @property
     def link(self) -> Link:
         """The link."""
-        return self._instance.link
+        return horizon_of(self).link
 
     @property
     def harvest(self) -> Array:
         """The harvest as plain numbers, W, shape (K,)."""
-        return self._instance.harvest
+        return horizon_of(self).harvest
 
     @property
     def frames(self) -> int:
         """K."""
-        return self._instance.frames
+        return horizon_of(self).frames
 
     @property
     def frame_length(self) -> Any:
@@ -60,17 +61,17 @@ class View:
     @property
     def packets(self) -> Array:
         """The energy that arrives as each frame opens, as plain numbers, J, shape (K,)."""
-        return self._instance.packets
+        return horizon_of(self).packets
 
     @cached_property
     def level(self) -> cp.Expression:
         """The battery level before each frame opens and at the end, J, shape (K + 1,)."""
-        return self._fields.level[:: 1 if self._instance.interleaved else self.link.phases]
+        return self._fields.level[:: 1 if horizon_of(self).interleaved else self.link.phases]
 
     @cached_property
     def phase_level(self) -> cp.Expression:
         """The level after each phase, J, shape (K, phases). Only sequential timing has one."""
-        if self._instance.interleaved:
+        if horizon_of(self).interleaved:
             raise InputError(
                 "phase_level has no meaning under interleaved timing, where the phases alternate "
                 "finely; use level, or timing='sequential'."
@@ -142,3 +143,8 @@ class View:
     def __repr__(self) -> str:
         link = self.link
         return f"View({self.frames:,} frames, {link.phases} phases, {link.channel.layers} layers)"
+
+
+def expressions_of(view: View) -> list[cp.Expression]:
+    """Return the fields behind a view, and last the frames' bits."""
+    return [*view._fields, view._frame_bits]

@@ -15,9 +15,9 @@ from lcopt.files.scenario import Scenario, ScenarioFile
 from lcopt.files.scenario_battery import Voltages, read_voltages
 from lcopt.kernels.instance import Instance
 from lcopt.online.catalogue import POLICY_NAMES
+from lcopt.results.size import Size
 from lcopt.results.solution import Solution
-from lcopt.sizing.request import size
-from lcopt.sizing.result import Size
+from lcopt.sizing.size import size
 from lcopt.sizing.tradeoff import TradeOff, trade_off
 from lcopt.times.timeline import span
 from lcopt.write import write_csv

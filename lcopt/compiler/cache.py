@@ -15,18 +15,27 @@ from importlib.metadata import version
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
-_COMPILED = ("check", "compiler", "fast", "kernels", "online", "system")
+#: The folders from which no kernel reads anything. Every other file counts, wherever it is.
+PLAIN_FOLDERS = {"cli", "convex", "files", "plots", "readers", "sizing", "studies", "sweeps"}
 _compiled_here: set[str] = set()
 
 
 @functools.cache
 def folder() -> Path | None:
     """Return the first usable cache: under NUMBA_CACHE_DIR, beside the code, or the user's own."""
-    paths = (path for name in _COMPILED for path in (_PACKAGE / name).glob("*.py"))
-    sources = sorted((str(p), p.stat().st_mtime, p.stat().st_size) for p in paths)
-    stamp = repr((sources, version("numba"), sys.version, platform.machine()))
+    stamp = repr((sources(), version("numba"), sys.version, platform.machine()))
     name = f"kernels-{hashlib.sha256(stamp.encode()).hexdigest()[:16]}"
     return next((place / name for place in _places() if _is_writable(place / name)), None)
+
+
+def sources() -> list[tuple[str, float, int]]:
+    """Return the path, the time of change and the size of each file that a kernel may depend on."""
+    found = []
+    for place, folders, names in os.walk(_PACKAGE):
+        folders[:] = set(folders) - PLAIN_FOLDERS - {"__pycache__"}
+        paths = (os.path.join(place, name) for name in names if name.endswith(".py"))
+        found += [(path, (stat := os.stat(path)).st_mtime, stat.st_size) for path in paths]
+    return sorted(found)
 
 
 def is_warm(kind: str = "ready") -> bool:

@@ -1,14 +1,58 @@
 """The one way in which kernels are compiled."""
 
-from collections.abc import Callable
+import contextlib
+import hashlib
+import io
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import IndexDataCacheFile
 from numba.extending import register_jitable
 
 from lcopt.compiler import cache, plain
-from lcopt.compiler.cache_files import add_checksums
+
+_DIGEST = hashlib.sha256().digest_size
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """numba's cache files, each ending in the SHA-256 of the rest, so that none is run damaged.
+
+    A file that cannot be used counts as missing. This is the one use of numba's internals.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # A full disk costs only the next start's time.
+            super().save(key, data)
+
+    def _load_index(self) -> Any:
+        return super()._load_index() if _is_whole(self._index_path) else {}
+
+    def _load_data(self, name: str) -> Any:
+        return super()._load_data(name) if _is_whole(self._data_path(name)) else None
+
+    @contextlib.contextmanager
+    def _open_for_write(self, filepath: str) -> Iterator[io.BytesIO]:
+        content = io.BytesIO()
+        yield content
+        with super()._open_for_write(filepath) as file:
+            file.write(content.getvalue() + hashlib.sha256(content.getvalue()).digest())
+
+
+def add_checksums(kernel: Any) -> Any:
+    """Make a cached numba function check its files, and return it."""
+    kernel._cache._cache_file.__class__ = _CheckedFiles
+    return kernel
+
+
+def _is_whole(path: str) -> bool:
+    try:
+        content = Path(path).read_bytes()
+    except OSError:
+        return False
+    return hashlib.sha256(content[:-_DIGEST]).digest() == content[-_DIGEST:]
+
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

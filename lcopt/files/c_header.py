@@ -13,6 +13,7 @@ import numpy as np
 
 from lcopt import __version__
 from lcopt.errors import InputError
+from lcopt.kernels.strategy import strategy_of
 from lcopt.online.laws import Clock, outline
 from lcopt.online.lookup import LookupTable, Rows, Unit, Units, rounded
 from lcopt.online.node import Node
@@ -137,7 +138,7 @@ def write_header(
     if not all(isinstance(line, str) for line in lines):
         raise InputError(f"notes is {notes!r}; give a string, or a list of strings.")
     whole, slots, units = rounded(table)
-    layers, arrays = _arrays(slots, units, superposed=table.link.strategy == "lsc")
+    layers, arrays = _arrays(slots, units, strategy_of(table.link).phase_of)
     header = Header(
         path=target,
         name=name,
@@ -168,14 +169,14 @@ def write_header(
 
 
 def _arrays(
-    slots: list[Rows], units: Units, superposed: bool
+    slots: list[Rows], units: Units, phase_of: Any
 ) -> tuple[tuple[int, ...], dict[str, Any]]:
     """Return the layers in use, and each of `_TABLES` in the smallest type that holds it."""
     rows = Rows.joined(slots)
     on, power = units.time.count(rows.on), units.power.count(rows.layer_power)
     used = np.flatnonzero(power.any(axis=0))
     if used.size:
-        on, power = on if superposed else on[:, used], power[:, used]
+        on, power = on[:, np.unique(phase_of[used])], power[:, used]
     else:  # C has no empty arrays.
         used, on, power = np.zeros(1, np.intp), *np.zeros((2, len(on), 1), np.int64)
     settings, setting = np.unique(power, axis=0, return_inverse=True)
@@ -214,9 +215,7 @@ def _description(header: Header, units: Units) -> list[str]:
     harvest = f"the harvested power in units of {_unit(units.harvest, 'W')}"
     if law.packets:
         harvest = f"the packet that has just been stored, in units of {_unit(units.harvest, 'J')}"
-    sending = "send layer i for on_time[i] at power[i], in order"
-    if link.strategy == "lsc":
-        sending = "send all layers at once for on_time[0], layer i at power[i]"
+    sending = strategy_of(link).how_to_send
     coded = (gain for i, gain in enumerate(link.channel.layer_gains) if i in header.layers)
     gains = ", ".join(f"{now.gain * gain:.6g}" for gain in coded)
     rules = "; ".join(f"{key} = {rule!r}" for key, rule in table.constraints.items())

@@ -79,8 +79,8 @@ ARGUMENT_UNITS = {
     "window": None,
     "deadline": None,
 }
-#: The rules on the cell itself, whose limit may be a current or a charge at its voltage.
-_ON_THE_CELL = ("reserve", "final_reserve", "battery_throughput", "charge_limit", "discharge_limit")
+#: The fields of the cell itself, whose limit may be a current or a charge at its voltage.
+_ON_THE_CELL = ("level", "stored", "drawn")
 
 #: The newest version. A written file gets the oldest that holds its link and its harvest.
 FORMAT = 2
@@ -413,7 +413,8 @@ def _build(
     parameters = inspect.signature(factory).parameters
     section.allow([key, *parameters])
     section.require(name for name, given in parameters.items() if given.default is given.empty)
-    if factory.__name__ in _ON_THE_CELL:
+    says = getattr(module, "STATEMENTS", {}).get(factory.__name__)
+    if says and says.field in _ON_THE_CELL:
         arguments = {name: _at_voltage(section, name, voltages) for name in parameters}
     else:
         arguments = section.read({name: ARGUMENT_UNITS[name] for name in parameters})

@@ -14,7 +14,7 @@ from lcopt.errors import InputError
 from lcopt.files.records import LOSS_MODELS
 from lcopt.files.sections import Section
 from lcopt.system import checks
-from lcopt.system.battery import BATTERY_QUANTITIES, Battery
+from lcopt.system.battery import BATTERY_QUANTITIES, Battery, Datasheet, with_datasheet
 from lcopt.system.losses import Losses
 
 #: k·T0 at the 290 K to which a noise figure refers, W/Hz.
@@ -126,7 +126,10 @@ def read_battery(section: Section) -> Battery:
         if each.name in section:
             fields[each.name] = battery_value(section, each.name, each.unit)
     with section.blamed():
-        return Battery(losses=losses, **fields)
+        battery = Battery(losses=losses, **fields)
+    leakage, initial = (section.entries.get(key) for key in ("leakage", "initial"))
+    power = battery.leakage * battery.capacity if units.measures(leakage, "A") else None
+    return with_datasheet(battery, Datasheet(power, _start_share(section, initial, voltages)))
 
 
 def battery_value(section: Section, key: str, unit: str) -> float:
@@ -136,12 +139,10 @@ def battery_value(section: Section, key: str, unit: str) -> float:
         return voltages.capacitor_energy(farads, voltages.full or 0.0)
     if key == "leakage":
         return leakage_rate(field, value, _capacity(section), voltages)
-    if key == "initial" and units.measures(value, "V"):
-        return _level_at_voltage(section, voltages)
-    if key == "initial" and units.measures(value, ""):
+    if key == "initial" and (share := _start_share(section, value, voltages)) is not None:
         if math.isinf(capacity := _capacity(section)):
             raise InputError("battery.initial is a share of the capacity; give a finite capacity.")
-        return units.quantity(field, value, "") * capacity
+        return share * capacity
     return voltages.convert(field, value, unit)
 
 
@@ -182,8 +183,12 @@ def _capacity(section: Section) -> float:
     return battery_value(section, "capacity", "J") if "capacity" in section else math.inf
 
 
-def _level_at_voltage(section: Section, voltages: Voltages) -> float:
-    value = section.entries["initial"]
+def _start_share(section: Section, value: Any, voltages: Voltages) -> float | None:
+    """Return the share of the capacity that a start in percent or in volts is; None for joules."""
+    if units.measures(value, ""):
+        return units.quantity(section.field("initial"), value, "")
+    if not units.measures(value, "V"):
+        return None
     if voltages.full is None or voltages.empty is None:
         raise InputError(
             f"battery.initial is {value!r}, and only a capacitor's voltage tells its energy; give "
@@ -195,8 +200,7 @@ def _level_at_voltage(section: Section, voltages: Voltages) -> float:
             f"battery.initial is {value!r}; give a voltage from min_voltage to max_voltage, "
             f"{voltages.empty:g} to {voltages.full:g} V."
         )
-    share = voltages.capacitor_energy(1.0, voltage) / voltages.capacitor_energy(1.0, voltages.full)
-    return share * _capacity(section)
+    return voltages.capacitor_energy(1.0, voltage) / voltages.capacitor_energy(1.0, voltages.full)
 
 
 def _losses(section: Section, voltages: Voltages) -> Losses:

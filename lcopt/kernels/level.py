@@ -11,6 +11,10 @@ from lcopt.kernels.response import at
 from lcopt.system.checks import Array
 
 
+#: The share of the energy that has moved by which a frame that owes bits may miss a floor.
+_SLACK = 2e-9
+
+
 class Boundary(NamedTuple):
     """The levels before a frame that matter, J. Between them it opens at ρ·B + `packet`.
 
@@ -51,15 +55,15 @@ def floor_after(store: Store, k: int, frames: int) -> float:
 
 
 @plain
-def fill_needs(store: Store, thrifty: Array, needs: Array) -> None:
+def fill_needs(store: Store, most_added: Array, needs: Array) -> None:
     """Fill in the least level after each frame from which the rest can keep its floors, J, (K,).
 
-    `thrifty` is the most that each frame can add to the level, J, by frame.
+    `most_added` is the most that each frame can add to the level, J, by frame.
     """
     need = store.final_floor
     for k in range(len(needs) - 1, -1, -1):
         needs[k] = need
-        before = (need - at(thrifty, k) - at(store.packets, k)) / at(store.retention, k)
+        before = (need - at(most_added, k) - at(store.packets, k)) / at(store.retention, k)
         need = min(max(before, at(store.floor, max(k - 1, 0))), store.capacity)
 
 
@@ -96,13 +100,17 @@ def trim(
             _shorten(duration, change, k, allowed / busy)
             busy = allowed
         start = opening_level(store, k, level)
-        slack = 0.0
+        floor, need = at(store.floor, k), needs[k]
         if allowance > 0:
-            moved += abs(start - level) + (length - busy) * abs(idling)
+            # Inside the frame, only what has moved before it is sure to count toward the slack.
+            owes, moved = at(frames.least_bits, k) > 0, moved + abs(start - level)
+            early = moved + floor if floor > 0 else allowance / _SLACK
+            moved += (length - busy) * abs(idling)
             for m in range(1, phases):
                 moved += abs(change[k, m])
-            slack = min(allowance, 2e-9 * moved) if at(frames.least_bits, k) > 0 else 0.0
-        floor, need = at(store.floor, k) - slack, needs[k] - slack
+            if owes:
+                floor -= min(allowance, _SLACK * min(early, moved))
+                need -= min(allowance, _SLACK * moved)
         # A flow is the difference of two powers, whose rounding must not cost a tiny reserve.
         rounding = 1e-15 * length * (abs(idling) + abs(at(frames.surplus, k)))
         floor, need = floor + rounding * (floor > 0), need + rounding * (need > 0)

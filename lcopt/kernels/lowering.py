@@ -6,7 +6,6 @@ earns w·ln(1 + X/(s·a)), where the attenuation a = 1/(g·η) holds the path ga
 An array by frame has shape (K,), or (1,) if it is the same in every frame.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -14,13 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lcopt.check.limits import NO_LIMITS, Limits, final_floor
+from lcopt.check.limits import NO_LIMITS, Limits
+from lcopt.compiler.plain import records
 from lcopt.kernels.instance import Instance
+from lcopt.kernels.strategy import Superposition, strategy_of
 from lcopt.system import search
 from lcopt.system.checks import Array, read_only
-from lcopt.system.curve import Piece
-from lcopt.system.dominance import undominated
-from lcopt.system.link import Link
+from lcopt.system.link import Link, losses_of, snr_gap_of
+from lcopt.system.losses import Piece
 from lcopt.system.per_frame import compact
 from lcopt.system.rate import LN2
 
@@ -99,7 +99,7 @@ class Store(NamedTuple):
         floor: The least level in each frame, J, by frame.
         final_floor: The least level at the end, J.
         retention: ρ, by frame.
-        packets: D, J, by frame.
+        packets: D, J, by frame, less what leaks from under the origin of the levels.
         interleaved: Whether the level is bounded at frame boundaries only.
     """
 
@@ -112,20 +112,15 @@ class Store(NamedTuple):
     interleaved: bool
 
 
-def has_formulas(link: Link) -> bool:
-    """Whether the link has a shipped loss model and rate function, as `lower_radio` needs."""
-    return link.battery.losses._curves is not None and link.rate_function._gap is not None
-
-
 def lower_radio(link: Link) -> Radio:
     """Return the numbers of a link for which `has_formulas` holds."""
-    layers, curves, gap = link._layers, link.battery.losses._curves, link.rate_function._gap
+    layers, curves, gap = strategy_of(link), losses_of(link).shipped, snr_gap_of(link)
     assert curves is not None
     assert gap is not None
     weights = (layers.decoded * (layers.bandwidth / LN2)).tolist()
     noises = (layers.noise * gap).tolist()
     table: list[Layer] = []
-    if layers.superposed:
+    if superposed := isinstance(layers, Superposition):
         active = layers.envelope
         for i, floor in zip(active.index.tolist(), active.floor.tolist(), strict=True):
             base = 0.0
@@ -134,9 +129,15 @@ def lower_radio(link: Link) -> Radio:
                 base += weight * math.log1p((floor - start) / (noise + start))
             table.append(Layer(weights[i], noises[i], floor, base, i))
     else:
-        table = [Layer(weights[i], noises[i], 0.0, 0.0, i) for i in undominated(layers).tolist()]
+        table = [Layer(weights[i], noises[i], 0.0, 0.0, i) for i in layers.useful.tolist()]
     efficiency = link.amplifier_efficiency
-    return Radio(curves[0].pieces, curves[1].pieces, tuple(table), layers.superposed, efficiency)
+    return Radio(curves[0].pieces, curves[1].pieces, tuple(table), superposed, efficiency)
+
+
+def link_phases(radio: Radio) -> list[int]:
+    """Return the link's transmit phase, counted from 0, for each of the solvers'."""
+    columns = [layer.column for layer in radio.layers]
+    return [0] * bool(columns) if radio.superposed else columns
 
 
 def priced_phases(radio: Radio, phases: int) -> NDArray[np.intp]:
@@ -159,34 +160,23 @@ def packed(radio: Radio) -> Radio:
     )
 
 
-def records(kind: Any, rows: Any) -> Any:
-    """Return a record array with the fields of a `NamedTuple`: of `rows`, or of so many zeros."""
-    dtype = _dtype_of(kind)
-    return np.zeros(rows, dtype) if isinstance(rows, int) else np.array(list(rows), dtype)
-
-
-@functools.cache  # numba recognises a record type by its identity.
-def _dtype_of(kind: Any) -> np.dtype[Any]:
-    return np.dtype((np.record, np.dtype(list(kind.__annotations__.items()), align=True)))
-
-
 def lower_frames(instance: Instance, limits: Limits = NO_LIMITS) -> Frames:
     """Return the arrays by frame of an instance under `limits`."""
-    link, losses = instance.link, instance.link.battery.losses
-    most_charge = np.array([losses._peak_charge])
+    link, losses = instance.link, losses_of(instance.link)
+    most_charge = np.array([losses.peak_charge])
     idle_flow = instance.idle_flow
     if limits.charge_limit is not NO_LIMITS.charge_limit:
         limited = np.isfinite(limits.charge_limit)
-        needed = losses._charge_for(np.where(limited, limits.charge_limit, 0.0))
+        needed = losses.charge_for(np.where(limited, limits.charge_limit, 0.0))
         most_charge = np.where(limited, needed, most_charge)
         idle_flow = np.minimum(idle_flow, limits.charge_limit)
-    most_discharge = np.minimum(limits.discharge_limit, losses._peak_discharge)
+    most_discharge = np.minimum(limits.discharge_limit, losses.peak_discharge)
 
     strength = compact(instance.gain) * link.amplifier_efficiency
     sends = strength > 0
     if limits is not NO_LIMITS:
         sends = sends & (limits.peak_power > 0) & (limits.duty_cycle > 0)
-    delivered: Any = losses._most_delivered
+    delivered: Any = losses.most_delivered
     if limits.discharge_limit is not NO_LIMITS.discharge_limit:
         delivered = losses.delivered(np.minimum(most_discharge, search.LARGEST))
     if not (powered := instance.surplus > -delivered).all():
@@ -206,15 +196,20 @@ def lower_frames(instance: Instance, limits: Limits = NO_LIMITS) -> Frames:
     )
 
 
-def lower_store(instance: Instance, limits: Limits = NO_LIMITS) -> Store:
-    """Return the battery of an instance under `limits`."""
-    battery = instance.link.battery
+def lower_store(instance: Instance, limits: Limits = NO_LIMITS, origin: float = 0.0) -> Store:
+    """Return the battery of an instance under `limits`, with its levels counted from `origin`, J.
+
+    No level that keeps the limits may lie under `origin`.
+    """
+    battery, packets = instance.link.battery, compact(instance.packets)
+    if origin and battery.leakage:
+        packets = compact(packets - compact(instance.leaked) * origin)
     return Store(
-        initial=battery.initial,
-        capacity=battery.capacity,
-        floor=limits.reserve,
-        final_floor=final_floor(instance, limits),
+        initial=battery.initial - origin,
+        capacity=battery.capacity - origin,
+        floor=compact(np.maximum(limits.reserve - origin, 0.0)) if origin else limits.reserve,
+        final_floor=limits.final_floor(battery.initial, origin),
         retention=read_only(np.maximum(compact(instance.retention), 1e-100)),
-        packets=compact(instance.packets),
+        packets=packets,
         interleaved=instance.interleaved,
     )

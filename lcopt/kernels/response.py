@@ -7,16 +7,113 @@ With the amplifier's input X, the charge V and the discharge d, a phase earns in
 and within the frame's limits on X, V and d. It never both charges and draws. On each piece of a
 loss curve the best V or d is the root of a quadratic, except that a resistive battery under a
 price π leaves a cubic.
+
+`pieces` are those of a `Curve`. `layer` indexes `Radio.layers`, `power` is X in W, and
+`attenuation` is 1/(g·η); see `lcopt.kernels.lowering`. The solvers' phase 0 is idle.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from lcopt.compiler.plain import plain
-from lcopt.kernels.curve import FEW_PIECES, input_for, output_at, start_value
 from lcopt.kernels.lowering import Frames, Radio
-from lcopt.kernels.rate import layer_of, marginal_rate, rate_at
 from lcopt.system.checks import Array
+from lcopt.system.losses import Piece
+
+#: A curve of more pieces, which is a polyline, is narrowed to this many by bisection.
+FEW_PIECES = 8
+
+
+@plain
+def start_value(piece: Piece) -> float:
+    """Return F at the start of a straight piece, W."""
+    return piece.offset + piece.slope * piece.start
+
+
+@plain
+def output_at(pieces: Sequence[Piece], x: float) -> tuple[float, float]:
+    """Return F(x), W, and its slope on the right. From the peak on, return the peak and 0."""
+    first, high = 0, len(pieces)
+    while high - first > FEW_PIECES:
+        middle = (first + high) // 2
+        first, high = (middle, high) if pieces[middle].start <= x else (first, middle)
+    for j in range(first, len(pieces)):
+        piece = pieces[j]
+        if x < piece.end:
+            bend = piece.curvature * x
+            return piece.offset + x * (piece.slope - bend), piece.slope - 2 * bend
+    last = pieces[len(pieces) - 1]
+    if last.end == math.inf:
+        return math.inf, 0.0
+    return last.offset + last.end * (last.slope - last.curvature * last.end), 0.0
+
+
+@plain
+def input_for(pieces: Sequence[Piece], value: float) -> tuple[float, float]:
+    """Return the least x with F(x) ≥ value, or the peak, W; and the slope on its left."""
+    root, first, high = 0.0, 0, len(pieces)
+    while high - first > FEW_PIECES:
+        middle = (first + high) // 2
+        first, high = (middle, high) if start_value(pieces[middle]) < value else (first, middle)
+    for j in range(first, len(pieces)):
+        piece = pieces[j]
+        rise, root = value - piece.offset, piece.slope
+        if piece.curvature > 0:
+            root = math.sqrt(max(root * root - 4 * piece.curvature * rise, 0.0))
+        x = 2 * rise / (piece.slope + root)
+        if x <= piece.end:
+            return x, root
+    return pieces[len(pieces) - 1].end, root
+
+
+@plain
+def phase_count(radio: Radio) -> int:
+    """Return the phases that the solvers use, idle included."""
+    return 1 + (min(len(radio.layers), 1) if radio.superposed else len(radio.layers))
+
+
+@plain
+def layer_of(radio: Radio, phase: int, power: float, attenuation: float) -> int:
+    """Return the layer that takes the last watt of `power` in a transmit phase."""
+    if not radio.superposed:
+        return phase - 1
+    low, high = 0, len(radio.layers) - 1
+    while low < high:
+        middle = (low + high + 1) // 2
+        if radio.layers[middle].floor * attenuation <= power:
+            low = middle
+        else:
+            high = middle - 1
+    return low
+
+
+@plain
+def rate_at(radio: Radio, layer: int, power: float, attenuation: float) -> float:
+    """Return the expected rate, bit/s, when the last watt of `power` goes to `layer`."""
+    it = radio.layers[layer]
+    snr = (power - it.floor * attenuation) / ((it.noise + it.floor) * attenuation)
+    # The plain logarithm is quicker, and accurate to 1e-14 there.
+    return it.floor_rate + it.weight * (math.log(1 + snr) if snr > 0.02 else math.log1p(snr))
+
+
+@plain
+def marginal_rate(radio: Radio, layer: int, power: float, attenuation: float) -> float:
+    """Return the slope of `rate_at`, bit/J."""
+    it = radio.layers[layer]
+    return it.weight / (it.noise * attenuation + power)
+
+
+@plain
+def power_for(radio: Radio, phase: int, rate: float, attenuation: float) -> float:
+    """Return the power with which a transmit phase reaches an expected `rate`, bit/s."""
+    layer = phase - 1
+    if radio.superposed:
+        while layer + 1 < len(radio.layers) and radio.layers[layer + 1].floor_rate <= rate:
+            layer += 1
+    it = radio.layers[layer]
+    snr = math.expm1(min((rate - it.floor_rate) / it.weight, 700.0))
+    return (it.floor + (it.noise + it.floor) * snr) * attenuation
 
 
 class Frame(NamedTuple):
@@ -264,18 +361,21 @@ def load_price(radio: Radio, frame: Frame, prices: Prices, response: Response) -
             if power < frame.surplus
             else (prices.energy + prices.wear) / slope
         )
+    gain = prices.bits * marginal_rate(radio, response.layer, power, frame.attenuation)
+    gain = max(gain - prices.power, 0.0)
     if 0 < power < frame.most_power or power == math.inf:
-        gain = prices.bits * marginal_rate(radio, response.layer, power, frame.attenuation)
-        return max(gain - prices.power, 0.0)
-    # At a limit of X, it is what the battery asks for the last watt, or for the first.
+        return gain
+    # At a limit of X, it is what the battery asks for the first watt, or for the last. Where the
+    # battery is at a limit too, rounding may pick the side on which it asks more than a watt gains.
     spare = frame.surplus - power
     if spare > frame.most_charge or (spare == frame.most_charge and power > 0):
         return 0.0
     if spare > 0 and power == 0:
         return prices.energy * input_for(radio.stored, response.operation.flow)[1]
-    if spare >= 0 and power > 0:
-        return prices.energy * output_at(radio.stored, spare)[1]
-    slope = input_for(radio.delivered, -spare)[1]
     if power == 0:
         slope = output_at(radio.delivered, -response.operation.flow)[1]
-    return (prices.energy + prices.wear) / max(slope, 1e-100)
+        return (prices.energy + prices.wear) / max(slope, 1e-100)
+    if spare >= 0:
+        return min(prices.energy * output_at(radio.stored, spare)[1], gain)
+    slope = input_for(radio.delivered, -spare)[1]
+    return min((prices.energy + prices.wear) / max(slope, 1e-100), gain)

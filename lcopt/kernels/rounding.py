@@ -8,8 +8,9 @@ import numpy as np
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.level import fill_needs, trim
 from lcopt.kernels.lowering import lower_frames, lower_store
+from lcopt.kernels.strategy import strategy_of
 from lcopt.system.checks import Array, read_only
-from lcopt.system.link import Link
+from lcopt.system.link import Link, losses_of
 from lcopt.system.schedule import Schedule
 
 
@@ -41,9 +42,9 @@ def decisions_from_flows(
         The duration, charge and discharge of a `Schedule`, and the power that each transmit
         phase radiates, W, shape (n, phases − 1), which `Layers.split` shares among the layers.
     """
-    losses, surplus = link.battery.losses, idle_surplus[:, None] - link.circuit_power
-    charge = np.minimum(losses._charge_for(np.fmax(flow, 0.0)), np.maximum(surplus, 0.0))
-    discharge = np.minimum(np.fmax(-flow, 0.0), losses._peak_discharge)
+    losses, surplus = losses_of(link), idle_surplus[:, None] - link.circuit_power
+    charge = np.minimum(losses.charge_for(np.fmax(flow, 0.0)), np.maximum(surplus, 0.0))
+    discharge = np.minimum(np.fmax(-flow, 0.0), losses.peak_discharge)
     power = surplus - charge + losses.delivered(discharge)
     kept = (on > 0) & ((power > 0) | (charge > 0))
     radiated = np.minimum(link.amplifier_efficiency * np.maximum(power, 0.0), most_power)
@@ -51,12 +52,12 @@ def decisions_from_flows(
     table = np.zeros((3, idle_surplus.size, link.phases))
     table[:, :, 1:] = np.where(kept, (on, charge, discharge), 0.0)
     table[0, :, 0] = np.maximum(length - table[0, :, 1:].sum(axis=1), 0.0)
-    table[1, :, 0] = np.minimum(np.maximum(idle_surplus, 0.0), losses._peak_charge)
+    table[1, :, 0] = np.minimum(np.maximum(idle_surplus, 0.0), losses.peak_charge)
     if np.min(most_stored) < math.inf:
         stored = np.minimum(losses.stored(table[1, :, 0]), most_stored)
-        table[1, :, 0] = np.minimum(losses._charge_for(stored), table[1, :, 0])
+        table[1, :, 0] = np.minimum(losses.charge_for(stored), table[1, :, 0])
     if idle_surplus.min(initial=0.0) < 0:
-        table[2, :, 0] = losses._discharge_for(np.maximum(-idle_surplus, 0.0))
+        table[2, :, 0] = losses.discharge_for(np.maximum(-idle_surplus, 0.0))
     return table[0], table[1], table[2], np.where(kept, radiated, 0.0)
 
 
@@ -70,15 +71,15 @@ def round_schedule(instance: Instance, duration: Array, change: Array) -> Schedu
         duration: The length of each transmit phase, s, shape (K, phases − 1).
         change: The energy that each adds to the cell, t·(F_c(V) − d), J, of the same shape.
     """
-    link, losses = instance.link, instance.link.battery.losses
+    link, losses = instance.link, losses_of(instance.link)
     surplus = instance.surplus[:, None]
     on, energy = np.zeros((2, instance.frames, link.phases))
     on[:, 1:] = np.where(instance.gain[:, None] > 0, np.fmax(duration, 0.0), 0.0)
-    most = losses.stored(np.minimum(np.maximum(surplus, 0.0), losses._peak_charge))
-    least = -min(losses._peak_discharge, 1e150)
+    most = losses.stored(np.minimum(np.maximum(surplus, 0.0), losses.peak_charge))
+    least = -min(losses.peak_discharge, 1e150)
     energy[:, 1:] = np.fmin(np.fmax(change, on[:, 1:] * least), on[:, 1:] * most)
     if instance.has_load:  # A phase that cannot power the circuit would leave the load unserved.
-        needed = on[:, 1:] * losses._discharge_for(np.maximum(-surplus, 0.0))
+        needed = on[:, 1:] * losses.discharge_for(np.maximum(-surplus, 0.0))
         unpowered = (surplus < 0) & (-energy[:, 1:] <= needed)
         on[:, 1:][unpowered] = energy[:, 1:][unpowered] = 0.0
 
@@ -94,7 +95,7 @@ def round_schedule(instance: Instance, duration: Array, change: Array) -> Schedu
     )
     duration, charge, discharge = decisions
     return Schedule(
-        duration, charge, discharge, read_only(link._layers.split(power, instance.gain))
+        duration, charge, discharge, read_only(strategy_of(link).split(power, instance.gain))
     )
 
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from lcopt.errors import InfeasibleError, InputError, UnsupportedError
 from lcopt.kernels.instance import Instance
-from lcopt.kernels.lowering import has_formulas
 from lcopt.offline import solve
 from lcopt.online.bellman import node_for
 from lcopt.online.decisions import naming_policy
@@ -21,7 +20,7 @@ from lcopt.online.simulator import Run, drawn_instances, run_all
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import edges_of
-from lcopt.system.link import Link
+from lcopt.system.link import Link, has_formulas
 
 if TYPE_CHECKING:
     import pandas as pd

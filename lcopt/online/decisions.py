@@ -14,19 +14,24 @@ import numpy as np
 from lcopt.check.replay import SLACK, Violation
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.kernels.rounding import decisions_from_flows
-from lcopt.online.node import Conditions, Node, limit_in
+from lcopt.kernels.strategy import strategy_of
+from lcopt.online.node import Conditions, Node
 from lcopt.system.checks import Array
-from lcopt.system.link import Link
+from lcopt.system.link import Link, losses_of
 
 #: A shortfall of at most this share of what was needed is rounding.
 ROUNDING = 1e-8
 
+#: The share of a level that the arithmetic of a long run may round away.
+_ROUNDING_OF_A_LEVEL = 1e-13
+
+#: By the field that a rule limits, what a decision that breaks it does.
 _MEANING = {
-    "peak_power": "it radiates {:.6g} W, above the limit of {:.6g} W",
-    "charge_limit": "it fills the cell at {:.6g} W, above the limit of {:.6g} W",
-    "discharge_limit": "it drains the cell at {:.6g} W, above the limit of {:.6g} W",
-    "duty_cycle": "it transmits for {:.6g} of the frame, above the limit of {:.6g}",
-    "reserve": "it transmits with the level down to {:.6g} J, below the reserve of {:.6g} J",
+    "radiated": "it radiates {found}, above the limit of {limit}",
+    "stored": "it fills the cell at {found}, above the limit of {limit}",
+    "drawn": "it drains the cell at {found}, above the limit of {limit}",
+    "on_time": "it transmits for {found}, above the limit of {limit}",
+    "level": "it transmits with the level down to {found}, below the reserve of {limit}",
 }
 
 
@@ -64,10 +69,10 @@ def opened(now: Conditions, level: Array, packet: Array | float) -> Array:
 
 def flow_at(link: Link, now: Conditions, spare: Array) -> Array:
     """Return the greatest F_c(V) − d, W, where the harvest exceeds all demands by `spare`, W."""
-    losses = link.battery.losses
+    losses = losses_of(link)
     flow = losses.stored(np.minimum(np.maximum(spare, 0.0), now.most_charge))
     if spare.min(initial=0.0) < 0:
-        flow = flow - np.minimum(losses._discharge_for(np.maximum(-spare, 0.0)), now.most_discharge)
+        flow = flow - np.minimum(losses.discharge_for(np.maximum(-spare, 0.0)), now.most_discharge)
     return flow
 
 
@@ -87,7 +92,7 @@ def from_flows(link: Link, now: Conditions, power: Array, on: Array, flow: Array
         most_power=now.most_power * link.amplifier_efficiency,
         most_stored=now.most_stored,
     )
-    return Decisions(duration, charge, discharge, link._layers.split(radiated, now.gain))
+    return Decisions(duration, charge, discharge, strategy_of(link).split(radiated, now.gain))
 
 
 def from_powers(
@@ -97,22 +102,17 @@ def from_powers(
 
     The battery makes up what the harvest lacks, and takes what is left of it.
     """
-    radiated = radiated_power(link, layer_power)
+    radiated = strategy_of(link).phase_power(layer_power)
     spare = power[:, None] - now.load - now.circuit_power - radiated / link.amplifier_efficiency
     flow = np.where(on > 0, flow_at(link, now, spare), 0.0)
     return from_flows(link, now, power, on, flow)._replace(layer_power=layer_power)
-
-
-def radiated_power(link: Link, layer_power: Array) -> Array:
-    """Return what each transmit phase radiates, W, shape (n, phases − 1)."""
-    return layer_power.sum(axis=1, keepdims=True) if link.strategy == "lsc" else layer_power
 
 
 def unserved_power(link: Link, now: Conditions, power: Array, level: Array) -> Array:
     """Return the part of the sleep load that even a silent node cannot carry, W."""
     if now.load == 0:
         return np.zeros(level.size)
-    most = link.battery.losses.delivered(np.minimum(level / now.length, now.most_discharge))
+    most = losses_of(link).delivered(np.minimum(level / now.length, now.most_discharge))
     return np.maximum(now.load - power - most, 0.0)
 
 
@@ -134,7 +134,7 @@ def phase_levels(link: Link, level: Array, decisions: Decisions) -> Array:
     Under interleaved timing only the frame's end counts, and the shape is (n, 1).
     """
     duration, charge, discharge = (np.maximum(field, 0.0) for field in decisions[:3])
-    levels = duration * link.battery.losses.stored(charge) - duration * discharge
+    levels = duration * losses_of(link).stored(charge) - duration * discharge
     if link.timing == "interleaved":
         levels = levels.sum(axis=1, keepdims=True)
     for phase in levels.T:
@@ -144,7 +144,7 @@ def phase_levels(link: Link, level: Array, decisions: Decisions) -> Array:
 
 def bits_of(link: Link, now: Conditions, on: Array, layer_power: Array) -> Array:
     """Return the expected bits of n frames, from the arguments of `from_powers`."""
-    layers, arriving = link._layers, now.gain * np.maximum(layer_power, 0.0)
+    layers, arriving = strategy_of(link), now.gain * np.maximum(layer_power, 0.0)
     return (np.maximum(on, 0.0) * layers.sent_rate(arriving)) @ layers.decoded
 
 
@@ -178,41 +178,51 @@ def breaches(
         frames: The frame of each decision, shape (n,).
         decisions: What is checked.
         levels: The level after each phase that the timing bounds, J, shape (n, phases or 1).
-        energy_scale: A level may be short by `SLACK` of this, J.
+        energy_scale: That of one frame, J.
     """
     link, lasts = node.link, decisions.duration > 0
     for name, rule in node.constraints.items():
-        limit = limit_in(rule)
+        (field, _, _, _, per_second), limit = rule.statement, rule.limit
         limit = limit[frames] if np.ndim(limit) else np.full(len(lasts), limit)
-        if rule.kind == "min_rate":
+        if field == "frame_bits":
             continue
-        if rule.kind == "reserve":
+        if field == "level":
             found = levels.min(axis=1)
-            broken = lasts[:, 1:].any(axis=1) & (found < limit - SLACK * energy_scale)
+            broken = lasts[:, 1:].any(axis=1) & (found < limit - reserve_slack(limit, energy_scale))
         else:
-            if rule.kind == "duty_cycle":
-                found = decisions.duration[:, 1:].sum(axis=1) / decisions.duration.sum(axis=1)
-            elif rule.kind == "peak_power":
-                radiated = radiated_power(link, decisions.layer_power)
-                found = radiated.max(axis=1, where=lasts[:, 1:], initial=0.0)
-            elif rule.kind == "charge_limit":
-                stored = link.battery.losses.stored(decisions.charge)
-                found = stored.max(axis=1, where=lasts, initial=0.0)
+            if field == "on_time":
+                found = decisions.duration[:, 1:].sum(axis=1)
+                found = found / decisions.duration.sum(axis=1) if per_second else found
             else:
-                found = decisions.discharge.max(axis=1, where=lasts, initial=0.0)
+                power = _power_by_phase(link, decisions, field)
+                found = power.max(axis=1, where=lasts[:, -power.shape[1] :], initial=0.0)
             broken = found > limit * (1 + SLACK)
         if broken.any():
             yield Breach(name, broken, found, limit)
+
+
+def _power_by_phase(link: Link, decisions: Decisions, field: str) -> Array:
+    if field == "radiated":
+        return strategy_of(link).phase_power(decisions.layer_power)
+    return {"stored": losses_of(link).stored(decisions.charge), "drawn": decisions.discharge}[field]
+
+
+def reserve_slack(reserve: Array, energy_scale: float) -> Array:
+    """Return how far a level may lie under its reserve, J."""
+    return SLACK * energy_scale + _ROUNDING_OF_A_LEVEL * reserve
 
 
 def refuse_breaches(
     node: Node, frames: Any, decisions: Decisions, levels: Array, energy_scale: float
 ) -> None:
     """Raise for the first decision that breaks a rule. The arguments are those of `breaches`."""
-    found = breaches(node, frames, decisions, levels, energy_scale)
-    if (first := min(found, key=lambda b: b.broken.argmax(), default=None)) is not None:
-        row, kind = first.broken.argmax(), node.constraints[first.name].kind
-        meaning = _MEANING[kind].format(first.found[row], first.limit[row])
+    every = breaches(node, frames, decisions, levels, energy_scale)
+    if (first := min(every, key=lambda b: b.broken.argmax(), default=None)) is not None:
+        row, says = first.broken.argmax(), node.constraints[first.name].statement
+        found, limit = (f"{x[row]:.6g} {says.unit}".strip() for x in (first.found, first.limit))
+        meaning = _MEANING[says.field].format(
+            found=found + " of the frame" * (not says.unit), limit=limit
+        )
         raise InfeasibleDecisionError(
             f"The policy's decision breaks the rule {first.name!r} in frame {frames[row]}: "
             f"{meaning}. Build the policy with the same constraints, or decide with "

@@ -11,15 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcopt.kernels.lowering import Layer, Radio, lower_radio, packed
+from lcopt.kernels.lowering import Layer, Radio, link_phases, lower_radio, packed
+from lcopt.kernels.strategy import strategy_of
 from lcopt.online.decisions import Decisions, Optimum, from_flows
 from lcopt.online.node import Conditions, Node, ShortfallPrices, shortfall_prices
 from lcopt.online.worth import Indices, Worth, refine
 from lcopt.system import checks
 from lcopt.system.battery import Battery
 from lcopt.system.checks import Array
-from lcopt.system.curve import Curve
-from lcopt.system.link import Link
+from lcopt.system.link import Link, losses_of, snr_gap_of
+from lcopt.system.losses import Curve
 from lcopt.system.rate import LN2, RateFunction, SnrGap
 
 _TOLERANCE = 1e-7
@@ -50,22 +51,21 @@ class Tables(NamedTuple):
 
 def tables_for(link: Link) -> Tables:
     """Return the tables of a link with any loss model and rate function."""
-    losses, function = link.battery.losses, link.rate_function
-    shipped = function if function._gap is not None else SnrGap()
+    losses, function = losses_of(link), link.rate_function
+    shipped = function if snr_gap_of(link) is not None else SnrGap()
     radio = lower_radio(dataclasses.replace(link, battery=Battery(), rate_function=shipped))
-    columns = [layer.column for layer in radio.layers]
-    columns = [0] * bool(columns) if radio.superposed else columns
+    columns = link_phases(radio)
     # Chords lie below a user's curves, so they never promise too much.
-    stored, delivered = losses._curves or (
-        _chords(losses.stored, losses._peak_charge),
-        _chords(losses.delivered, losses._peak_discharge),
+    stored, delivered = losses.shipped or (
+        _chords(losses.stored, losses.peak_charge),
+        _chords(losses.delivered, losses.peak_discharge),
     )
     radio, pieces = radio._replace(stored=stored.pieces, delivered=delivered.pieces), 1
     if shipped is not function:
         unit = _efficiency_pieces(function)
         layers = [_scaled(piece, layer) for layer in radio.layers for piece in unit]
         radio, pieces = radio._replace(layers=layers), len(unit)
-    noise = float(link._layers.noise.max(initial=0.0))
+    noise = float(strategy_of(link).noise.max(initial=0.0))
     return Tables(packed(radio), pieces, np.array(columns, dtype=np.intp), noise)
 
 

@@ -24,10 +24,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lcopt.compiler.jit import inline, kernel
-from lcopt.kernels.curve import input_for, output_at
-from lcopt.kernels.lowering import records
-from lcopt.kernels.rate import layer_of, rate_at
-from lcopt.kernels.response import Frame, Prices, flow_for, operate, respond
+from lcopt.compiler.plain import records
+from lcopt.kernels.response import (
+    Frame,
+    Prices,
+    flow_for,
+    input_for,
+    layer_of,
+    operate,
+    output_at,
+    rate_at,
+    respond,
+)
 from lcopt.online.decisions import Optimum
 from lcopt.online.node import Conditions, ShortfallPrices
 from lcopt.online.worth import Indices, Worth

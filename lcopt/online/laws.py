@@ -19,7 +19,7 @@ from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import MOST_STEPS, Trace, as_trace
 from lcopt.system.link import Link
-from lcopt.system.packets import Packets
+from lcopt.system.packets import Packets, lengths_of
 
 DAY = 86_400.0
 
@@ -490,7 +490,7 @@ class MarkovHarvest(HarvestModel):
 
 def _as_steps(packets: Packets, period: float | None) -> Any:
     """Return the packets' energies as the values of a trace, with its step if they have times."""
-    lengths = packets._lengths
+    lengths = lengths_of(packets)
     if lengths is not None and np.allclose(lengths, lengths[0], rtol=1e-9, atol=0):
         return Trace(packets.energy, float(lengths[0]), packets.start)
     if period is not None:
@@ -550,7 +550,7 @@ def fit_law(harvest: Trace | Packets, link: Link | None = None) -> HarvestModel:
     """
 
     if isinstance(harvest, Packets):
-        step = harvest._lengths if harvest.times is not None else link and link.frame_length
+        step = lengths_of(harvest) if harvest.times is not None else link and link.frame_length
         return RandomPackets(fit_law(Trace(harvest.energy, _one(step, 1.0), harvest.start), link))
     slots = 0 if np.ndim(harvest.step) else frames_in(DAY, harvest.step)
     if 1 < slots <= _MOST_SLOTS and len(harvest) >= _LEAST_DAYS * slots:

@@ -14,10 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lcopt import dispatch, rules
+from lcopt import dispatch
+from lcopt.check.problem import Problem
 from lcopt.errors import InfeasibleError, InputError, SolverError
-from lcopt.kernels.instance import Instance
-from lcopt.kernels.lowering import has_formulas
 from lcopt.methods.interface import Options
 from lcopt.online.bellman import optimum_from
 from lcopt.online.decisions import Decisions, idle_flow, silence_unserved
@@ -30,13 +29,12 @@ from lcopt.online.node import (
     Constraints,
     Node,
     ShortfallPrices,
-    limit_in,
 )
 from lcopt.online.policy import BatchPolicy, Decision, Moment, Observation, only
 from lcopt.online.worth import Worth, knots_between, refine
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.link import Link
+from lcopt.system.link import Link, has_formulas, losses_of
 from lcopt.system.packets import Packets
 
 #: The share of the two frames' optimum that tabulating the second may cost.
@@ -287,13 +285,10 @@ def _by_solving(node: Node, seen: Observation, arrivals: Array) -> Decision:
     fields = {name: window(getattr(link, name)) for name in BY_FRAME}
     battery = dataclasses.replace(link.battery, initial=initial)
     planned = dataclasses.replace(link, battery=battery, **fields)
-    checks.settle(planned, _layers=link._layers)
-    limits = {
-        name: getattr(rules, rule.kind)(window(limit_in(rule)))
-        for name, rule in node.constraints.items()
-    }
-    options = Options(constraints=limits, progress=False)
-    plan = dispatch.solve(Instance.of(planned, harvest), "fast", options).schedule
+    ahead = slice(seen.frame, seen.frame + arrivals.size)
+    limits = {name: rule.on_frames(ahead) for name, rule in node.constraints.items()}
+    problem = Problem.of(planned, harvest, limits)
+    plan = dispatch.find(problem, "fast", Options(progress=False)).replayed.schedule
     return Decision(*(getattr(plan, name)[0] for name in Decisions._fields))
 
 
@@ -309,7 +304,7 @@ def _worth_ahead(
     frames = [node.at(seen.frame + k) for k in range(arrivals.size)]
     rises = np.append(0.0, arrivals[1:])
     if not packets:
-        most = frames[0]._replace(load=0.0, most_charge=node.link.battery.losses._peak_charge)
+        most = frames[0]._replace(load=0.0, most_charge=losses_of(node.link).peak_charge)
         rises = [now.length for now in frames] * idle_flow(node.link, most, arrivals)
     reach = seen.level + np.cumsum(rises)
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from lcopt.errors import InputError
 from lcopt.kernels.instance import Instance
+from lcopt.kernels.strategy import strategy_of
 from lcopt.online.bellman import (
     frame_energy,
     highest_level,
@@ -31,7 +32,6 @@ from lcopt.online.decisions import (
     breaches,
     from_powers,
     phase_levels,
-    radiated_power,
     refuse_breaches,
 )
 from lcopt.online.laws import HarvestModel
@@ -209,7 +209,7 @@ class Tabulator(NamedTuple):
         """
         link, now = self.node.link, self.node.at(0)
         bits = bits_of(link, now, rows.on, rows.layer_power)
-        taken = radiated_power(link, rows.layer_power) / link.amplifier_efficiency
+        taken = strategy_of(link).phase_power(rows.layer_power) / link.amplifier_efficiency
         energy = (rows.on * (taken + now.circuit_power)).sum(axis=1)
         change = sum(abs(np.diff(x, prepend=0.0)) / (2 * x.max() or 1.0) for x in (bits, energy))
         meets = bits >= now.least_bits * (1 - ROUNDING)
@@ -315,7 +315,7 @@ class LookupTable(BatchPolicy):
         idle = np.maximum(self._node.at(0).length - on.sum(axis=1), 0.0)
         columns = {"slot": slot, "harvest": harvest, "level": level, "idle_time": idle}
         time = np.broadcast_to(on, power.shape)
-        used = time if self.link.strategy == "ltm" else power
+        used = time if strategy_of(self.link).depth == 1 else power
         for layer in np.flatnonzero(used.any(axis=0)):
             columns |= {f"time_{layer}": time[:, layer], f"power_{layer}": power[:, layer]}
         return pd.DataFrame(columns)
@@ -410,7 +410,10 @@ def rounded(table: LookupTable) -> tuple[LookupTable, list[Rows], Units]:
 def _units_for(tabulator: Tabulator, slots: list[Rows]) -> Units:
     """Return units that suit the rows of a table."""
     rows, length = Rows.joined(slots), tabulator.node.at(0).length
-    times, powers = rows.on.sum(axis=1), radiated_power(tabulator.node.link, rows.layer_power)
+    times, powers = (
+        rows.on.sum(axis=1),
+        strategy_of(tabulator.node.link).phase_power(rows.layer_power),
+    )
     return Units(
         Unit.holding(rows.harvest),
         Unit.holding(np.append(_without_smallest(rows.level), tabulator.top)),
@@ -435,7 +438,7 @@ def _rounded_rows(tabulator: Tabulator, slot: int, units: Units) -> Rows:
     exact = tabulator.rows(slot, units.harvest.floor, units.level.floor)
     nudged = 1 + 1e-12  # A value that is a whole number but for rounding stays that number.
     power = units.power.floor(exact.layer_power * nudged)
-    ticks = time.count(exact.on * nudged) * (radiated_power(link, power) > 0)
+    ticks = time.count(exact.on * nudged) * (strategy_of(link).phase_power(power) > 0)
 
     def with_ticks(counts: Any) -> Rows:
         on = time.in_si(counts)

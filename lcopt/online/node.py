@@ -18,20 +18,23 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lcopt.check.limits import can_lower, lower_rules
+from lcopt.check.limits import limits_of, place_of
 from lcopt.errors import InputError, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.lowering import lower_frames, lower_store
+from lcopt.kernels.strategy import strategy_of
+from lcopt.rules import STATEMENTS
 from lcopt.system import checks
+from lcopt.system.horizon import Horizon
 from lcopt.system.link import QUANTITIES, Link
 from lcopt.system.per_frame import Timed, compact
-from lcopt.system.ready_made import ReadyMade
+from lcopt.system.ready_made import Rule
 
 #: Rules by name, as `lcopt.solve` takes them.
 Constraints: TypeAlias = Mapping[str, Any] | None
 
-#: The kinds of rule that a policy can look after one frame at a time.
-KEPT = ("peak_power", "charge_limit", "discharge_limit", "duty_cycle", "reserve", "min_rate")
+#: What a rule limits if a policy can look after it one frame at a time.
+_ONE_FRAME = ("phase", "frame")
 
 BY_FRAME = tuple(each.name for each in QUANTITIES if each.by_frame)
 
@@ -82,11 +85,14 @@ class Conditions(NamedTuple):
 
 def can_keep(rule: Any) -> bool:
     """Whether policies can keep a rule."""
-    return can_lower(rule) and rule.kind in KEPT
+    return place_of(rule) is not None and rule.statement.scope in _ONE_FRAME
 
 
-def checked_rules(constraints: Constraints) -> dict[str, ReadyMade]:
-    """Return the rules as a dict, or refuse by name those that policies cannot keep."""
+def checked_rules(constraints: Constraints, horizon: Horizon | None = None) -> dict[str, Rule]:
+    """Return the rules as a dict, or refuse by name those that policies cannot keep.
+
+    A series in time is aligned with `horizon`. With none, it has a value for each frame in turn.
+    """
     if constraints is None:
         return {}
     if not isinstance(constraints, Mapping) or not all(isinstance(n, str) for n in constraints):
@@ -95,15 +101,20 @@ def checked_rules(constraints: Constraints) -> dict[str, ReadyMade]:
             "{'peak': lcopt.rules.peak_power(0.025)}."
         )
     if refused := [repr(name) for name, rule in constraints.items() if not can_keep(rule)]:
+        kept = [kind for kind, says in STATEMENTS.items() if can_keep(Rule(kind, {}, says))]
         raise UnsupportedError(
             f"Policies cannot keep the rule{'s' * (len(refused) > 1)} {', '.join(refused)}. They "
-            f"decide one frame at a time, and take only {', '.join(KEPT)} from lcopt.rules, with "
+            f"decide one frame at a time, and take only {', '.join(kept)} from lcopt.rules, with "
             "no window. Leave the others out, or use lcopt.solve."
         )
-    return dict(constraints)
+    rules = dict(constraints)
+    for name, rule in constraints.items():
+        if isinstance(rule.limit, Timed):
+            rules[name] = rule.on(horizon) if horizon else rule.with_limit(rule.limit.values)
+    return rules
 
 
-def combined(first: Constraints, second: Constraints) -> dict[str, ReadyMade]:
+def combined(first: Constraints, second: Constraints) -> dict[str, Rule]:
     """Return two sets of rules as one. Of two different rules with one name, both hold."""
     rules = checked_rules(first)
     for name, rule in checked_rules(second).items():
@@ -125,9 +136,9 @@ class Node:
 
     def __init__(self, link: Link, constraints: Constraints = None) -> None:
         self.link: Link = checks.instance_of("link", link, Link)
-        self.constraints = checked_rules(constraints)
+        self.constraints, self._as_given = checked_rules(constraints), dict(constraints or {})
         values = {name: getattr(link, name) for name in BY_FRAME}
-        values |= {f"the rule {name!r}": limit_in(rule) for name, rule in self.constraints.items()}
+        values |= {f"the rule {name!r}": rule.limit for name, rule in self.constraints.items()}
         self.varying = {name: v.size for name, v in values.items() if isinstance(v, np.ndarray)}
 
     @property
@@ -140,6 +151,16 @@ class Node:
         """Return this node with its `unsettled` fields taken from a link that is being run."""
         fields = {name: getattr(link, name) for name in self.unsettled}
         return Node(dataclasses.replace(self.link, **fields), self.constraints) if fields else self
+
+    def check_times(self, horizon: Horizon) -> None:
+        """Refuse a harvest on whose frames a rule's series in time would give other limits."""
+        for name, rule in checked_rules(self._as_given, horizon).items():
+            if rule != self.constraints[name]:
+                raise InputError(
+                    f"The policy's rule {name!r} is a series whose times are not those of the "
+                    "harvest's frames. Build the policy with one value for each frame, as by "
+                    "series.reindex(times, method='ffill')."
+                )
 
     def check_frames(self, frames: int) -> None:
         """Refuse values by frame that are not one for each of `frames`."""
@@ -169,7 +190,7 @@ class Node:
     @cached_property
     def steepest(self) -> float:
         """The most bits that a joule from the cell can earn in any frame."""
-        layers, slight = self.link._layers, 1e-12
+        layers, slight = strategy_of(self.link), 1e-12
         at_no_power = layers.rate_function.efficiency(np.array([slight]))[0] / slight
         best = (layers.decoded / layers.noise).max(initial=0.0) * layers.bandwidth * at_no_power
         return float(best / self._columns["attenuation"].min())
@@ -200,7 +221,7 @@ class Node:
         # Under an ample harvest, only the link and the rules can forbid a frame to transmit.
         ample = 1 + 2 * (np.max(link.sleep_power) + link.circuit_power)
         instance = Instance.of(link, np.full(count, ample))
-        limits = lower_rules(instance, self.constraints)
+        limits = limits_of(instance, self.constraints)
         frames, store = lower_frames(instance, limits), lower_store(instance, limits)
         return {
             "length": frames.length,
@@ -221,11 +242,6 @@ class Node:
         }
 
 
-def limit_in(rule: ReadyMade) -> Any:
-    """Return a rule's limit: one number, or one for each frame."""
-    return next(iter(rule.arguments.values()))
-
-
 class ShortfallPrices(NamedTuple):
     """The prices of a shortfall.
 
@@ -241,7 +257,7 @@ class ShortfallPrices(NamedTuple):
 def shortfall_prices(node: Node, unserved: float | None, missed: float) -> ShortfallPrices:
     """Return checked prices. `unserved` may be None for the default."""
     missed = checks.number("missed_price", missed)
-    demands = any(rule.kind == "min_rate" for rule in node.constraints.values())
+    demands = any(place_of(rule) == "least_bits" for rule in node.constraints.values())
     least = node.steepest * (1 + missed * demands)
     if unserved is None:
         return ShortfallPrices(_UNSERVED_FACTOR * least or 1.0, missed)

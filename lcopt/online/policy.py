@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from lcopt.check.replay import replay
 from lcopt.errors import InputError
 from lcopt.kernels.instance import Instance
+from lcopt.kernels.strategy import strategy_of
 from lcopt.online.decisions import (
     Decisions,
     flow_at,
@@ -30,7 +31,7 @@ from lcopt.online.worth import Worth
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
-from lcopt.system.link import Link
+from lcopt.system.link import Link, losses_of
 from lcopt.system.schedule import Schedule
 
 #: How much dearer than any radiated joule `Observation.leave` makes a joule below its target.
@@ -145,7 +146,7 @@ class Observation:
             rise = float(idle_flow(link, now, harvest)[0])
             time = min(time, _longest_burst(now, self.level, rise, flow))
             arriving = np.full(link.phases - 1, taken / now.attenuation)
-            best = link._layers.phase_rate(arriving).argmax()
+            best = strategy_of(link).phase_rate(arriving).argmax()
             on[0, best], flows[0, best] = time, flow
         return self._carried(now, from_flows(link, now, harvest, on, flows))
 
@@ -196,9 +197,9 @@ def only(decisions: Decisions) -> Decision:
 
 def _most_delivered(link: Link, now: Conditions) -> float:
     """Return the most that the battery may give the load, W."""
-    losses = link.battery.losses
-    if now.most_discharge >= losses._peak_discharge:
-        return losses._most_delivered
+    losses = losses_of(link)
+    if now.most_discharge >= losses.peak_discharge:
+        return losses.most_delivered
     return float(losses.delivered(np.array([now.most_discharge]))[0])
 
 
@@ -338,11 +339,9 @@ def decide_one(policy: Policy, seen: Observation, energy_scale: float) -> Decisi
     battery = dataclasses.replace(link.battery, initial=seen.level, leakage=0.0)
     fields: Any = {"frame_length": now.length, "path_gain": now.gain, "sleep_power": now.load}
     alone = Instance(dataclasses.replace(link, battery=battery, **fields), Trace(power, now.length))
-    checks.settle(alone.link, _layers=link._layers)
-    checks.settle(alone, energy_scale=max(energy_scale, seen.level))
-    played = replay(alone, Schedule(*decisions))
+    played = replay(alone, Schedule(*decisions), least_scale=energy_scale)
     refuse_violations(played.violations, frame)
-    refuse_breaches(node, [frame], decisions, played.phase_level, alone.energy_scale)
+    refuse_breaches(node, [frame], decisions, played.phase_level, played.scale)
     return decisions
 
 

@@ -16,8 +16,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lcopt.check.limits import lower_rules
-from lcopt.check.replay import SLACK, replay
+from lcopt.check.limits import limits_of
+from lcopt.check.replay import replay
 from lcopt.kernels.instance import Instance
 from lcopt.online.bellman import frame_energy, node_for
 from lcopt.online.decisions import (
@@ -28,11 +28,13 @@ from lcopt.online.decisions import (
     phase_levels,
     refuse_breaches,
     refuse_violations,
+    reserve_slack,
     unserved_power,
 )
 from lcopt.online.laws import Clock, HarvestModel
-from lcopt.online.node import Constraints, Node
+from lcopt.online.node import Constraints, Node, checked_rules
 from lcopt.online.policy import (
+    BatchPolicy,
     Moment,
     Policy,
     batches,
@@ -151,7 +153,7 @@ class Run:
 
         The arguments are those of `Solution.plot`.
         """
-        from lcopt.plots.run import plot_run
+        from lcopt.plots.policies import plot_run
         from lcopt.plots.style import Canvas
 
         return plot_run(self, path, Canvas(width, axes, footnote))
@@ -217,8 +219,10 @@ def run_all(
 
     `start` is the time of day of the first frame, for traces that have no clock of their own.
     """
-    first, node = instances[0], Node(instances[0].link, constraints)
+    first, node = instances[0], Node(instances[0].link, checked_rules(constraints, instances[0]))
     node.check_frames(first.frames)
+    if isinstance(policy, BatchPolicy):
+        policy._node.check_times(first)
     link, together = node.link, batches(policy, node.link)
     if not together and len(instances) > 1:  # A user's policy may keep notes on its one trace.
         return [run_all([instance], policy, constraints, start)[0] for instance in instances]
@@ -257,12 +261,13 @@ def drawn_instances(link: Link, law: HarvestModel, draws: Array) -> list[Instanc
 
 
 def _replayed(instance: Instance, node: Node, decisions: Decisions, unserved: Array) -> Run:
-    schedule, scale = Schedule(*decisions), instance.energy_scale
-    played = replay(carried(instance, unserved), schedule)
+    schedule = Schedule(*decisions)
+    played = replay(carried(instance, unserved), schedule, least_scale=instance.energy_scale)
+    scale = played.scale
     refuse_violations(played.violations)
     refuse_breaches(node, np.arange(instance.frames), decisions, played.phase_level, scale)
-    limits, bits = lower_rules(instance, node.constraints), played.layer_bits.sum(axis=1)
-    below = played.phase_level.min(axis=1) < limits.reserve - SLACK * scale
+    limits, bits = limits_of(instance, node.constraints), played.layer_bits.sum(axis=1)
+    below = played.phase_level.min(axis=1) < limits.reserve - reserve_slack(limits.reserve, scale)
     return Run(
         link=instance.link,
         harvest=instance.source,

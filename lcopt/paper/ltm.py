@@ -9,10 +9,11 @@ from scipy.special import lambertw
 
 from lcopt.kernels.lowering import Layer, Radio, lower_radio
 from lcopt.kernels.response import Prices, operate
+from lcopt.kernels.strategy import strategy_of
 from lcopt.methods.closed_form.frame import OneFrame, Use
 from lcopt.methods.closed_form.tradeoff import Conditions
 from lcopt.paper.setting import Phase, Setting, falling_root
-from lcopt.system.link import Link
+from lcopt.system.link import Link, snr_gap_of
 from lcopt.system.rate import LN2
 from lcopt.system.schedule import Schedule
 
@@ -103,8 +104,8 @@ class _Cases:
     def __init__(self, setting: Setting, harvest: float, initial: float) -> None:
         link = setting.instance.link
         self._setting, self._harvest, self._initial = setting, harvest, initial
-        self._weights = (link._layers.decoded * (link.bandwidth / LN2)).tolist()
-        self._noises = (link._layers.noise * (link.rate_function._gap or 1.0)).tolist()
+        self._weights = (strategy_of(link).decoded * (link.bandwidth / LN2)).tolist()
+        self._noises = (strategy_of(link).noise * (snr_gap_of(link) or 1.0)).tolist()
         self.layers = [i for i, weight in enumerate(self._weights) if weight > 0]
         # The paper tries the dominated layers too.
         every = [Layer(w, self._noises[i], 0.0, 0.0, i) for i, w in enumerate(self._weights)]

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from lcopt.errors import UnsupportedError
-from lcopt.kernels.curve import input_for, output_at
 from lcopt.kernels.instance import Instance
+from lcopt.kernels.response import input_for, output_at
 from lcopt.system.checks import Array
-from lcopt.system.link import Link
+from lcopt.system.link import Link, losses_of, snr_gap_of
 from lcopt.system.losses import is_lossless
 from lcopt.system.schedule import Schedule
 
@@ -55,14 +55,14 @@ class Setting:
             raise self.no_case(f"it is for {strategy.upper()}, not {link.strategy.upper()}")
         if frames not in (None, found):
             raise self.no_case(f"it is for K = {frames}, and the harvest has K = {found:,}")
-        if battery.losses._curves is None or link.rate_function._gap is None:
+        if (curves := losses_of(link).shipped) is None or snr_gap_of(link) is None:
             raise self.no_case("it is written here for lcopt's own loss models and rate function")
         if ideal and (link.circuit_power > 0 or not is_lossless(battery.losses)):
             raise self.no_case("it assumes no circuit power and no losses")
         self.harvest: list[float] = self.instance.harvest.tolist()
         self.length, self.circuit_power = self.instance.frame_length, link.circuit_power
         self.initial, self.capacity = battery.initial, battery.capacity
-        self._charging, self._discharging = (curve.pieces for curve in battery.losses._curves)
+        self._charging, self._discharging = (curve.pieces for curve in curves)
         self.peak_charge, self.peak_draw = self._charging[-1].end, self._discharging[-1].end
 
     def no_case(self, why: str) -> UnsupportedError:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from lcopt.check.limits import lower_rules
+from lcopt.check.limits import limits_of
 from lcopt.kernels.instance import Instance
 from lcopt.online.comparison import OFFLINE, Comparison, shortfall_text, trace_seconds
 from lcopt.online.simulator import Run
@@ -27,7 +27,7 @@ def plot_run(
     """Draw the panels, and save the picture. `left_out` names rules that the run does not keep."""
     instance, levels = Instance(run.link, run.harvest), run.schedule.level
     assert levels is not None
-    limits, packets = lower_rules(instance, run.constraints), isinstance(run.harvest, Packets)
+    limits, packets = limits_of(instance, run.constraints), isinstance(run.harvest, Packets)
     time = TimeAxis(instance.frames, run.link.frame_length, run.harvest.start)
     panels = canvas.panels(3, size=(9.5, 6.3), print_height=3.9, names=_PANELS, sharex="col")
     harvest, level, rate = panels

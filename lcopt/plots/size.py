@@ -15,7 +15,7 @@ from lcopt.times.timeline import span
 from lcopt.write import PathLike
 
 if TYPE_CHECKING:
-    from lcopt.sizing.result import Size
+    from lcopt.results.size import Size
     from lcopt.sizing.tradeoff import TradeOff
 
 #: Up to these frames, the whole horizon is drawn.

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from lcopt.check.replay import replay
 from lcopt.errors import InputError
 from lcopt.kernels.instance import Instance
+from lcopt.kernels.strategy import strategy_of
 from lcopt.plots.style import COLORS, Canvas, scale_axis
 from lcopt.plots.timeseries import TimeAxis, draw_band, draw_capacity, draw_line, label_axis
 from lcopt.results.solution import Solution
@@ -120,7 +121,7 @@ class _Picture:
         end = played.phase_level[self.phases]
         begin = np.where(np.diff(frame, prepend=-1) > 0, played.opening[frame], np.roll(end, 1))
         # A battery that fills within a phase rises at its full rate, and then stays level.
-        offered = (played.stored - played.drawn)[self.phases]
+        offered = (played.stored - played.fields.drawn)[self.phases]
         share = np.divide(end - begin, offered, out=np.ones(frame.size), where=offered > 0)
         full = edges[:-1] + np.diff(edges) * np.clip(share, 0, 1)
         seconds = np.append(0.0, np.column_stack([edges[:-1], full, edges[1:]]))
@@ -130,12 +131,11 @@ class _Picture:
         link, schedule = self.solution.link, self.solution.schedule
         energy = schedule.duration[:, 1:] * schedule.layer_power
         if self.phased:
-            (frame, phase), radiated = self.phases, self.played.radiated
+            (frame, phase), radiated = self.phases, self.played.fields.radiated
             sending = radiated[self.phases] > _NEGLIGIBLE * radiated.sum() / len(radiated)
             x, power = self.time.place(self.phase_edges), schedule.layer_power[frame]
             power = power * sending[:, None]
-            if link.strategy == "ltm":
-                power *= np.arange(1, link.phases) == phase[:, None]
+            power *= 1 + strategy_of(link).phase_of == phase[:, None]
         else:
             x, power = self.time.x, self.time.mean_rate(energy)
         groups, top = _layer_groups(energy.sum(axis=0)), np.zeros(len(power))

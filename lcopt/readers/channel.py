@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from lcopt.channel_states import UNITS, as_gains, channel_from_gains
 from lcopt.errors import InputError
 from lcopt.readers import labels
 from lcopt.readers.rows import warn_if_pooled
@@ -15,7 +16,6 @@ from lcopt.readers.time_columns import is_bookkeeping, possible_clocks
 from lcopt.system import checks
 from lcopt.system.channel import Channel
 from lcopt.system.checks import Array
-from lcopt.system.samples import UNITS, as_gains
 from lcopt.write import PathLike
 
 _NAMES = {
@@ -88,7 +88,7 @@ def read_channel(
         )
         warn_if_pooled(table, [index], stacklevel=2)
     notes = [*source.notes, *table.notes, f"The samples come from {table.label(index)}.", *notes]
-    return Channel._from_gains(gains, states, design_snr, notes)
+    return channel_from_gains(gains, states, design_snr, notes)
 
 
 def gains_in(

@@ -1,59 +1,76 @@
-"""The error that every method raises for rules that cannot hold together."""
+"""The error for rules that are proven not to hold together."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
+from lcopt.check.claims import Refutation, Replayed
+from lcopt.check.problem import Problem
 from lcopt.errors import InfeasibleError
-from lcopt.kernels.instance import Instance
-from lcopt.system.ready_made import ReadyMade
+from lcopt.system.ready_made import Rule
+
+#: A rule that still fails once it has given way by this much cannot be relaxed enough.
+ENDLESS = 1e60
 
 
 def conflict_error(
-    instance: Instance, rules: Mapping[str, Any], conflict: Mapping[str, float], frame: int | None
+    problem: Problem,
+    refutation: Refutation,
+    trials: Iterable[Replayed | Refutation | None],
+    frame: int | None,
+    cause: str = "",
 ) -> InfeasibleError:
     """Return the error for a proven conflict.
 
     Args:
-        instance: The problem.
-        rules: All the rules by name, as the user gave them.
-        conflict: For each rule of a small set that cannot hold together, the least uniform shift
-            of its argument with which the set can hold, in `ReadyMade.unit`. For a user's own
-            rule, it is the shift of its constraints. It is infinite if no shift is enough, and
-            NaN if the search for it did not finish.
+        problem: What was asked.
+        refutation: Of a few of its rules.
+        trials: What was shown for those rules with one of them `eased`. An amount resolves the
+            conflict if a schedule was replayed for it. Otherwise it is the most that is too little.
         frame: The first k for which the problem cut off after frame k is infeasible; None if it
             is a budget for the whole horizon that fails.
+        cause: A sentence on why.
     """
+    assert problem.includes(refutation.problem)
+    rules = refutation.problem.rules
+    enough: dict[str, list[float]] = {name: [] for name in rules}
+    too_little: dict[str, list[float]] = {name: [] for name in rules}
+    for trial in trials:
+        if trial and (easing := trial.problem.easing) and easing.stricter is refutation.problem:
+            found = enough if isinstance(trial, Replayed) else too_little
+            found[easing.name].append(abs(easing.amount))
+    conflict, ways = {}, []
+    for name, rule in rules.items():
+        # The greatest that was replayed leaves a solver room, and the least is the one to print.
+        amount = max(enough[name] or too_little[name], default=math.nan)
+        conflict[name] = math.inf if not enough[name] and amount >= ENDLESS else amount
+        if math.isfinite(conflict[name]):
+            least = f"at least {amount * (1 - 5e-4):.4g}"
+            by = _rounded_up(min(enough[name])) if enough[name] else least
+            ways.append(f"{name!r} by {by}{_unit_of(rule)}")
+
     listed = ", ".join(map(repr, conflict))
     what = f"The rules {listed} cannot hold together"
     if len(conflict) == 1:
         what = f"No schedule keeps the rule {listed}"
     if frame is not None:
-        what += f"; the first frame that fails is {instance.place_of(frame).removeprefix('frame ')}"
-    ways = [
-        f"{name!r} by {amount:.4g}{_unit_of(rules[name])}"
-        for name, amount in conflict.items()
-        if math.isfinite(amount)
-    ]
+        place = problem.horizon.place_of(frame).removeprefix("frame ")
+        what += f"; the first frame that fails is {place}"
     remedy = f"Relax {', or '.join(ways)}." if ways else "No one of them can be relaxed enough."
     if not ways and any(math.isnan(amount) for amount in conflict.values()):
-        remedy = "How far to relax was not found in the time or the attempts allowed."
-    cause = instance.silence or _why_silent(instance, frame)
-    return InfeasibleError(f"{what}. {remedy} {cause}".strip(), dict(conflict), frame)
+        remedy = "No amount was found by which a rule could be relaxed enough."
+    return InfeasibleError(f"{what}. {remedy} {cause}".strip(), conflict, frame)
+
+
+def _rounded_up(amount: float) -> str:
+    """Return four digits that are no less than `amount`, but for the search's own precision."""
+    shown = f"{amount:.4g}"
+    if float(shown) >= amount * (1 - 2e-7):
+        return shown
+    return f"{float(shown) + 10.0 ** (math.floor(math.log10(amount)) - 3):.4g}"
 
 
 def _unit_of(rule: Any) -> str:
-    if not isinstance(rule, ReadyMade):
+    if not isinstance(rule, Rule):
         return " in the rule's own units"
-    return f" {rule.unit}" if rule.unit else ""
-
-
-def _why_silent(instance: Instance, frame: int | None) -> str:
-    """Say why `frame` can send nothing from the link's own start, if that is so."""
-    if frame is None or instance.can_send[frame]:
-        return ""
-    if instance.gain[frame] == 0:
-        return "The path gain is 0 in that frame."
-    if instance.surplus[frame] + instance.link.battery.losses._most_delivered <= 0:
-        return "The harvest and the battery together cannot power the circuit in that frame."
-    return "The battery is empty in that frame, and the harvest cannot power the circuit."
+    return f" {rule.statement.unit}".rstrip()

@@ -1,12 +1,30 @@
 """What `lcopt.verify` finds in anybody's schedule."""
 
 import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from lcopt.check.claims import TOLERANCE, is_certified
-from lcopt.check.replay import Violation
-from lcopt.system.checks import Array
-from lcopt.system.schedule import Schedule
+import numpy as np
+
+from lcopt.check.claims import (
+    TOLERANCE,
+    Bound,
+    is_certified,
+    is_zero_optimum,
+    proven_gap,
+    signed_gap,
+    upper_of,
+)
+from lcopt.check.problem import Problem
+from lcopt.check.replay import MOST_LISTED, Violation, replay
+from lcopt.errors import InfeasibleError
+from lcopt.system.checks import Array, read_only
+from lcopt.system.ready_made import Rule
+from lcopt.system.schedule import Schedule, with_level
+
+if TYPE_CHECKING:
+    from lcopt.check.rule_set import Judgement, RuleSet, Values
 
 
 class BrokenRule(Violation):
@@ -30,6 +48,7 @@ class Report:
         schedule: The schedule, with its replayed level.
         prices: The prices behind the bound, bit/J, shape (K, phases).
         objective: The replayed objective; it equals `bits` unless another was given.
+        reason: Where the schedule goes past the peak of a loss curve, if it does; else None.
     """
 
     violations: tuple[Violation, ...]
@@ -39,6 +58,7 @@ class Report:
     schedule: Schedule
     prices: Array
     objective: float = math.nan
+    reason: str | None = None
 
     def __post_init__(self) -> None:
         if math.isnan(self.objective):
@@ -60,8 +80,77 @@ class Report:
             return (
                 f"Report(feasible, {self.bits:.8g} bits, {objective}gap {self.gap:.1e} "
                 f"to the upper bound {self.upper_bound:.8g})"
-            )
+            ) + (f"\n  {self.reason}" if self.reason else "")
         lines = ["Report(NOT feasible)", *(f"  {v}" for v in self.violations[:5])]
         if len(self.violations) > 5:
             lines.append(f"  and {len(self.violations) - 5:,} more in .violations")
         return "\n".join(lines)
+
+
+def start_of(problem: Problem, schedule: Schedule) -> float:
+    """Return the level from which a given schedule is replayed, J."""
+    battery = problem.horizon.link.battery
+    if not problem.free_start or schedule.level is None:
+        return battery.initial
+    return min(max(float(schedule.level[0]), 0.0), battery.capacity)
+
+
+def report_of(
+    problem: Problem,
+    schedule: Schedule,
+    bounds: Sequence[Bound | None],
+    choices: "Iterable[Values]" = ({},),
+    conflict: InfeasibleError | None = None,
+) -> Report:
+    """Replay and judge anybody's schedule. No other place makes a `Report`.
+
+    Args:
+        problem: By which it is judged.
+        schedule: The decisions.
+        bounds: The least counts.
+        choices: Values of the user's variables, of which those that suit the schedule best count.
+        conflict: The proof that no schedule keeps the rules, if there is one.
+    """
+    start, terms, broken = start_of(problem, schedule), 0.0, []
+    if problem.custom:
+        from lcopt.check.rule_set import RuleSet
+
+        rules = RuleSet.of(problem)
+        tried = (rules.judge_schedule(schedule, start, own) for own in choices)
+        _, played, _, judgement, _ = min(tried, key=lambda each: each.judgement.demerit)
+        objective, terms, broken = *judgement[:2], list(_broken_rules(rules, judgement))
+    else:
+        played = replay(problem.horizon, schedule)
+        objective = played.bits
+    best = min(bounds, key=lambda bound: upper_of(problem, bound), default=None)
+    upper, reason = upper_of(problem, best, objective) if conflict is None else -math.inf, None
+    if (frame := played.past_the_peak) is not None:
+        reason = (
+            f"In {problem.horizon.place_of(frame)} it charges or draws past the peak of a loss "
+            "curve, which gains no power. No bound under a rule or an objective of your own "
+            "covers such a schedule."
+        )
+        upper = math.inf if problem.has_own_functions else upper
+    near_zero = is_zero_optimum(objective, upper, terms, TOLERANCE)
+    prices = np.zeros(schedule.duration.shape)
+    return Report(
+        violations=tuple(sorted((*played.violations, *broken), key=lambda each: each.frame)),
+        bits=played.bits,
+        upper_bound=upper,
+        gap=proven_gap(objective, upper, terms) if near_zero else signed_gap(objective, upper),
+        schedule=with_level(schedule, played.level),
+        prices=read_only(prices if best is None else prices + best.prices),
+        objective=objective,
+        reason=reason,
+    )
+
+
+def _broken_rules(rules: "RuleSet", judgement: "Judgement") -> Iterator[BrokenRule]:
+    """Yield each entry that is broken, with the last frame that it reads."""
+    for name, side, excess, share in judgement.breaches:
+        rule, last = rules.problem.rules[name], rules.frames_read(side.excess)[1]
+        unit = rule.statement.excess_unit if isinstance(rule, Rule) else ""
+        for index in map(tuple, np.argwhere(share)[:MOST_LISTED].tolist()):
+            frame = min(int(last[index]), rules.horizon.frames - 1)
+            phase = index[1] if isinstance(rule, Rule) and len(index) > 1 else None
+            yield BrokenRule(name, frame, phase, float(excess[index]), unit)

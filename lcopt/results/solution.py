@@ -1,21 +1,23 @@
 """The one kind of answer that every method returns."""
 
-import copy
+import math
 import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from lcopt.check.bound import admissible, upper_bound
-from lcopt.check.claims import TOLERANCE, is_certified, proven_gap
-from lcopt.check.replay import replay
-from lcopt.errors import SolverError
-from lcopt.kernels.instance import Instance
-from lcopt.system.checks import Array, read_only, settle
+import numpy as np
+
+from lcopt.check.claims import TOLERANCE, Bound, Replayed, gap_of, is_certified, upper_of
+from lcopt.check.problem import Problem
+from lcopt.errors import UncertifiedWarning
+from lcopt.system.checks import Array, read_only
 from lcopt.system.harvest import Trace, describe_length
+from lcopt.system.horizon import Horizon
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets
-from lcopt.system.schedule import Schedule, with_level
+from lcopt.system.schedule import Schedule
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -76,8 +78,9 @@ class Solution:
         attempts: Every try at a proof, in order.
         duals: By rule, the objective gained for each unit of relaxation, shaped like the rule.
         rule_cost: The objective given up to the rules; None if there are none, or if it is not
-            proven. It takes a second solve, which the fast method makes when this is first read.
-        reason: Why there are no bits, no proof or another method than was asked for; else None.
+            proven. It takes a second solve, which is made when this is first read, or at once
+            under an objective of your own.
+        reason: Why there are no bits, no proof, waste, or another method than was asked for.
         constraints: The rules under which it was solved, by name.
         objective_function: What was maximised; None for the total bits.
         free_start: Whether the initial level was chosen too.
@@ -116,7 +119,7 @@ class Solution:
     @property
     def average_rate(self) -> float:
         """The expected bits over the whole time, bit/s."""
-        return self.bits / Instance(self.link, self.harvest).total_time
+        return self.bits / Horizon(self.link, self.harvest).total_time
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a table with one row for each frame, in SI units."""
@@ -171,47 +174,51 @@ class Solution:
         return "\n".join(lines)
 
 
-def amended(solution: Solution, **fields: Any) -> Solution:
-    """Return a copy with other `fields`. Unlike `dataclasses.replace`, it reads no `rule_cost`."""
-    result = copy.copy(solution)
-    settle(result, **fields)
-    return result
-
-
-def certify(
-    instance: Instance,
-    schedule: Schedule,
-    prices: Array,
-    *,
-    method: str,
-    tolerance: float,
-    load_prices: Array | None = None,
+def solution_of(
+    problem: Problem, found: Replayed, bound: Bound | None, tolerance: float, **remarks: Any
 ) -> Solution:
-    """Replay `schedule`, and bound it by `prices`, bit/J, of shape (K, phases) or (K, 1).
+    """Return the solution that the checker's evidence supports. No other place makes a new one.
 
-    `load_prices` spare the checker a search; see `lcopt.check.phase_bound`.
-
-    Raises:
-        SolverError: The schedule is not feasible.
+    `remarks` are the fields that claim nothing, such as `method` and `attempts`, and `rule_cost`.
     """
-    played = replay(instance, schedule)
-    if played.violations:
-        raise SolverError(f"The {method} schedule is not feasible: {played.violations[0]}.")
-    prices = read_only(admissible(instance, prices))
-    bits = played.bits
-    upper = 0.0 if instance.silence else upper_bound(instance, prices, load_prices=load_prices)
-    if load_prices is not None and proven_gap(bits, upper) > tolerance / 1000:
-        upper = min(upper, upper_bound(instance, prices))
+    assert found.problem is problem
+    assert found.schedule.level is not None
+    horizon, shape = problem.horizon, found.schedule.duration.shape
+    if problem.free_start:
+        horizon = horizon.starting_at(float(found.schedule.level[0]))
+    prices = np.zeros(shape) if bound is None else bound.prices
     return Solution(
-        link=instance.link,
-        harvest=instance.source,
-        schedule=with_level(schedule, played.level),
-        prices=prices,
-        bits=bits,
-        objective=bits,
-        upper_bound=upper,
-        gap=proven_gap(bits, upper),
+        link=horizon.link,
+        harvest=horizon.source,
+        schedule=found.schedule,
+        prices=read_only(prices if prices.shape == shape else prices + np.zeros(shape)),
+        bits=found.bits,
+        objective=found.objective,
+        upper_bound=upper_of(problem, bound, found.objective),
+        gap=gap_of(found, bound, tolerance),
         tolerance=tolerance,
-        method=method,
-        reason=instance.silence,
+        constraints=dict(problem.rules),
+        objective_function=problem.objective,
+        free_start=problem.free_start,
+        **remarks,
     )
+
+
+def warn_if_uncertified(solution: Solution) -> Solution:
+    """Return `solution`, with a warning to the caller's caller if it is not certified."""
+    if not solution.certified:
+        message = (
+            f"The schedule is feasible, but its proven gap of {solution.gap:.2g} is above the "
+            f"tolerance of {solution.tolerance:g}. {solution.reason or ''}"
+        )
+        warnings.warn(message.strip(), UncertifiedWarning, stacklevel=3)
+    return solution
+
+
+def cost_of_rules(
+    objective: float, free: Problem, found: Replayed, bound: Bound | None, tolerance: float
+) -> float | None:
+    """Return how far `objective` lies under the optimum of `free`, if that has been proven."""
+    if found.problem is not free or not is_certified(gap_of(found, bound, tolerance), tolerance):
+        return None
+    return max(found.objective - objective, 0.0) if objective > -math.inf else math.inf

@@ -34,7 +34,7 @@ def schedule_table(instance: Instance, schedule: Schedule, **extra: Array) -> pd
         "level_start": played.level[:-1],
         "level_end": played.level[1:],
         "stored": played.stored.sum(axis=1),
-        "drawn": played.drawn.sum(axis=1),
+        "drawn": played.fields.drawn.sum(axis=1),
         "discarded": uses.pop("discarded"),
         **extra,
     }

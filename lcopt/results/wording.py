@@ -5,23 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lcopt.kernels.instance import Instance
 from lcopt.results.solution import Solution
-from lcopt.system.ready_made import ReadyMade
-
-_OBJECTIVES = {
-    "max_min_fairness": "worst frame",
-    "proportional_fairness": "geometric mean of the frames",
-    "weighted_bits": "weighted sum",
-    "bits_less_wear": "total less wear",
-}
-
-#: The unit of a rule's two sides, where it is not that of its limit.
-_RULE_UNITS = {
-    **dict.fromkeys(("peak_power", "charge_limit", "discharge_limit"), "J"),
-    **dict.fromkeys(("min_rate", "base_layer"), "bit"),
-    "duty_cycle": "(s on the air)",
-}
+from lcopt.system.horizon import Horizon
+from lcopt.system.ready_made import Objective, Rule
 
 
 def maximises_bits(solution: Solution) -> bool:
@@ -31,15 +17,15 @@ def maximises_bits(solution: Solution) -> bool:
 
 def objective_unit(solution: Solution) -> str:
     """Return "bit", or "" for a user's own objective, whose unit is not known."""
-    known = maximises_bits(solution) or isinstance(solution.objective_function, ReadyMade)
+    known = maximises_bits(solution) or isinstance(solution.objective_function, Objective)
     return "bit" if known else ""
 
 
 def objective_name(solution: Solution) -> str:
     """Name what was maximised."""
     function = solution.objective_function
-    if isinstance(function, ReadyMade):
-        return _OBJECTIVES.get(function.kind, function.kind)
+    if isinstance(function, Objective):
+        return function.words
     return "total" if maximises_bits(solution) else "objective"
 
 
@@ -47,8 +33,9 @@ def dual_unit(solution: Solution, rule: str) -> str:
     """Return the unit of a rule's dual, such as "bit/J"."""
     given = solution.constraints.get(rule)
     gained = objective_unit(solution) or "objective"
-    if isinstance(given, ReadyMade):
-        return f"{gained}/{_RULE_UNITS.get(given.kind, given.unit)}"
+    if isinstance(given, Rule):
+        unit = given.statement.excess_unit
+        return f"{gained}/{'(s on the air)' if unit == 's' else unit}"
     return f"{gained} per unit of the rule"
 
 
@@ -76,9 +63,9 @@ def _describe_parts(solution: Solution, rule: str, dual: Any) -> Iterator[str]:
 def _place(solution: Solution, rule: str, index: list[int]) -> str:
     """Say where an entry of a dual is. Only a ready-made rule is known to run along the frames."""
     given = solution.constraints.get(rule)
-    if not isinstance(given, ReadyMade):
+    if not isinstance(given, Rule):
         return f"at entry {index}"
-    instance, window = Instance(solution.link, solution.harvest), given.arguments.get("window", 1)
+    instance, window = Horizon(solution.link, solution.harvest), given.window
     frame = index[0] * window
     time = instance.time_of(frame) or f"{instance.edges[frame]:.10g} s"
     phase = f"phase {index[1]} of " if len(index) > 1 else ""

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lcopt.check.problem import Problem
+from lcopt.check.sizes import QUANTITIES, scaled
 from lcopt.errors import InputError, SolverError, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.online.bellman import aligned
 from lcopt.online.catalogue import POLICY_NAMES, build_policy
 from lcopt.online.node import checked_rules
 from lcopt.online.simulator import Run, simulate
-from lcopt.sizing.offline import QUANTITIES, close_bracket, none_is_enough
-from lcopt.sizing.quantities import scaled
-from lcopt.sizing.result import WORDS, Size
-from lcopt.sizing.verdicts import Case
+from lcopt.results.size import Size
+from lcopt.sizing.search import close_bracket, first_guess, none_is_enough
 from lcopt.studies.policy_comparison import law_for
 from lcopt.system import checks
 from lcopt.system.harvest import Trace
@@ -47,7 +47,7 @@ class Online(NamedTuple):
     history: Trace | Packets | None
 
 
-def check_online(name: str, given: Case, online: Online) -> None:
+def check_online(name: str, given: Problem, online: Online) -> None:
     """Refuse what cannot be sized for a policy."""
     if name == "time":
         raise UnsupportedError(
@@ -72,7 +72,7 @@ def check_online(name: str, given: Case, online: Online) -> None:
 
 
 def least_size_for_policy(
-    name: str, given: Case, bits: float, tolerance: float, online: Online
+    name: str, given: Problem, bits: float, tolerance: float, online: Online
 ) -> Size:
     """Return the least size that a search finds to be enough for the policy.
 
@@ -81,11 +81,11 @@ def least_size_for_policy(
         SolverError: No size that was tried is enough.
     """
     trials = _Trials(name, given, bits, online)
-    offline = close_bracket(trials.quantity, tolerance / 100)
+    offline = close_bracket(trials.quantity, bits, tolerance / 100)
     if math.isinf(offline.high) and not trials.allowed:
-        raise none_is_enough(name, trials.quantity, offline)
+        raise none_is_enough(offline)
     bound = 0.0 if trials.allowed else offline.low
-    guess = offline.high if 0 < offline.high < math.inf else trials.quantity.guess
+    guess = offline.high if 0 < offline.high < math.inf else first_guess(trials.quantity)
 
     low, high = bound, guess if bound or not trials.enough(0.0) else 0.0
     while high and not trials.enough(high):
@@ -113,23 +113,24 @@ def least_size_for_policy(
 class _Trials:
     """Runs of the policy. `best` is the last that was enough, `failed` the last that was not."""
 
-    def __init__(self, name: str, given: Case, bits: float, online: Online) -> None:
-        self.name, self.online, self.quantity = name, online, QUANTITIES[name](given, bits)
-        self.allowed = math.floor(online.missed * given.instance.frames * (1 + 1e-12))
+    def __init__(self, name: str, given: Problem, bits: float, online: Online) -> None:
+        self.name, self.online, self.quantity = name, online, QUANTITIES[name](given)
+        self.bits = bits
+        self.allowed = math.floor(online.missed * given.horizon.frames * (1 + 1e-12))
         self.best: Run | None = None
         self.failed: Run | None = None
         self._law: Any = None
 
     def enough(self, size: float) -> bool:
         """Run the policy at one size."""
-        instance, rules, _ = self.quantity.case(size)
+        instance, rules = Instance.on(self.quantity.at(size).horizon), self.quantity.given.rules
         link, policy, law = instance.link, self.online.policy, self._law_at(instance, size)
         if isinstance(policy, str):
             built = build_policy(policy, link, instance.source, law, rules)
         else:
             built = policy(link, law)
         run = simulate(link, built, instance.source, rules)
-        enough = run.short_frames.size <= self.allowed and run.bits >= self.quantity.bits
+        enough = run.short_frames.size <= self.allowed and run.bits >= self.bits
         self.best, self.failed = (run, self.failed) if enough else (self.best, run)
         return enough
 
@@ -147,10 +148,10 @@ class _Trials:
 
     def shortfall(self, size: float) -> str:
         """Say how the last run, at the greatest size, fell short."""
-        run, (noun, unit) = self.failed, WORDS[self.name]
+        run, noun, unit = self.failed, self.quantity.noun, self.quantity.unit
         assert run is not None
         short, instance = run.short_frames, Instance(run.link, run.harvest)
-        cause = f"it delivers {run.bits:.8g} bits, and {self.quantity.bits:.8g} are due"
+        cause = f"it delivers {run.bits:.8g} bits, and {self.bits:.8g} are due"
         if short.size > self.allowed:
             cause = (
                 f"it falls short in {short.size:,} frames where {self.allowed:,} may, first in "

@@ -2,6 +2,7 @@
 
 import math
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -9,12 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lcopt.check.sizes import Capacity, HarvestScale, scaled
 from lcopt.errors import InfeasibleError, InputError, SolverError
-from lcopt.sizing.offline import close_bracket, none_is_enough
-from lcopt.sizing.own_rules import own_names
-from lcopt.sizing.quantities import Capacity, HarvestScale, scaled, with_capacity
-from lcopt.sizing.request import Request
-from lcopt.sizing.verdicts import Case
+from lcopt.sizing.search import close_bracket, left_out_of_the_proof, none_is_enough
+from lcopt.sizing.size import Request
 from lcopt.system import checks
 from lcopt.system.checks import Array, read_only
 from lcopt.system.link import Link
@@ -144,15 +143,12 @@ def trade_off(
 
 def _default_scales(request: Request) -> Array:
     """Return scales from the least that an unlimited battery allows."""
-    case, own = request.case, own_names(request.case.rules)
-    ready_made = {name: rule for name, rule in case.rules.items() if name not in own}
-    unlimited = Case(with_capacity(case.instance, math.inf), ready_made, case.free_start)
-    question = HarvestScale(unlimited, request.bits)
-    least = 0.0
-    if not case.free_start or any(rule.kind == "cyclic" for rule in ready_made.values()):
-        bracket = close_bracket(question, 1e-3)
+    case, least = Capacity(request.case).at(math.inf), 0.0
+    quantity = HarvestScale(case.only(HarvestScale(case).ready))
+    if not case.free_start or any(x.statement.scope == "cycle" for x in quantity.ready.values()):
+        bracket = close_bracket(quantity, request.bits, 1e-3)
         if math.isinf(least := bracket.high) and not (request.online and request.online.missed):
-            error = none_is_enough("harvest_scale", question, bracket)
+            error = none_is_enough(bracket)
             error.args = (f"The battery was given no limit. {error}",)
             raise error
     multiples = np.array(_MULTIPLES if request.online is None else _POLICY_MULTIPLES)
@@ -162,9 +158,11 @@ def _default_scales(request: Request) -> Array:
 
 def _least_capacity(request: Request, scale: float) -> tuple[float, float]:
     """Return a capacity that is enough at one scale, and the lower bound, J."""
-    case, online = HarvestScale(request.case, request.bits).case(scale), request.online
+    case, online = HarvestScale(request.case).at(scale), request.online
     if online is None:
-        bracket = close_bracket(Capacity(case, request.bits), request.tolerance)
+        bracket = close_bracket(Capacity(case), request.bits, request.tolerance)
+        if left_out := bracket.quantity.left_out:
+            warnings.warn(left_out_of_the_proof(left_out), stacklevel=4)
         return bracket.high, bracket.low
     if (history := online.history) is not None:
         request = request._replace(online=online._replace(history=scaled(history, scale)))

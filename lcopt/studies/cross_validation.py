@@ -323,8 +323,8 @@ def _checked(index: int, link: Link, harvest: Any) -> Instance:
     try:
         check_alive(instance)
     except InfeasibleError as error:
-        message = f"instances[{index}] has no feasible schedule to compare with. {error}"
-        raise InfeasibleError(message, frame=error.frame) from None
+        error.args = (f"instances[{index}] has no feasible schedule to compare with. {error}",)
+        raise
     return instance
 
 

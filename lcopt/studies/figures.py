@@ -16,6 +16,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from lcopt import baselines, policies
+from lcopt.kernels.strategy import Superposition, strategy_of
 from lcopt.offline import solve
 from lcopt.online.comparison import OFFLINE, monte_carlo
 from lcopt.online.laws import HarvestDistribution
@@ -120,7 +121,9 @@ def water_filling(powers: Iterable[float] | None = None) -> pd.DataFrame:
     Layers are numbered from 1, weakest state first, as in a solution's table.
     """
     link = dataclasses.replace(paper_link("lsc"), channel=_WATER_CHANNEL)
-    active, gains = link._layers.envelope, link.channel.layer_gains
+    strategy, gains = strategy_of(link), link.channel.layer_gains
+    assert isinstance(strategy, Superposition)
+    active = strategy.envelope
     totals = np.linspace(0, 0.05, 201) if powers is None else np.array(list(powers))
     rows = [
         (total, layer + 1, gains[layer], power, cap)

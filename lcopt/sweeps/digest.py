@@ -229,6 +229,8 @@ def _listed_parts(value: Any, name: str) -> list[Any]:
     values = [getattr(value, each, None) for each in given]  # A user's subclass may lack some.
     if name in _FIELDS:
         values += _changed_fields(value, given)
+        if (offset := getattr(value, "utc_offset", None)) is not None:
+            values.append(("utc_offset", offset))
     elif name == "LookupTable":
         values.append(_Computed([value.to_frame().to_dict("list")]))
     elif all(hasattr(value, each) for each in computed):

@@ -1,8 +1,10 @@
 """The battery: how much it holds, how full it starts and what it loses."""
 
+import dataclasses
 import math
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 from lcopt.errors import InputError
 from lcopt.system import checks
@@ -42,3 +44,45 @@ class Battery:
 
 
 BATTERY_QUANTITIES = quantities_of(Battery)
+
+
+class Datasheet(NamedTuple):
+    """The figures of a battery that were typed in a form which follows its capacity.
+
+    They are no field of a `Battery`: only sizing reads them, and `dataclasses.replace` drops them.
+
+    Attributes:
+        leak_power: What a leakage current takes from the full store, W.
+        start_share: The initial level as a share of the capacity.
+    """
+
+    leak_power: float | None = None
+    start_share: float | None = None
+
+
+def with_datasheet(battery: Battery, figures: Datasheet) -> Battery:
+    """Attach the `figures` from which a new battery's fields were found, and return it."""
+    if figures != Datasheet():
+        checks.settle(battery, _datasheet=figures)
+    return battery
+
+
+def datasheet_of(battery: Battery) -> Datasheet:
+    """Return the figures that follow the battery's capacity."""
+    return vars(battery).get("_datasheet", Datasheet())
+
+
+def with_capacity(battery: Battery, capacity: float) -> Battery:
+    """Return what a user would get by typing in another capacity, J.
+
+    An initial level in joules is cut to it, and so is one in percent if there is no limit.
+    """
+    (power, share), initial, leakage = datasheet_of(battery), battery.initial, battery.leakage
+    if share is not None and capacity < math.inf:
+        initial = share * capacity
+    if power is not None and capacity > 0:
+        leakage = power / capacity
+    sized = dataclasses.replace(
+        battery, capacity=capacity, initial=min(initial, capacity), leakage=leakage
+    )
+    return with_datasheet(sized, datasheet_of(battery))

@@ -11,8 +11,6 @@ from numpy.typing import ArrayLike
 from lcopt.errors import InputError
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.system.samples import as_gains
-from lcopt.system.states import MOST_STATES, best_states
 
 _MOST_STATES = 1_000_000
 
@@ -77,7 +75,7 @@ class Channel:
                 f"path_loss is {loss:g} dB; give a loss from 0 to 1000 dB "
                 "(a gain of -120 dB is a loss of 120 dB)."
             )
-        return Channel(self.gains * 10 ** (-loss / 10), self.probabilities)._noted(self.notes)
+        return with_notes(Channel(self.gains * 10 ** (-loss / 10), self.probabilities), self.notes)
 
     @classmethod
     def from_samples(
@@ -109,6 +107,8 @@ class Channel:
             design_snr: The mean SNR while transmitting, dB, at which the rate is to be best. By
                 default the states are the best on average from −10 to 40 dB.
         """
+        from lcopt.channel_states import as_gains, channel_from_gains
+
         gains, notes = as_gains(
             samples,
             quantity=quantity,
@@ -117,24 +117,7 @@ class Channel:
             noise_power=noise_power,
             lost=lost,
         )
-        return cls._from_gains(gains, states, design_snr, notes)
-
-    @classmethod
-    def _from_gains(
-        cls, gains: Array, states: int, design_snr: float | None, notes: Iterable[str]
-    ) -> "Channel":
-        if checks.count("states", states) > MOST_STATES:
-            raise InputError(f"states is {states:,}; give at most {MOST_STATES:,}.")
-        if design_snr is not None and abs(checks.real("design_snr", design_snr, "dB")) > 200:
-            raise InputError(f"design_snr is {design_snr:g} dB; give one from -200 to 200 dB.")
-        channel = cls(*best_states(gains, states, design_snr))
-        aim = "mean SNRs from -10 to 40" if design_snr is None else f"a mean SNR of {design_snr:g}"
-        chosen = f"The states, {channel.layers} in all, give the best rate for {aim} dB."
-        return channel._noted([*notes, chosen])
-
-    def _noted(self, notes: Iterable[str]) -> "Channel":
-        checks.settle(self, _notes=tuple(notes))
-        return self
+        return channel_from_gains(gains, states, design_snr, notes, cls)
 
     @classmethod
     def gamma(
@@ -224,3 +207,9 @@ class Channel:
 
     def _key(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
         return tuple(self.gains.tolist()), tuple(self.probabilities.tolist())
+
+
+def with_notes(channel: Channel, notes: Iterable[str]) -> Channel:
+    """Give a new channel its `notes`, and return it."""
+    checks.settle(channel, _notes=tuple(notes))
+    return channel

@@ -4,6 +4,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
@@ -15,18 +16,32 @@ Array = NDArray[np.float64]
 
 _PROBABILITY_SLACK = 1e-9
 
+#: numpy counts its durations among the integers, whatever their unit.
+_DURATIONS = (timedelta, np.timedelta64)
+
 
 def real(field: str, value: Any, unit: str = "", *, infinite: bool = False) -> float:
     """Return `value` as a float of either sign. NaN is refused, and infinity unless allowed."""
     in_unit = f" in {unit}" if unit else ""
     if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        value = value[()]
+    if isinstance(value, _DURATIONS) and unit == "s":
+        value = _seconds(field, value)
+    if isinstance(value, (bool, *_DURATIONS)) or not isinstance(value, numbers.Real):
         raise InputError(f"{field} is {value!r}; give a plain number{in_unit}.")
     result = float(value)
     if math.isnan(result) or (math.isinf(result) and not infinite):
         raise InputError(f"{field} is {result}; give a finite number{in_unit}.")
     return result
+
+
+def _seconds(field: str, duration: Any) -> Any:
+    """Return a duration, or an array of numpy's, in s."""
+    if isinstance(duration, timedelta):
+        return duration / timedelta(seconds=1)
+    if np.datetime_data(duration.dtype)[0] in ("generic", "M", "Y"):
+        raise InputError(f"{field} is {duration!r}, which has no fixed length; give seconds.")
+    return duration / np.timedelta64(1, "s")
 
 
 def number(
@@ -50,7 +65,8 @@ def fraction(field: str, value: Any, *, positive: bool = False) -> float:
 
 def count(field: str, value: Any, *, least: int = 1) -> int:
     """Return `value` as an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, (bool, *_DURATIONS))
+    if not whole or int(value) < least:
         raise InputError(f"{field} is {value!r}; give a whole number of {least} or more.")
     return int(value)
 
@@ -62,7 +78,7 @@ def flag(field: str, value: Any) -> bool:
     return bool(value)
 
 
-def array(field: str, value: Any, ndim: int) -> Array:
+def array(field: str, value: Any, ndim: int, unit: str = "") -> Array:
     """Return `value` as a finite, read-only float array that no later write can change."""
     if hasattr(value, "magnitude"):
         raise InputError(f"{field} carries a unit; convert it to SI and give plain numbers.")
@@ -70,10 +86,16 @@ def array(field: str, value: Any, ndim: int) -> Array:
         raise InputError(f"{field} has masked entries; fill them with numbers first.")
     try:
         given = np.asarray(value)
+        if given.dtype.kind == "m" and unit == "s":
+            given = _seconds(field, given)
+        elif given.dtype.kind == "O" and any(isinstance(x, _DURATIONS) for x in given.flat):
+            given = np.reshape([real(field, x, unit) for x in given.flat], given.shape)
         if given.dtype.kind not in "fiuO":
             raise TypeError(f"found {given.dtype.name}")
         sealed = given.flags.owndata and not given.flags.writeable
         result = given.astype(np.float64, order="C", copy=not sealed)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
         raise InputError(f"{field} is not an array of plain numbers ({error}).") from None
     if result.ndim != ndim:
@@ -87,7 +109,7 @@ def array(field: str, value: Any, ndim: int) -> Array:
 
 def vector(field: str, value: Any, unit: str = "") -> Array:
     """Return `value` as a read-only vector that is not empty and has no negative entry."""
-    result = array(field, value, 1)
+    result = array(field, value, 1, unit)
     if result.size == 0:
         raise InputError(f"{field} is empty; give at least one value.")
     if result.min() < 0:

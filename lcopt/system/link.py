@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from lcopt.errors import InputError
 from lcopt.system import checks
 from lcopt.system.battery import BATTERY_QUANTITIES, Battery
 from lcopt.system.channel import Channel
-from lcopt.system.layers import Layers
+from lcopt.system.losses import Curves, curves_of
 from lcopt.system.per_frame import PerFrame, key, per_frame, per_frame_or_timed
 from lcopt.system.quantities import check_quantities, quantities_of, quantity
 from lcopt.system.rate import RateFunction, SnrGap
@@ -89,17 +89,6 @@ class Link:
         """The phases of a frame, idle included: 2 for LSC and N + 1 for LTM."""
         return 2 if self.strategy == "lsc" else self.channel.layers + 1
 
-    @cached_property
-    def _layers(self) -> Layers:
-        """The rates that the layers get from power, at a path gain of 1."""
-        return Layers(
-            noise=self.noise_density * self.bandwidth / self.channel.layer_gains,
-            decoded=self.channel.decode_probabilities,
-            bandwidth=self.bandwidth,
-            superposed=self.strategy == "lsc",
-            rate_function=self.rate_function,
-        )
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Link) and self._key() == other._key()
 
@@ -123,3 +112,18 @@ def beyond_the_paper(link: Link) -> list[str]:
         for each in QUANTITIES
         if np.ndim(each.of(link)) or (each.version > 1 and not each.is_default(link))
     ]
+
+
+def losses_of(link: Link) -> Curves:
+    """Return what the solvers and the checker read of a link's loss model."""
+    return curves_of(link.battery.losses)
+
+
+def snr_gap_of(link: Link) -> float | None:
+    """Return Γ if the link's G is log2(1 + x/Γ), which has closed forms; None for a user's own."""
+    return link.rate_function._gap
+
+
+def has_formulas(link: Link) -> bool:
+    """Whether the link has a shipped loss model and rate function, as compiled code needs."""
+    return losses_of(link).shipped is not None and snr_gap_of(link) is not None

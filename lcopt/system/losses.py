@@ -1,16 +1,85 @@
 """Loss models: what the cell gains when charged (F_c), and what the load gets from it (F_d)."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lcopt.errors import InputError
 from lcopt.system import checks, own_models, search
 from lcopt.system.checks import Array
-from lcopt.system.curve import Curve
+
+
+class Piece(NamedTuple):
+    """F(x) = offset + slope·x − curvature·x², for x from `start` to `end`; x and F in W."""
+
+    start: float
+    end: float
+    offset: float
+    slope: float
+    curvature: float
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A concave function with F(0) = 0 that rises over all of its pieces.
+
+    The last piece ends at the peak. Past it a parabola falls again, and a line stays level.
+    """
+
+    pieces: tuple[Piece, ...]
+
+    @classmethod
+    def parabola(cls, slope: float, curvature: float) -> "Curve":
+        """F(x) = slope·x − curvature·x²."""
+        peak = slope / (2 * curvature) if curvature else math.inf
+        return cls((Piece(0.0, peak, 0.0, slope, curvature),))
+
+    @classmethod
+    def polyline(cls, inputs: Array, outputs: Array) -> "Curve":
+        """The lines through rising points, of which the first is (0, 0)."""
+        slopes = np.diff(outputs) / np.diff(inputs)
+        rows = np.column_stack(
+            [inputs[:-1], inputs[1:], outputs[:-1] - slopes * inputs[:-1], slopes]
+        )
+        return cls(tuple(Piece(x0, x1, a, b, 0.0) for x0, x1, a, b in rows.tolist()))
+
+    @property
+    def peak(self) -> float:
+        """The least x at which F is greatest, W; infinite if F rises without end."""
+        return self.pieces[-1].end
+
+    def __call__(self, x: Array) -> Array:
+        """Return F(x), W."""
+        first, *others = self.pieces
+        if first.curvature:
+            return x * (first.slope - first.curvature * x)
+        x = np.minimum(x, self.peak)
+        value = first.slope * x
+        for piece in others:
+            value = np.minimum(value, piece.offset + piece.slope * x)
+        return value
+
+    def inverse(self, value: Array) -> Array:
+        """Return the least x ≥ 0 with F(x) ≥ value, or the peak if there is none, W."""
+        x = np.zeros(np.shape(value))
+        for _, _, offset, slope, curvature in self.pieces:
+            rise = value - offset
+            root = np.sqrt(np.maximum(slope**2 - 4 * curvature * rise, 0)) if curvature else slope
+            x = np.maximum(x, 2 * rise / (slope + root))
+        return np.minimum(x, self.peak)
+
+    def best(self, price: Array) -> Array:
+        """Return the least x ≥ 0 that maximises F(x) − price·x, W; it may be infinite."""
+        x = np.zeros(np.shape(price))
+        for _, end, _, slope, curvature in self.pieces:
+            stop = (slope - price) / (2 * curvature) if curvature else end
+            x = np.where(slope > price, stop, x)
+        return x
+
 
 _Points = tuple[tuple[float, float], ...]
 
@@ -59,30 +128,45 @@ class Losses(ABC):
         return None
 
     @cached_property
-    def _peak_charge(self) -> float:
-        """The V past which charging harder stores no more, W."""
+    def _read(self) -> "Curves":
+        return Curves(self)
+
+
+class Curves:
+    """A loss model as the solvers and the checker read it, with its four public methods.
+
+    Attributes:
+        shipped: F_c and F_d as quadratic pieces, or None for a user's own model.
+        peak_charge: The V past which charging harder stores no more, W.
+        peak_discharge: The d past which drawing harder delivers no more, W.
+        most_delivered: The greatest F_d, W.
+    """
+
+    def __init__(self, model: Losses) -> None:
+        self.stored, self.delivered, self.shipped = model.stored, model.delivered, model._curves
+        self.best_charge, self.best_discharge = model.best_charge, model.best_discharge
         with np.errstate(all="ignore"):
-            return float(self.best_charge(np.zeros(1))[0])
+            self.peak_charge = float(model.best_charge(np.zeros(1))[0])
+            self.peak_discharge = float(model.best_discharge(np.zeros(1))[0])
+            most = np.array([min(self.peak_discharge, search.LARGEST)])
+            self.most_delivered = float(model.delivered(most)[0])
 
-    @cached_property
-    def _peak_discharge(self) -> float:
-        """The d past which drawing harder delivers no more, W."""
-        with np.errstate(all="ignore"):
-            return float(self.best_discharge(np.zeros(1))[0])
+    def charge_for(self, stored: Array) -> Array:
+        """Return the least V that stores `stored`, or the peak if none does, W."""
+        if self.shipped:
+            return self.shipped[0].inverse(stored)
+        return _invert(self.stored, stored, self.peak_charge)
 
-    @cached_property
-    def _most_delivered(self) -> float:
-        """The greatest F_d, W."""
-        with np.errstate(all="ignore"):
-            return float(self.delivered(np.array([min(self._peak_discharge, search.LARGEST)]))[0])
+    def discharge_for(self, delivered: Array) -> Array:
+        """Return the least d that delivers `delivered`, or the peak if none does, W."""
+        if self.shipped:
+            return self.shipped[1].inverse(delivered)
+        return _invert(self.delivered, delivered, self.peak_discharge)
 
-    def _charge_for(self, stored: Array) -> Array:
-        """The least V that stores `stored`, or the peak if none does, W."""
-        return _invert(self.stored, stored, self._peak_charge)
 
-    def _discharge_for(self, delivered: Array) -> Array:
-        """The least d that delivers `delivered`, or the peak if none does, W."""
-        return _invert(self.delivered, delivered, self._peak_discharge)
+def curves_of(model: Losses) -> Curves:
+    """Return what is read of a loss model. It is found once for each."""
+    return model._read
 
 
 def _invert(curve: Any, value: Array, peak: float) -> Array:
@@ -122,12 +206,6 @@ class _Shipped(Losses):
     def best_discharge(self, price: Array) -> Array:
         """The d ≥ 0 that maximises F_d(d) − price·d, W."""
         return self._curves[1].best(np.asarray(price))
-
-    def _charge_for(self, stored: Array) -> Array:
-        return self._curves[0].inverse(stored)
-
-    def _discharge_for(self, delivered: Array) -> Array:
-        return self._curves[1].inverse(delivered)
 
 
 @dataclass(frozen=True)

@@ -69,11 +69,6 @@ class Packets:
             _check_times(times, end, energy.size)
         checks.settle(self, energy=energy, times=times, end=end, start=start, notes=tuple(notes))
 
-    @property
-    def _lengths(self) -> Array | None:
-        """The time from each arrival to the next, s, shape (K,); None without `times`."""
-        return None if self.times is None else np.diff(self.times, append=self.end or 0.0)
-
     def plot(
         self,
         path: str | os.PathLike[str] | None = None,
@@ -92,9 +87,14 @@ class Packets:
         return self.energy.size
 
     def __repr__(self) -> str:
-        over = "" if self._lengths is None else f" over {self._lengths.sum():g} s"
+        over = "" if (lengths := lengths_of(self)) is None else f" over {lengths.sum():g} s"
         since = f" from {self.start}" if self.start else ""
         return f"Packets({len(self):,} packets{over}{since}, {self.energy.sum():.6g} J)"
+
+
+def lengths_of(packets: Packets) -> Array | None:
+    """Return the time from each arrival to the next, s, shape (K,); None without `times`."""
+    return None if packets.times is None else np.diff(packets.times, append=packets.end or 0.0)
 
 
 def _in_seconds(times: Any, end: Any) -> tuple[Array, float, datetime | None]:

@@ -46,19 +46,45 @@ class Timed:
 
     def mean_over(self, field: str, edges: Array, start: datetime | None) -> Array:
         """Return the mean in each frame, for frames between `edges`, s after `start`."""
-        own = self.edges + self._offset(field, start)
+        own, same = self._against(field, edges, start)
+        return integrate(own, self.values, edges) / np.diff(edges) if same is None else same
+
+    def reduced(self, field: str, edges: Array, start: datetime | None, how: np.ufunc) -> Array:
+        """Return the greatest or the least value in each frame, or with `np.add` all that begin."""
+        own, same = self._against(field, edges, start)
+        if same is not None:
+            return same
         slack = _ROUNDING * min(np.diff(own).min(), np.diff(edges).min())
+        begun = np.searchsorted(own[:-1], edges - slack)
+        first = begun if how is np.add else np.searchsorted(own, edges + slack) - 1
+        parts = zip(first.tolist(), begun[1:].tolist(), strict=False)
+        return np.array([how.reduce(self.values[i:j]) for i, j in parts])
+
+    def end_after(self, field: str, start: datetime | None) -> float:
+        """Return when the last value ends, s after `start`."""
+        return float(self.edges[-1]) + self._offset(field, start)
+
+    def _against(
+        self, field: str, edges: Array, start: datetime | None
+    ) -> tuple[Array, Array | None]:
+        """Return the own edges on the frames' clock, and the values if each is one frame's."""
+        own, frames = self.edges + self._offset(field, start), edges.size - 1
+        slack = _ROUNDING * min(np.diff(own).min(), np.diff(edges).min())
+        first = int(np.searchsorted(own, edges[0] - slack))
+        # An index does not say when its last step ends.
+        known = edges[:-1] if self.values.size == frames > 1 else edges
+        theirs = own[first : first + known.size]
+        matches = first + frames < own.size and abs(theirs - known).max() <= slack
+        if matches:
+            return own, self.values[first : first + frames]
         if own[0] > edges[0] + slack or own[-1] < edges[-1] - slack:
             raise InputError(
                 f"{field} runs {_stretch(start, own[0], own[-1])}, but the harvest runs "
                 f"{_stretch(start, edges[0], edges[-1])}. Extend {field} to cover the harvest, "
                 "or cut the harvest."
             )
-        first = int(np.searchsorted(own, edges[0] - slack))
-        if first + edges.size <= own.size and abs(own[first:][: edges.size] - edges).max() <= slack:
-            return self.values[first : first + edges.size - 1]
         own[0], own[-1] = min(own[0], edges[0]), max(own[-1], edges[-1])
-        return integrate(own, self.values, edges) / np.diff(edges)
+        return own, None
 
     def _offset(self, field: str, start: datetime | None) -> float:
         """Return how long after the harvest's `start` these values' own start is, s."""
@@ -88,15 +114,23 @@ def per_frame(field: str, value: Any, unit: str = "", *, positive: bool = False)
     return values
 
 
-def per_frame_or_timed(field: str, value: Any, unit: str = "") -> PerFrame:
+def per_frame_or_timed(field: str, value: Any, unit: str = "", *, gaps: bool = False) -> PerFrame:
     """Return what `per_frame` does, or a `Timed` for a pandas Series with a time index."""
     if isinstance(value, Timed):
         checks.vector(field, value.values, unit)
         return value
-    if timed := timed_power(value, None, field, unit):
+    if timed := timed_power(value, None, field, unit, gaps=gaps):
         times, values = timed
         edges = checks.read_only(times.edges + elapsed_before(value))
         return Timed(checks.vector(field, values, unit), edges, times.start)
+    return per_frame(field, value, unit)
+
+
+def limit_by_frame(field: str, value: Any, unit: str = "") -> PerFrame:
+    """Return a rule's limit or a weight. In a Series by time, each holds until the next."""
+    kind = getattr(getattr(value, "index", None), "inferred_type", "")
+    if isinstance(value, Timed) or (kind.startswith(("date", "time", "period")) and len(value) > 1):
+        return per_frame_or_timed(field, value, unit, gaps=True)
     return per_frame(field, value, unit)
 
 

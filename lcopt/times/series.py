@@ -16,11 +16,12 @@ _CONVERT = "Convert it with pandas.to_datetime or to_timedelta, or pass .to_nump
 
 
 def timed_power(
-    harvest: Any, step: float | None, field: str = "harvest", unit: str = "W"
+    harvest: Any, step: float | None, field: str = "harvest", unit: str = "W", *, gaps: bool = False
 ) -> tuple[Timeline, Array] | None:
     """Return the times and the power, W, of a harvest with a time index; else None.
 
     `step` is the length of a lone row, s. Another series is named by its `field` and `unit`.
+    With `gaps`, a value may hold for any time.
     """
     pd = sys.modules.get("pandas")
     if pd is None:
@@ -64,7 +65,7 @@ def timed_power(
         step=step,
         remedy="Sort the index and drop repeats, or use .tz_localize if the clocks went back.",
     )
-    if timeline.gaps.size:
+    if timeline.gaps.size and not gaps:
         raise InputError(
             f"{timeline.describe_gap()} Fill them first, as with "
             f".resample('{timeline.usual:g}s').mean().fillna(0)."

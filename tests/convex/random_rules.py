@@ -34,18 +34,20 @@ def ruled_instance(seed, most_frames=30, real_node=False):
     length, on = instance.length, free.schedule.duration[:, 1:].sum()
     share = rng.uniform(0.05, 0.95)
     window = int(rng.integers(1, 4))
-    power, sent = played.radiated.sum() / on, played.sent_bits.sum() / instance.frames
+    power, sent = played.fields.radiated.sum() / on, played.fields.sent_bits.sum() / instance.frames
     ceilings = {
         "peak": rules.peak_power(share * power),
-        "mean": rules.mean_power(share * played.radiated.sum() / instance.total_time),
+        "mean": rules.mean_power(share * played.fields.radiated.sum() / instance.total_time),
         "charge": rules.charge_limit(share * instance.idle_flow.clip(0).mean()),
-        "discharge": rules.discharge_limit(share * played.drawn.sum() / on),
+        "discharge": rules.discharge_limit(share * played.fields.drawn.sum() / on),
         "duty": rules.duty_cycle(share * on / instance.total_time, window=window),
-        "throughput": rules.battery_throughput(share * played.drawn.sum()),
+        "throughput": rules.battery_throughput(share * played.fields.drawn.sum()),
         "data": rules.data_arrivals(share * sent * rng.exponential(1.0, instance.frames)),
         "cyclic": rules.cyclic(),
         "reserve": rules.reserve(share * link.battery.initial),
-        "norm": lambda v: cp.norm(v.radiated_energy) <= share * np.linalg.norm(played.radiated),
+        "norm": lambda v: (
+            cp.norm(v.radiated_energy) <= share * np.linalg.norm(played.fields.radiated)
+        ),
     }
     if instance.has_load or link.battery.leakage:  # Even a silent node may break these.
         for name in ("charge", "discharge", "throughput", "cyclic", "reserve"):
@@ -68,14 +70,14 @@ def ruled_instance(seed, most_frames=30, real_node=False):
         kept = 0.95 * (reached.layer_bits > 1e-4 * sent) / length[:, None]
         chosen[name] = {
             "rate": rules.min_rate((kept * reached.layer_bits).sum(axis=1), window=window),
-            "base": rules.base_layer((kept * reached.sent_bits)[:, 0]),
+            "base": rules.base_layer((kept * reached.fields.sent_bits)[:, 0]),
             "final": rules.final_reserve(max(share * reached.level[-1], 0.0)),
         }[name]
     goals = [
         objectives.max_min_fairness(),
         objectives.proportional_fairness(),
         objectives.weighted_bits(rng.random(instance.frames)),
-        objectives.bits_less_wear(share * free.bits / played.radiated.sum()),
+        objectives.bits_less_wear(share * free.bits / played.fields.radiated.sum()),
     ]
     if not chosen or rng.random() < 0.4:
         options["objective"] = goals[rng.integers(len(goals))]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.methods.convex import layers
+from lcopt.methods.convex import rule_search, scale
 from tests.convex.own_models import Parabola
 from tests.convex.random_rules import sending_instance
 from tests.instances import NODES, paper_link, random_node
@@ -72,8 +72,8 @@ def test_the_prices_call_in_layers_that_ltm_left_out(monkeypatch, timing):
     link, harvest = paper_link(strategy="ltm", timing=timing), np.linspace(0.1, 0.01, 6)
     options = {"constraints": {"bursts": lambda v: v.on_time <= 0.01}}
     whole = lcopt.solve(link, harvest, "cvxpy", **options)
-    monkeypatch.setattr(layers, "_FEW", 0)
-    monkeypatch.setattr(layers, "first_layers", lambda *_: np.eye(10, dtype=bool)[[9] * 6])
+    monkeypatch.setattr(scale, "_FEW", 0)
+    monkeypatch.setattr(rule_search, "first_layers", lambda *_: np.eye(10, dtype=bool)[[9] * 6])
     grown = lcopt.solve(link, harvest, "cvxpy", **options)
     assert grown.certified
     assert len(grown.attempts) > 1

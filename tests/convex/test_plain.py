@@ -7,7 +7,7 @@ import pytest
 
 import lcopt
 from lcopt.kernels.instance import Instance
-from lcopt.methods.convex.program import SIZE_LIMIT, Program
+from lcopt.methods.convex.program import Program
 from tests.instances import REFERENCES, paper_link, random_instance
 
 HARVEST = [0.1, 0.0, 0.05, 0.02]
@@ -106,7 +106,7 @@ def test_bad_solver_choices(options, message):
 
 def test_the_size_limit_is_checked_before_building(monkeypatch):
     monkeypatch.setattr(Program, "__init__", None)
-    harvest = np.ones(SIZE_LIMIT["lsc"] // 10 + 1)
+    harvest = np.ones(500_000 // 10 + 1)
     for call in (solve, lcopt.formulate):
         with pytest.raises(lcopt.UnsupportedError, match='method="fast"'):
             call(paper_link(), harvest)

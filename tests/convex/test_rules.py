@@ -11,6 +11,7 @@ import lcopt
 from lcopt import rules
 from lcopt.check.replay import replay
 from lcopt.kernels.instance import Instance
+from lcopt.kernels.strategy import strategy_of
 from tests.convex.random_rules import sending_instance
 from tests.instances import REFERENCES, paper_link
 
@@ -176,13 +177,13 @@ def test_every_field_means_what_the_replay_does(strategy, timing):
         "level": real.level,
         "frame_bits": real.layer_bits.sum(axis=1),
         "layer_bits": real.layer_bits,
-        "sent_bits": real.sent_bits,
+        "sent_bits": real.fields.sent_bits,
         "duration": duration,
         "on_time": duration[:, 1:].sum(axis=1),
-        "phase_radiated": real.radiated,
-        "radiated_energy": real.radiated.sum(axis=1),
+        "phase_radiated": real.fields.radiated,
+        "radiated_energy": real.fields.radiated.sum(axis=1),
         "stored": real.stored,
-        "drawn": real.drawn,
+        "drawn": real.fields.drawn,
     } | ({"phase_level": real.phase_level} if timing == "sequential" else {})
     for name, values in expected.items():
         assert getattr(v, name).is_affine()
@@ -191,16 +192,21 @@ def test_every_field_means_what_the_replay_does(strategy, timing):
 
 def test_a_rule_may_force_a_layer_that_the_free_optimum_leaves_unused():
     link = lcopt.Link(lcopt.Channel([1.0, 1.1, 4.0], [0.5, 0.01, 0.49]))
-    assert 1 not in link._layers.envelope.index
+    assert 1 not in strategy_of(link).envelope.index
     solution = solve(link, middle=lambda v: v.sent_bits[:, 1] >= 1e6)
     assert solution.certified
-    assert played(solution).sent_bits[:, 1] == pytest.approx(1e6, rel=1e-6)
+    assert played(solution).fields.sent_bits[:, 1] == pytest.approx(1e6, rel=1e-6)
 
 
-def test_a_rule_that_would_dump_energy_is_named():
+def test_a_rule_that_needs_waste_gets_no_more_than_it_needs():
     link = paper_link(battery=lcopt.Battery(1.0, 1.0))
-    with pytest.raises(lcopt.SolverError, match=r"'drain'.*dumping"):
-        solve(link, peak=rules.peak_power(0.01), drain=lambda v: v.level[-1] <= 0.1)
+    alone = solve(link, peak=rules.peak_power(0.01))
+    found = solve(link, peak=rules.peak_power(0.01), drain=lambda v: v.level[-1] <= 0.1)
+    assert found.certified
+    assert found.bits == pytest.approx(alone.bits, rel=1e-6)
+    assert "waste" in found.reason
+    assert found.to_frame().drawn.sum() == pytest.approx(0.9, rel=1e-3)
+    assert found.to_frame().unused.sum() > 0.8
 
 
 def test_a_conflict_is_small_and_says_how_far_to_relax():
@@ -337,7 +343,7 @@ def test_a_demand_below_the_solvers_precision_is_met(bandwidth, bits):
     )
     data = rules.data_arrivals(bits, deadline=0)
     solution = solve(link, objective=lambda v: -cp.sum(v.on_time), data=data)
-    assert played(solution).sent_bits == pytest.approx(bits, rel=2e-8)
+    assert played(solution).fields.sent_bits == pytest.approx(bits, rel=2e-8)
 
 
 def test_staying_silent_leaves_no_specks_of_high_power():
@@ -362,6 +368,20 @@ def test_an_equation_on_stored_energy_holds_where_the_load_needs_less(strategy, 
     assert solution.bits == pytest.approx(4e6, rel=1e-7)
 
 
-def test_an_objective_that_rewards_waste_does_not_blame_the_solver():
-    with pytest.warns(lcopt.UncertifiedWarning, match="objective may reward"):
-        solve(objective=lambda v: cp.sum(v.drawn) - 2 * cp.sum(v.radiated_energy))
+def test_an_objective_that_rewards_waste_gets_it():
+    """All that there is goes through the cell, and nothing is radiated."""
+    link = lcopt.Link(lcopt.Channel([1.0], [1.0]), lcopt.Battery(initial=1.0))
+    found = lcopt.solve(
+        link, [2.0, 3.0], objective=lambda v: cp.sum(v.drawn - 2 * v.phase_radiated)
+    )
+    assert (found.objective, found.certified) == (pytest.approx(6.0, rel=1e-6), True)
+    assert "waste" in found.reason
+
+
+def test_a_ceiling_while_packets_spill_says_that_it_is_not_convex():
+    link = lcopt.Link(
+        lcopt.Channel([1.0], [1.0]), lcopt.Battery(10.0), bandwidth=1, noise_density=1
+    )
+    given = {"cell": rules.discharge_limit(3.0), "low": lambda v: v.level[-1] <= 6.9}
+    with pytest.raises(lcopt.SolverError, match="packets spill is not convex"):
+        lcopt.solve(link, lcopt.Packets([8.0] * 3), constraints=given)

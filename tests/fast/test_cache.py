@@ -6,6 +6,8 @@ import sys
 
 import pytest
 
+from lcopt.compiler import cache
+
 KERNEL = """
 from lcopt.compiler.jit import kernel
 
@@ -45,3 +47,14 @@ def test_an_unusable_folder_gives_way_to_one_that_is_named_after_the_code(tmp_pa
     assert answer == "42"
     assert "kernels-" in place or place.strip() == "None"
     assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_editing_a_kernel_in_any_folder_changes_the_key(tmp_path, monkeypatch):
+    kernel = tmp_path / "methods" / "new" / "deep" / "kernel.py"
+    kernel.parent.mkdir(parents=True)
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    names = set()
+    for text in ("x = 1", "x = 22"):
+        kernel.write_text(text)
+        names.add(cache.folder.__wrapped__().name)
+    assert len(names) == 2

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lcopt
-from lcopt.methods.fast import memory, stages, watch
+from lcopt.methods.fast import stages, watch
 from tests.instances import paper_link
 
 LINK = paper_link(battery=lcopt.Battery(0.002, losses=lcopt.Resistive(5.0, 1.5)))
@@ -85,7 +85,7 @@ def test_progress_shows_on_a_terminal(monkeypatch, capsys, progress, terminal, s
 
 
 def test_an_instance_too_large_for_the_memory_is_refused_with_the_estimate(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 2_000_000_000)
+    monkeypatch.setattr(watch, "available", lambda: 2_000_000_000)
     link = paper_link(channel=lcopt.Channel.rayleigh(1000, edge="upper"), strategy="ltm")
     with pytest.raises(lcopt.UnsupportedError, match=r"about 80\.3 GB of memory, but 2 GB is free"):
         lcopt.solve(link, np.ones(1_000_000), "fast")

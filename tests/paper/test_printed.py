@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 
 import lcopt
 from lcopt import paper
+from lcopt.kernels.strategy import strategy_of
 from lcopt.methods.closed_form.frame import OneFrame
 from lcopt.methods.closed_form.tradeoff import Conditions
 from tests.instances import REFERENCES, paper_link, random_instance
@@ -88,7 +89,7 @@ def test_feasible_on_any_battery(algorithm):
 def test_layer_caps_are_where_the_marginal_rates_cross():
     for seed in range(200):
         link, _ = random_instance(seed, strategy="lsc")
-        envelope = link._layers.envelope
+        envelope = strategy_of(link).envelope
         assert paper.active_layers(link) == envelope.index[::-1].tolist()
         assert paper.layer_caps(link) == pytest.approx((envelope.ceiling - envelope.floor)[::-1])
 

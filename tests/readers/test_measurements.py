@@ -8,6 +8,7 @@ import pytest
 
 import lcopt
 from lcopt import Channel
+from lcopt.kernels.strategy import strategy_of
 from tests.instances import SHARED
 
 LORA = SHARED / "data" / "lorawan_vineyard_hourly.csv"
@@ -60,7 +61,7 @@ def test_a_smooth_law_loses_little_to_eight_states():
     samples = -np.log1p(-(np.arange(20_000) + 0.5) / 20_000)
     link = {"noise_density": 1.0, "bandwidth": 1.0}
     few, every = Channel.from_samples(samples, design_snr=20), Channel(samples, [5e-5] * 20_000)
-    rates = [lcopt.Link(c, **link)._layers.phase_rate(np.array([100.0])) for c in (few, every)]
+    rates = [strategy_of(lcopt.Link(c, **link)).phase_rate(np.array([100.0])) for c in (few, every)]
     assert 0.997 < rates[0] / rates[1] <= 1
 
 

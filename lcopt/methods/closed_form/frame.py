@@ -11,11 +11,9 @@ from functools import cached_property
 from math import inf
 from typing import NamedTuple
 
-from lcopt.kernels.rate import layer_of, marginal_rate, phase_count
-from lcopt.kernels.response import Prices, load_price, respond
+from lcopt.kernels.response import Prices, layer_of, load_price, marginal_rate, phase_count, respond
 from lcopt.methods.closed_form.hull import Hull, Mix
-from lcopt.methods.closed_form.search import Split, Stints, best_split
-from lcopt.methods.closed_form.tradeoff import Conditions, Tradeoff
+from lcopt.methods.closed_form.tradeoff import Conditions, Split, Stints, Tradeoff, best_split
 
 #: A part of a frame or of a flow that is lost in rounding.
 _SLIVER = 1e-14

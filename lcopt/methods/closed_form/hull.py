@@ -85,7 +85,7 @@ class Hull:
         """
         if idle_flow not in self._bursts:
             tradeoff, radio = self.tradeoff, self.tradeoff.radio
-            noise = radio.layers[0 if radio.superposed else -1].noise * tradeoff.frame.attenuation
+            noise = min(layer.noise for layer in radio.layers) * tradeoff.frame.attenuation
             # Near the best power of a lossless burst, at low SNR and at high.
             guess = sqrt(2 * noise * tradeoff.circuit_power) + tradeoff.circuit_power / 4
             flow = tradeoff.flow_for(guess)

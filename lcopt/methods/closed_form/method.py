@@ -5,15 +5,18 @@ import time
 
 import numpy as np
 
+from lcopt.check.bound import bound_on_bits
+from lcopt.check.problem import Problem
+from lcopt.check.replay import replayed
 from lcopt.errors import UnsupportedError
 from lcopt.kernels.instance import Instance
-from lcopt.kernels.lowering import lower_radio, priced_phases
+from lcopt.kernels.lowering import link_phases, lower_radio, priced_phases
 from lcopt.kernels.rounding import round_schedule
 from lcopt.methods.closed_form import short_horizon, taut_string
-from lcopt.methods.interface import Options
-from lcopt.results.solution import Attempt, Solution, certify
-from lcopt.system import checks
-from lcopt.system.losses import is_lossless
+from lcopt.methods.interface import Finding, Options
+from lcopt.results.solution import Attempt
+from lcopt.system.link import has_formulas
+from lcopt.system.losses import curves_of, is_lossless
 
 _NAME = "closed-form"
 _OTHERS = "use method='fast' or method='cvxpy'."
@@ -32,14 +35,14 @@ def refusal(instance: Instance) -> str | None:
     return None
 
 
-def solve(instance: Instance, options: Options) -> Solution:
-    """Solve `instance`, and prove the answer.
+def solve(problem: Problem, options: Options) -> Finding:
+    """Solve a problem with no rules, the total bits and a fixed start.
 
     Raises:
         UnsupportedError: No closed form applies, or the taut string was tried where it need not
             be exact and its certificate failed.
     """
-    started = time.perf_counter()
+    started, instance = time.perf_counter(), Instance.on(problem.horizon)
     if obstacle := _obstacle(instance):
         raise UnsupportedError(obstacle)
     short = instance.frames <= 2
@@ -48,29 +51,29 @@ def solve(instance: Instance, options: Options) -> Solution:
         instance, radio
     )
     on, energy = np.zeros((2, instance.frames, instance.link.phases - 1))
-    used = [0] if radio.superposed else [layer.column for layer in radio.layers]
+    used = link_phases(radio)
     on[:, used], energy[:, used] = duration[:, 1:], change[:, 1:]
     if short:
         phase = priced_phases(radio, instance.link.phases)
         prices, loads = prices[:, phase], loads[:, phase[1:]]
-    schedule = round_schedule(instance, on, energy)
-    solution = certify(
-        instance, schedule, prices, method=_NAME, tolerance=options.tolerance, load_prices=loads
-    )
-    if not solution.certified and (doubt := refusal(instance)):
+    found = replayed(problem, round_schedule(instance, on, energy))
+    finding = Finding(found, bound_on_bits(problem, prices, loads), _NAME)
+    if loads is not None and finding.gap(options.tolerance) > options.tolerance / 1000:
+        searched = finding._replace(bound=bound_on_bits(problem, prices))
+        finding = min(finding, searched, key=lambda each: each.gap(options.tolerance))
+    gap = finding.gap(options.tolerance)
+    if gap > options.tolerance and (doubt := refusal(instance)):
         raise UnsupportedError(doubt)
     status = "hull and scalar search" if short else "taut string"
-    seconds = time.perf_counter() - started
-    attempt = Attempt(name=_NAME, status=status, gap=solution.gap, seconds=seconds)
-    checks.settle(solution, attempts=(attempt,))
-    return solution
+    attempt = Attempt(name=_NAME, status=status, gap=gap, seconds=time.perf_counter() - started)
+    return finding._replace(attempts=(attempt,))
 
 
 def _obstacle(instance: Instance) -> str | None:
     """Say why no closed form can even be tried, or return None."""
-    losses, rate_function = instance.link.battery.losses, instance.link.rate_function
-    if losses._curves is None or rate_function._gap is None:
-        own = type(losses if losses._curves is None else rate_function).__name__
+    losses = instance.link.battery.losses
+    if not has_formulas(instance.link):
+        own = type(instance.link.rate_function if curves_of(losses).shipped else losses).__name__
         return f"The closed-form method has no formulas for {own}; use method='cvxpy'."
     if instance.has_load and instance.idle_surplus.min() < 0:
         return (

@@ -9,10 +9,15 @@ import numpy as np
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.level import Boundary, boundary, opening_level
 from lcopt.kernels.lowering import Radio, lower_store
-from lcopt.kernels.rate import phase_count
+from lcopt.kernels.response import phase_count
 from lcopt.methods.closed_form.frame import OneFrame
-from lcopt.methods.closed_form.search import Split, Stints, best_split, without_false_rises
-from lcopt.methods.closed_form.tradeoff import Conditions
+from lcopt.methods.closed_form.tradeoff import (
+    Conditions,
+    Split,
+    Stints,
+    best_split,
+    without_false_rises,
+)
 from lcopt.system.checks import Array
 
 

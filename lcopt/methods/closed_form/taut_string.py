@@ -16,10 +16,9 @@ import numpy as np
 
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.lowering import Radio
-from lcopt.kernels.rate import phase_count
+from lcopt.kernels.response import phase_count
 from lcopt.methods.closed_form.hull import Hull
-from lcopt.methods.closed_form.search import without_false_rises
-from lcopt.methods.closed_form.tradeoff import Conditions, Tradeoff
+from lcopt.methods.closed_form.tradeoff import Conditions, Tradeoff, without_false_rises
 from lcopt.system.checks import Array
 
 #: The time of a frame boundary, and the energy consumed before it, J.

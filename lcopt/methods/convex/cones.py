@@ -5,9 +5,9 @@ from collections.abc import Callable
 import cvxpy as cp
 import numpy as np
 
-from lcopt.methods.convex.scaled import Constraints, Scaled
+from lcopt.methods.convex.affine import Affine, Constraints
 from lcopt.system.checks import Array
-from lcopt.system.curve import Curve
+from lcopt.system.losses import Curve
 
 Function = Callable[[Array], Array]
 
@@ -25,9 +25,9 @@ def ratio(top: Array, bottom: Array) -> Array:
     return np.divide(np.maximum(top, 0.0), bottom, out=np.zeros(shape), where=bottom > 1e-200)
 
 
-def square_over(require: Constraints, x: Scaled, time: Scaled) -> Scaled:
+def square_over(require: Constraints, x: Affine, time: Affine) -> Affine:
     """Return w with w ≥ x²/t, which is the cone ‖(2x, t − w)‖ ≤ t + w."""
-    bound = Scaled.variable("square", x.size * ratio(x.size, time.size))
+    bound = Affine.variable("square", x.size * ratio(x.size, time.size))
     if (used := bound.size > 0).any():
         x, t, w = ((each / each.size)[used] for each in (x, time, bound))
         sides = cp.vstack([(2 * x).flat(), (t - w).flat()])
@@ -35,7 +35,7 @@ def square_over(require: Constraints, x: Scaled, time: Scaled) -> Scaled:
     return bound
 
 
-def under_curve(require: Constraints, curve: Curve, energy: Scaled, time: Scaled) -> Scaled:
+def under_curve(require: Constraints, curve: Curve, energy: Affine, time: Affine) -> Affine:
     """Return y ≤ t·F(x/t) for a shipped loss curve, J."""
     first = curve.pieces[0]
     if first.curvature:
@@ -51,12 +51,12 @@ def under_chords(
     require: Constraints,
     curve: Function,
     best: Function,
-    amount: Scaled,
-    time: Scaled,
+    amount: Affine,
+    time: Affine,
     *,
     centre: Array,
     peak: float,
-) -> Scaled:
+) -> Affine:
     """Return y ≤ t·F(x/t) for any concave F, from chords that are shortest near x/t = `centre`.
 
     Chords lie under a concave curve, so every point that they allow is feasible. `best` is the
@@ -84,18 +84,18 @@ def under_chords(
 
 
 def _under_lines(
-    require: Constraints, amount: Scaled, time: Scaled, offset: Array, slope: Array, unit: Array
-) -> Scaled:
+    require: Constraints, amount: Affine, time: Affine, offset: Array, slope: Array, unit: Array
+) -> Affine:
     """Return y ≤ offset·t + slope·x for each line; the lines run along the arrays' last axis."""
-    output = Scaled.variable("under", unit)
+    output = Affine.variable("under", unit)
     lines = offset * time[:, :, None] + slope * amount[:, :, None]
     require.at_most(output[:, :, None], lines, where=unit[..., None] > 0)
     return output
 
 
 def over_exponential(
-    require: Constraints, nats: Scaled, time: Scaled, *, centre: Array, local: bool
-) -> Scaled:
+    require: Constraints, nats: Affine, time: Affine, *, centre: Array, local: bool
+) -> Affine:
     """Return y ≥ t·(exp(x/t) − 1): the SNR that a rate needs, times its duration, s.
 
     The cone is shifted to the rate `centre`, nat/s/Hz. If `local`, and at very low rates, exp
@@ -108,7 +108,7 @@ def over_exponential(
     offset = nats - centre * time
     near = local | (width < _LOW_RATE)
 
-    snr = Scaled.variable("snr", unit * ~near)
+    snr = Affine.variable("snr", unit * ~near)
     if not near.all():
         sides = (offset, time, (time + snr) / height)
         require.all.append(cp.ExpCone(*((side / time.size)[~near].flat() for side in sides)))

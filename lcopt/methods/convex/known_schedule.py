@@ -1,139 +1,107 @@
-"""Rules on a schedule that is given: the best values of a user's variables, and what is broken."""
+"""The values of a user's variables that suit a schedule that is given."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from lcopt.check.claims import RULE_SLACK
-from lcopt.check.expressions import set_value
-from lcopt.check.fields import Fields
-from lcopt.check.replay import MOST_LISTED
-from lcopt.check.rule_set import Judgement, RuleSet, Values
+from lcopt.check.conic_form import positive
+from lcopt.check.evaluation import Evaluator, Range
+from lcopt.check.replay import Fields, Replay, level_sizes
+from lcopt.check.rule_input import Side, Stated
+from lcopt.check.rule_set import Judged, RuleSet, Values, one_sided
 from lcopt.methods.convex import solvers
-from lcopt.methods.convex.conic import ConicRules
-from lcopt.methods.convex.own_units import own_units
-from lcopt.methods.convex.rescale import positive
-from lcopt.methods.convex.rule_errors import naming_the_rule
-from lcopt.methods.convex.rule_input import Rule, Side
+from lcopt.methods.convex.affine import Affine
+from lcopt.methods.convex.joined_rules import ConicRules
+from lcopt.methods.convex.magnitudes import first_own_scale
 from lcopt.methods.convex.scale import NOISE
-from lcopt.methods.convex.scaled import Scaled
-from lcopt.methods.convex.terms import Evaluator
 from lcopt.methods.interface import Options
-from lcopt.results.report import BrokenRule
 from lcopt.system.checks import Array
-from lcopt.system.ready_made import ReadyMade
-
-#: The unit of each ready-made rule's constraints, where that is not J. A power counts as energy.
-_UNIT = {
-    "mean_power": "W",
-    "duty_cycle": "s",
-    "min_rate": "bit",
-    "base_layer": "bit",
-    "data_arrivals": "bit",
-}
 
 
 class KnownFields:
     """Fields that are numbers, in the place of a program."""
 
     def __init__(self, rules: RuleSet, fields: Fields[Array]) -> None:
-        self.fields = Fields(*map(Scaled, fields))
-        self.frame_bits = Scaled(rules.by_id(fields)[rules.frame_bits.id])
+        self.fields = Fields(*map(Affine, fields))
+        self.frame_bits = Affine(rules.by_id(fields)[rules.frame_bits.id])
         self.constraints: list[cp.Constraint] = []
 
-    def tilt(self) -> float:
+    def reward(self) -> float:
         """Nothing is added to the objective."""
         return 0.0
 
 
-def judge_schedule(rules: RuleSet, fields: Fields[Array]) -> tuple[float, float, list[BrokenRule]]:
-    """Return the objective at `fields`, its terms, and the entries of the rules that are broken.
-
-    The user's own variables take the values that do the schedule most credit.
-    """
-    rules.check_constants()
-    fields = Fields(*(np.maximum(x, 0.0) for x in fields))
-    with naming_the_rule(rules):
-        choices = _choices(rules, fields) if rules.own_variables else [{}]
-        best = min((rules.judge(fields, own) for own in choices), key=_demerit)
-        return best.objective, best.terms, list(_broken_rules(rules, best))
+def best_values(rules: RuleSet, given: Judged) -> Judged:
+    """Return a schedule with the values of the variables that suit it best."""
+    start, choices = float(given.played.level[0]), choices_of_values(rules, given)
+    judged = [rules.judge_schedule(given.schedule, start, own) for own in choices]
+    return min(reversed(judged), key=lambda each: each.judgement.demerit)
 
 
-@contextmanager
-def keeping_values(rules: RuleSet) -> Iterator[None]:
-    """Give the user's own variables their values back after a solve."""
-    values = [(variable, variable.value) for variable in rules.own_variables]
-    try:
-        yield
-    finally:
-        for variable, value in values:
-            set_value(variable, value)
-
-
-def _broken_rules(rules: RuleSet, judgement: Judgement) -> Iterator[BrokenRule]:
-    """Yield each entry that is broken, with the last frame that it reads."""
-    instance = rules.instance
-    for name, side, excess, share in judgement.breaches:
-        source, last = rules.rules[name].source, rules.frames_read(side.excess)[1]
-        unit = _UNIT.get(source.kind, "J") if isinstance(source, ReadyMade) else ""
-        by_phase = isinstance(source, ReadyMade) and share.shape == rules.fields.duration.shape
-        for index in map(tuple, np.argwhere(share > RULE_SLACK)[:MOST_LISTED].tolist()):
-            frame = min(int(last[index]), instance.frames - 1)
-            yield BrokenRule(
-                name, frame, index[1] if by_phase else None, float(excess[index]), unit
-            )
-
-
-def _demerit(judgement: Judgement) -> tuple[int, float]:
-    broken = sum(int((breach.share > RULE_SLACK).sum()) for breach in judgement.breaches)
-    return broken, -judgement.objective
-
-
-def _choices(rules: RuleSet, fields: Fields[Array]) -> Iterator[Values]:
-    """Yield values for the variables: their own, those that break least, those that gain most."""
-    own = {
-        x.id: np.asarray(x.project(np.zeros(x.shape) if x.value is None else x.value), dtype=float)
-        for x in rules.own_variables
-    }
+def choices_of_values(rules: RuleSet, given: Judged) -> Iterator[Values]:
+    """Yield values for the variables: those given, those that break least, those that gain most."""
+    played, own = given.played, given.own
     yield own
-    ours = {x.id for x in rules.stand_ins}
-    sides = [s for _, s in rules.sides() if {x.id for x in s.excess.variables()} - ours]
-    sides = [Side(sign * s.excess) for s in sides for sign in ((1, -1) if s.equation else (1,))]
-
-    def terms_at(values: Values) -> list[Any]:
-        evaluate = Evaluator(rules.valued(fields, values), RULE_SLACK)
-        return [evaluate(side.excess) for side in sides]
-
-    if sides:
-        slacks = [cp.Variable(side.excess.shape, nonneg=True) for side in sides]
-        sizes = [positive(terms) for _, terms in terms_at(own)]
-        elastic = [
-            Side(side.excess - cp.multiply(size, slack))
-            for side, size, slack in zip(sides, sizes, slacks, strict=True)
+    if any(_reads_own(rules, breach.side.excess) for breach in given.judgement.breaches):
+        for own in _nearest_to_holding(rules, played, given.own):
+            yield own
+    if _reads_own(rules, rules.objective):
+        # Each entry may stay as far from holding as it must, and a little more to leave room.
+        sides = _sides_with_own(rules)
+        room = [
+            _finite(x.value).clip(0.0) + x.movement / 10 for x in _at(rules, played, own, sides)
         ]
-        total = sum(cp.sum(slack) for slack in slacks)
-        for found in _optima(rules.replace(rules={"": Rule(elastic)}, goal=-total), fields):
-            yield (own := {**own, **found})
-    # Each entry may stay as far from holding as it must, and a little more to leave room.
-    room = [
-        np.maximum(np.nan_to_num(value), 0.0) + RULE_SLACK / 10 * np.nan_to_num(terms)
-        for value, terms in terms_at(own)
+        eased = [Side(side.excess - each) for side, each in zip(sides, room, strict=True)]
+        yield from _optima(rules.variant(rules={"": Stated(eased)}), played, own)
+
+
+def _nearest_to_holding(rules: RuleSet, played: Replay, own: Values) -> Iterator[Values]:
+    if not (sides := _sides_with_own(rules)):
+        return
+    slacks = [cp.Variable(side.excess.shape, nonneg=True) for side in sides]
+    found = _at(rules, played, own, sides)
+    sizes = [positive(abs(_finite(x.value)) + x.movement / RULE_SLACK) for x in found]
+    elastic = [
+        Side(side.excess - cp.multiply(size, slack))
+        for side, size, slack in zip(sides, sizes, slacks, strict=True)
     ]
-    eased = [Side(side.excess - each) for side, each in zip(sides, room, strict=True)]
-    if {x.id for x in rules.objective.variables()} - ours:
-        for found in _optima(rules.replace(rules={"": Rule(eased)}), fields):
-            yield {**own, **found}
+    total, none = sum(cp.sum(slack) for slack in slacks), {x.id: np.zeros(x.shape) for x in slacks}
+    yield from _optima(
+        rules.variant(rules={"": Stated(elastic)}, goal=-total), played, {**own, **none}
+    )
 
 
-def _optima(rules: RuleSet, fields: Fields[Array]) -> Iterator[Values]:
+def _optima(rules: RuleSet, played: Replay, own: Values) -> Iterator[Values]:
     """Yield the best values of the variables, scaled again each time, with and without noise."""
-    known, conic = KnownFields(rules, fields), None
-    for _ in range(3):
-        conic = ConicRules(rules, known, own_units(rules, fields, conic), only_moving=True)
+    fields, origin = played.fields, played.origin
+    fields = Fields(*(np.maximum(x, 0.0) for x in fields))._replace(level=fields.level)
+    units = fields._replace(level=origin + abs(fields.level))
+    scale = first_own_scale(rules, units)
+    if origin:
+        units = units._replace(level=level_sizes(rules.problem.physics, fields, origin))
+    for _ in range(4 if origin else 3):
+        conic = ConicRules(rules, KnownFields(rules, fields), scale, origin, only_moving=True)
         if not solvers.run(conic.problem, "CLARABEL", Options()).has_point:
             return
-        yield conic.own_values()
-        yield conic.own_values(NOISE)
+        yield {**own, **conic.own_values()}
+        yield {**own, **conic.own_values(NOISE)}
+        scale = conic.next_own_scale(units, fields.level)
+
+
+def _sides_with_own(rules: RuleSet) -> list[Side]:
+    return one_sided([side for _, side in rules.sides() if _reads_own(rules, side.excess)])
+
+
+def _reads_own(rules: RuleSet, expression: cp.Expression) -> bool:
+    return bool({x.id for x in expression.variables()} - {x.id for x in rules.stand_ins})
+
+
+def _at(rules: RuleSet, played: Replay, own: Values, sides: list[Side]) -> list[Range]:
+    evaluate = Evaluator(rules.sized(played.fields, own, played.origin), RULE_SLACK)
+    return [evaluate(side.excess) for side in sides]
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, 0.0)

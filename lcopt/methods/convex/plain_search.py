@@ -1,22 +1,29 @@
 """The search for the most bits when there are no rules."""
 
-import math
+import contextlib
 
 import cvxpy as cp
 import numpy as np
 
-from lcopt.check.bound import admissible, upper_bound
-from lcopt.check.claims import proven_gap
-from lcopt.check.phase_bound import Earnings, phase_bound
-from lcopt.check.replay import replay
+from lcopt.check.bound import Earnings, bound_on_bits, phase_bound
+from lcopt.check.claims import Bound, Replayed, gap_of, proven_gap
+from lcopt.check.problem import Problem
+from lcopt.check.replay import replayed
+from lcopt.errors import SolverError
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.rounding import round_schedule
-from lcopt.methods.convex.attempts import Step
-from lcopt.methods.convex.layers import useful_layers
 from lcopt.methods.convex.prices import balanced, between_limits, with_omitted_phases
 from lcopt.methods.convex.program import Point, Program
-from lcopt.methods.convex.scale import NOISE, Scale, expected_powers, first_guess, rescaled
+from lcopt.methods.convex.scale import (
+    NOISE,
+    Scale,
+    expected_powers,
+    first_guess,
+    rescaled,
+    useful_layers,
+)
 from lcopt.methods.convex.schedules import without_noise
+from lcopt.methods.convex.solvers import Step
 from lcopt.system.checks import Array
 from lcopt.system.schedule import Schedule
 
@@ -24,17 +31,17 @@ from lcopt.system.schedule import Schedule
 class PlainSearch:
     """The best schedule and the best prices so far, which may come from different attempts."""
 
-    def __init__(self, instance: Instance, tolerance: float) -> None:
-        self.instance, self._tolerance = instance, tolerance
-        self._guess = self._scale = first_guess(instance)
-        self.schedule: Schedule | None = None
-        self.prices: Array = np.zeros((instance.frames, 1))
-        self.bits, self._upper = -math.inf, math.inf
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self._problem, self._tolerance = problem, tolerance
+        self.instance = Instance.on(problem.horizon)
+        self._guess = self._scale = first_guess(self.instance)
+        self.best: Replayed | None = None
+        self.bound: Bound | None = None
 
     @property
     def gap(self) -> float:
         """The gap proven so far."""
-        return proven_gap(self.bits, self._upper)
+        return gap_of(self.best, self.bound, self._tolerance)
 
     @property
     def done(self) -> bool:
@@ -58,7 +65,7 @@ class PlainSearch:
         if self.done:
             return Step(self._scale)
         price = prices[:, 1:]
-        wanted = phase_bound(instance, Earnings(np.ones((1, 1)), 0.0, price, price))[1]
+        wanted = phase_bound(self._problem.physics, Earnings(np.ones((1, 1)), 0.0, price, price))[1]
         power = expected_powers(instance, last, point.fields.duration, schedule.layer_power, wanted)
         margin = self._tolerance / 50
         scale = rescaled(instance, self._guess, last, point.fields, power, margin=margin)
@@ -71,21 +78,20 @@ class PlainSearch:
         inside = between_limits(instance, scale, point.fields.level)
         claimed = float(self._program.frame_bits.value.sum())
         for each in (balanced(instance, given, nothing, inside), given):
-            prices = admissible(instance, each)
-            if (upper := upper_bound(instance, prices)) < self._upper:
-                self._upper, self.prices = upper, prices
-            if proven_gap(claimed, upper) <= self._tolerance / 10:
+            bound = bound_on_bits(self._problem, each)
+            self.bound = min(self.bound or bound, bound, key=lambda each: each.value)
+            if proven_gap(claimed, bound.value) <= self._tolerance / 10:
                 break
-        return prices
+        return bound.prices
 
     def _take_schedule(self, point: Point) -> Schedule:
-        instance, units = self.instance, self._program.scale.units
-        for fields in (without_noise(instance, point.fields, units, NOISE), point.fields):
+        instance, scale = self.instance, self._program.scale
+        for fields in (without_noise(instance, point.fields, scale, NOISE), point.fields):
             on, change = fields.duration[:, 1:], (fields.stored - fields.drawn)[:, 1:]
             schedule = round_schedule(instance, on, change)
-            played = replay(instance, schedule)
-            if played.bits > self.bits and not played.violations:
-                self.bits, self.schedule = played.bits, schedule
+            with contextlib.suppress(SolverError):
+                found = replayed(self._problem, schedule)
+                self.best = max(self.best or found, found, key=lambda each: each.bits)
             if self.done:
                 break
         return schedule

@@ -6,6 +6,7 @@ refined: each entry gets a unit of its own, so that every rule holds entry by en
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -14,40 +15,45 @@ import cvxpy as cp
 import numpy as np
 
 from lcopt.check.claims import TOLERANCE, is_zero_optimum, proven_gap
-from lcopt.check.fields import Fields
-from lcopt.check.rule_set import Judgement, RuleSet, Values
-from lcopt.methods.convex import layers
-from lcopt.methods.convex.attempts import Step
-from lcopt.methods.convex.candidates import Candidate, candidates_near
-from lcopt.methods.convex.conic import ConicRules
-from lcopt.methods.convex.own_units import own_units
+from lcopt.check.expressions import greatest_label
+from lcopt.check.replay import Fields
+from lcopt.check.rule_set import Judged, Judgement, RuleSet, Values
+from lcopt.kernels.instance import Instance
+from lcopt.kernels.strategy import strategy_of
+from lcopt.methods.convex.candidates import candidates_near, silent_candidate
+from lcopt.methods.convex.cones import ratio
+from lcopt.methods.convex.joined_rules import ConicRules
+from lcopt.methods.convex.magnitudes import OwnScale, Sizes, first_own_scale
+from lcopt.methods.convex.prices import Reading, prove
 from lcopt.methods.convex.program import Point, Program
-from lcopt.methods.convex.rule_bound import Proof, prove
-from lcopt.methods.convex.rule_scale import (
-    decisive_energy,
-    first_scale,
-    needed_frames,
-    objective_share,
-)
 from lcopt.methods.convex.scale import (
     NOISE,
     Mask,
     Scale,
+    called_in,
     expected_powers,
+    first_guess,
+    first_layers,
     halfway,
     refined,
     rescaled,
     running_on_noise,
+    useful_layers,
+    worth_starting_small,
 )
 from lcopt.methods.convex.schedules import layer_powers, with_energy_for_its_bits, without_noise
-from lcopt.results.solution import Solution
+from lcopt.methods.convex.solvers import Step
 from lcopt.system.checks import Array
+from lcopt.system.schedule import Schedule
 
 #: The most refinements of one point, and the most rounds in which layers are called in.
 _MOST_REFINEMENTS, _MOST_CALLS = 4, 3
 
 #: The margins of `rescaled` as shares of the tolerance. Each is tried twice, in turn.
 _MARGINS = (0.02, 0.002, 0.1)
+
+#: Waste is tried once every schedule without it misses the solver's objective by this share.
+_WORTH_WASTING = 1e-4
 
 
 class Built(NamedTuple):
@@ -58,13 +64,25 @@ class Built(NamedTuple):
 
 
 def join(
-    rules: RuleSet, scale: Scale, own: Values, expected: float | None = None, *, live: bool = False
+    rules: RuleSet,
+    scale: Scale,
+    own: OwnScale,
+    expected: float | None = None,
+    *,
+    live: bool = False,
 ) -> Built:
     """Return the physics at `scale`, joined to `rules`; the rest is as for `ConicRules`."""
     units = scale.units._replace(sent_bits=scale.units.sent_bits * rules.sends)
     scale = dataclasses.replace(scale, units=units)
-    program = Program(rules.instance, scale, exact_level=True, free_start=rules.free_start)
-    return Built(program, ConicRules(rules, program, own, expected, live=live))
+    instance, free_start = Instance.on(rules.horizon), rules.problem.free_start
+    program = Program(instance, scale, exact_level=True, free_start=free_start)
+    conic = ConicRules(rules, program, own, scale.origin, expected, near=scale.local, live=live)
+    return Built(program, conic)
+
+
+def worth(judgement: Judgement) -> float:
+    """Return the size against which a search aims: the objective, or its terms if they are less."""
+    return min(abs(judgement.objective), judgement.terms or math.inf)
 
 
 class RuleSearch:
@@ -75,6 +93,7 @@ class RuleSearch:
         tolerance: The gap to reach.
         first: The problem at the first guess, if it has been built.
         without_rules: Gives the optimum without rules, or None, for the layers to start with.
+        own: Values of the user's variables that suit a silent radio, if they are known.
 
     Attributes:
         proof: The least bound on the objective.
@@ -87,37 +106,37 @@ class RuleSearch:
         rules: RuleSet,
         tolerance: float,
         first: Built | None = None,
-        without_rules: Callable[[], Solution | None] = lambda: None,
+        without_rules: Callable[[], Schedule | None] = lambda: None,
+        own: Values | None = None,
     ) -> None:
-        self.rules, self.instance, self.tolerance = rules, rules.instance, tolerance
-        self.proof, self.claimed = Proof(), list[float]()
-        self.nearest: Candidate | None = None
-        self._kept: list[Candidate] = []
+        self.rules, self.instance, self.tolerance = rules, Instance.on(rules.horizon), tolerance
+        self.proof, self.claimed = Reading(), list[float]()
+        self.nearest: Judged | None = None
+        self._kept: list[Judged] = []
         self._distance = math.inf
+        self._worth: float | None = None
         self._first = first
-        self._solved: tuple[Scale, Values] | None = None
+        self._solved: tuple[Scale, OwnScale] | None = None
         self._refinements = self._ever_refined = self._calls = self._failures = 0
-        self._guess = self._coarse = first_scale(rules)
-        self._own = self._coarse_own = own_units(rules, self._guess.units)
+        self._guess, self._own = self._coarse, self._coarse_own = first_scales(rules, own)
         self._layers: Mask = np.ones(self.instance.link.channel.layers, dtype=bool)
-        if first is None and layers.worth_starting_small(self.instance):
-            self._layers = layers.first_layers(self.instance, self._guess, without_rules())
-        elif self.instance.link.strategy == "lsc" and not rules.reads(rules.fields.sent_bits):
-            self._layers = layers.useful_layers(self.instance)
+        if first is None and worth_starting_small(self.instance):
+            self._layers = first_layers(self.instance, self._guess, without_rules())
+        elif strategy_of(self.instance.link).depth > 1 and not rules.reads(rules.fields.sent_bits):
+            self._layers = useful_layers(self.instance)
 
     @property
     def upper(self) -> float:
-        """The bound; 0 bits for a link that can send none."""
-        silent = self.rules.goal is None and self.rules.fullest.silence
-        return min(self.proof.upper, 0.0 if silent else math.inf)
+        """The least bound."""
+        return self.proof.upper
 
     @property
-    def best(self) -> Candidate | None:
+    def best(self) -> Judged | None:
         """Of the schedules that keep every rule, the one with the least gap or else most gain."""
 
-        def rank(found: Candidate) -> tuple[bool, bool, float, float]:
+        def rank(found: Judged) -> tuple[bool, bool, float, float]:
             gap = self._gap_of(found.judgement)
-            return gap > self.tolerance, self._owes_to_slack(found), gap, -found.objective
+            return gap > self.tolerance, self._owes_to_slack(found), gap, -found.judgement.objective
 
         return min(self._kept, key=rank, default=None)
 
@@ -130,20 +149,27 @@ class RuleSearch:
     def done(self) -> bool:
         """Whether the gap is within the tolerance.
 
-        A few more solves are spent on an optimum that may not be 0, and on one that may have been
-        reached through the slack of a rule.
+        A few more solves are spent on an optimum that may not be 0, on one that may have been
+        reached through the slack of a rule, and on one whose terms are smaller than it is.
         """
         if (best := self.best) is None or self.gap > self.tolerance:
             return False
-        if len(self.claimed) >= 4:
+        objective, terms, *_ = best.judgement
+        if len(self.claimed) >= (8 if self._guess.origin else 4):
             return True
-        if is_zero_optimum(best.objective, self.upper, best.judgement.terms, self.tolerance):
+        if is_zero_optimum(objective, self.upper, terms, self.tolerance):
             return self.gap <= 1e-13
-        return not self._owes_to_slack(best)
+        near = abs(self.upper - objective) <= self.tolerance * (terms or math.inf)
+        return near and not self._owes_to_slack(best)
 
-    def _owes_to_slack(self, found: Candidate) -> bool:
-        gain = found.judgement.gain_by_slack(self.proof.duals or {})
-        return gain > self.tolerance / 10 * abs(found.objective)
+    def _owes_to_slack(self, found: Judged) -> bool:
+        """Whether the objective gains much by rules that hold only within their slack."""
+        gain = 0.0
+        for name, dual in (self.proof.duals or {}).items():
+            parts = [x for x in (dual if isinstance(dual, list) else [dual]) if np.size(x)]
+            excesses = found.judgement.excesses[name]
+            gain += sum(np.sum(x * y) for x, y in zip(parts, excesses, strict=True))
+        return bool(gain > self.tolerance / 10 * worth(found.judgement))
 
     def _gap_of(self, judgement: Judgement) -> float:
         return proven_gap(judgement.objective, self.upper, judgement.terms, self.tolerance)
@@ -155,8 +181,7 @@ class RuleSearch:
             self.built = self._first
         else:
             used = self._scale.only(self.instance, self._layers)
-            expected = self.claimed[-1] if self.claimed else None
-            self.built = join(self.rules, used, self._own, expected)
+            self.built = join(self.rules, used, self._own, self._worth)
         return self.built.conic.problem
 
     def take(self, solved: bool) -> Step:
@@ -168,12 +193,13 @@ class RuleSearch:
         last, self._failures = program.scale, 0
         if not last.fine:
             self._solved = self._scale, self._own
-        plain = without_noise(self.instance, point.fields, last.units, NOISE)
+        plain = without_noise(self.instance, point.fields, last, NOISE)
         claims = [
-            self.rules.judge(point.fields, conic.own_values()),
-            self.rules.judge(plain, conic.own_values(NOISE)),
+            self.rules.judge(point.fields, conic.own_values(), last.origin),
+            self.rules.judge(plain, conic.own_values(NOISE), last.origin),
         ]
         self.claimed.append(claims[0].objective)
+        self._worth = worth(claims[0])
         proof = self.proof
         if not (last.fine and self._meets(claims)):
             proof = self.take_duals(point, claims)
@@ -187,7 +213,7 @@ class RuleSearch:
             return self._without_a_point()
         return self._next_step(point, proof, claims)
 
-    def _next_step(self, point: Point, proof: Proof, claims: Sequence[Judgement]) -> Step:
+    def _next_step(self, point: Point, proof: Reading, claims: Sequence[Judgement]) -> Step:
         """Refine `point` if the bound has met it, or else seek a better bound at its scale."""
         last, distance = self.built.program.scale, self._distance
         self._distance = min(distance, abs(self.upper - claims[0].objective))
@@ -206,16 +232,16 @@ class RuleSearch:
             fields = with_energy_for_its_bits(self.instance, point.fields, last.units)
             scale = refined(self.instance, last, fields, power, needed)
             finer = bool(needed.any())
-            self._own = own_units(self.rules, scale.units, self.built.conic, finer=finer)
+            self._own = self.built.conic.next_own_scale(scale.units, fields.level, finer=finer)
             self._ever_refined += 1
             return Step(scale, self._ever_refined <= (2 * _MOST_REFINEMENTS if finer else 1))
         self._own, self._refinements = self._coarse_own, 0
         return Step(self._coarse, not settled or self._distance < distance / 2)
 
-    def take_duals(self, point: Point, claims: Sequence[Judgement] = ()) -> Proof:
+    def take_duals(self, point: Point, claims: Sequence[Judgement] = ()) -> Reading:
         """Keep the last solve's bound if it is the least, and return it."""
 
-        def enough(proof: Proof) -> bool:
+        def enough(proof: Reading) -> bool:
             near = self._meets(claims, 0.5, proof.upper)
             return near or self._layers_for(proof, claims) is not self._layers
 
@@ -233,26 +259,40 @@ class RuleSearch:
         thorough: bool = True,
     ) -> None:
         """Keep the best of the schedules near `fields`; stop once one is as good as `claimed`."""
-        program, conic = self.built
-        near = candidates_near(
-            self.rules, fields, program.scale.units, conic, tidy=tidy, thorough=thorough
+        (program, conic), radiated = self.built, fields.radiated.sum() * (1 + NOISE)
+        near = functools.partial(
+            candidates_near, self.rules, fields, program.scale, conic, tidy=tidy, thorough=thorough
         )
-        for found in near:
-            if not found.judgement.breaches:
-                self.offer(found)
-                as_good = proven_gap(found.objective, claimed) < self.tolerance / 100
-                if self.done or (as_good and not thorough):
-                    return
-            elif found.fields.radiated.sum() <= fields.radiated.sum() * (1 + NOISE):
-                self.nearest = min(found, self.nearest or found, key=lambda x: x.worst_breach)
+        for wasting in (False, True):
+            for found in near(wasting=wasting):
+                if not found.judgement.breaches:
+                    self.offer(found)
+                    as_good = self._shortfall(found, claimed) < self.tolerance / 100
+                    if self.done or (as_good and not thorough):
+                        return
+                elif found.played.fields.radiated.sum() <= radiated and not wasting:
+                    self.nearest = min(found, self.nearest or found, key=worst_breach)
+            close = any(self._shortfall(x, claimed) < _WORTH_WASTING for x in self._kept)
+            if close or not (thorough and self.rules.problem.has_own_functions):
+                return
 
-    def offer(self, found: Candidate) -> None:
+    @staticmethod
+    def _shortfall(found: Judged, claimed: float) -> float:
+        distance = abs(claimed - found.judgement.objective)
+        return distance and distance / (worth(found.judgement) or 1e-300)
+
+    def offer(self, found: Judged) -> None:
         """Keep `found` if it keeps the rules and is among the best."""
         if not found.judgement.breaches:
             # The bound may yet fall below one that gained by the slack of a rule, so a few stay.
-            ranked = sorted([*self._kept, found], key=lambda each: -each.objective)
-            lower = [each for each in ranked[3:] if each.objective <= self.upper]
+            ranked = sorted([*self._kept, found], key=lambda each: -each.judgement.objective)
+            lower = [each for each in ranked[3:] if each.judgement.objective <= self.upper]
             self._kept = ranked[:3] + lower[:1]
+
+    def prefer(self, found: Judged) -> None:
+        """Make `found` the best schedule, if it keeps the rules and is within the tolerance."""
+        if not found.judgement.breaches and self._gap_of(found.judgement) <= self.tolerance:
+            self._kept = [found]
 
     def _meets(
         self, claims: Sequence[Judgement], slack: float = 0.7, upper: float | None = None
@@ -262,19 +302,20 @@ class RuleSearch:
         near = slack * self.tolerance
         return math.isfinite(upper) and any(
             abs(upper - objective)
-            <= near * max(abs(upper), 1e-3 * terms * (abs(upper) < near * terms))
+            <= near
+            * max(min(abs(upper), terms or math.inf), 1e-3 * terms * (abs(upper) < near * terms))
             for objective, terms, *_ in claims
         )
 
-    def _layers_for(self, proof: Proof, claims: Sequence[Judgement]) -> Mask:
+    def _layers_for(self, proof: Reading, claims: Sequence[Judgement]) -> Mask:
         """Return the layers that `proof` asks for, or `_layers` itself if it needs no more."""
         if self._layers.ndim == 1 or self._scale.fine or proof.physics is None or not claims:
             return self._layers
         enough = self.tolerance / 5 * abs(claims[0].objective)
         values = proof.physics.phase_values
-        return layers.called_in(self._layers, values, self.instance.length, enough)
+        return called_in(self._layers, values, self.instance.length, enough)
 
-    def _call_in(self, proof: Proof, claims: Sequence[Judgement]) -> bool:
+    def _call_in(self, proof: Reading, claims: Sequence[Judgement]) -> bool:
         """Add the layers that the prices ask for, and return whether there were any."""
         if (wider := self._layers_for(proof, claims)) is self._layers:
             return False
@@ -285,8 +326,8 @@ class RuleSearch:
     def _rescale(self, point: Point, power: Array) -> None:
         """Make the scale of `point` the one at which the next bound is sought."""
         rules, (program, conic), level = self.rules, self.built, point.fields.level
-        if rules.free_start:
-            self._guess = first_scale(rules, max(level[0] - level.min(), 0.0))
+        if rules.problem.free_start:
+            self._guess = guess_with_free_start(rules, max(level[0] - level.min(), 0.0))
         self._coarse = rescaled(
             self.instance,
             self._guess,
@@ -295,9 +336,14 @@ class RuleSearch:
             power,
             margin=min(self.tolerance, TOLERANCE) * _MARGINS[(len(self.claimed) - 1) // 2 % 3],
             objective_share=objective_share(rules, self._guess, point.fields, conic),
-            decisive=decisive_energy(point, self.claimed[-1], conic),
+            decisive=decisive_energy(point, self._worth or 0.0, conic),
         )
-        self._coarse_own = own_units(rules, self._coarse.units, conic)
+        self._coarse_own = conic.next_own_scale(self._coarse.units, level)
+        if rules.problem.free_start and rules.reads(rules.fields.level):
+            old, moved = self._coarse, max(np.ptp(level), self.instance.energy_scale)
+            origin = rules.problem.physics.origin_for(old.origin + float(old.level[0]), moved)
+            level = old.level + (old.origin - origin)
+            self._coarse = dataclasses.replace(old, level=level, origin=origin)
 
     def _without_a_point(self) -> Step:
         """Go back from a refinement, take in every layer, or doubt the scale."""
@@ -309,12 +355,113 @@ class RuleSearch:
         if self._failures > 1 and self._solved is not None:
             scale, own = self._solved
             self._coarse = halfway(self._coarse, scale)
-            self._coarse_own = {key: np.sqrt(x * own[key]) for key, x in self._coarse_own.items()}
-        elif self._failures > 1 and self.rules.free_start:
+            units = {key: np.sqrt(x * own.units[key]) for key, x in self._coarse_own.units.items()}
+            self._coarse_own = own._replace(units=units)
+        elif self._failures > 1 and self.rules.problem.free_start:
             start = 1e4 * self._guess.units.level.max()
-            self._guess = self._coarse = first_scale(self.rules, start)
-            self._coarse_own = own_units(self.rules, self._guess.units)
+            self._guess = self._coarse = guess_with_free_start(self.rules, start)
+            self._coarse_own = first_own_scale(self.rules, self._guess.units)
         elif self._failures > 1:  # A user's variable may have to go much further than was guessed.
-            self._coarse_own = {key: 1e5 * unit for key, unit in self._coarse_own.items()}
+            self._coarse_own = self._coarse_own.times(1e5)
         self._own = self._coarse_own
         return Step(self._coarse)
+
+
+def worst_breach(found: Judged) -> float:
+    """Return the greatest share of its terms by which a schedule breaks a rule."""
+    return max((float(breach.share.max()) for breach in found.judgement.breaches), default=0.0)
+
+
+def first_scales(rules: RuleSet, own: Values | None = None) -> tuple[Scale, OwnScale]:
+    """Return the first guess at the fields and at the user's variables.
+
+    If the start is high and something reads the level, levels count from the start, and only what
+    the rules leave of it is expected to be spent. `own` is as for `silent_candidate`.
+    """
+    problem, instance = rules.problem, Instance.on(rules.horizon)
+    origin = problem.physics.origin_for(problem.fullest_start, instance.energy_scale)
+    known = all(x.value is not None for _, part in rules.parts() for x in part.parameters())
+    if problem.free_start:
+        guess = guess_with_free_start(rules)
+    elif (
+        origin
+        and rules.reads(rules.fields.level)
+        and known
+        and (silent := silent_candidate(rules, own))
+    ):
+        guess = first_guess(instance, start=_spendable(rules, silent))
+        guess = dataclasses.replace(guess, origin=origin)
+        return guess, first_own_scale(rules, guess.units, origin, silent.own)
+    else:
+        guess = first_guess(instance)
+    return guess, first_own_scale(rules, guess.units)
+
+
+def _spendable(rules: RuleSet, silent: Judged) -> float:
+    """Return about how far the level of a silent radio can sink before a rule minds, J."""
+    fields, origin, before = silent.played.fields, silent.played.origin, silent.judgement.excesses
+    for spent in silent.played.level[0] * 10.0 ** -np.arange(16):
+        level = fields.level - spent * np.linspace(0.0, 1.0, fields.level.size)
+        after = rules.judge(fields._replace(level=level), silent.own, origin).excesses
+        pairs = (pair for name in before for pair in zip(before[name], after[name], strict=True))
+        if all((abs(new) <= abs(old)).all() for old, new in pairs):
+            break
+    return float(min(3 * spent, silent.played.level[0]))
+
+
+def guess_with_free_start(rules: RuleSet, spent: float | None = None) -> Scale:
+    """Return `first_guess` for a free start of which `spent` J are used up.
+
+    By default all of a full battery is used up, unless there is a harvest and something that
+    reads the start.
+    """
+    instance, level = Instance.on(rules.horizon), rules.fields.level
+    capacity, parts = instance.link.battery.capacity, [part for _, part in rules.parts()]
+    asked = 0.0
+    for part in parts[:-1]:  # A rule on the level alone tells how high it may have to be.
+        if {x.id for x in part.variables()} == {level.id} and part.is_affine():
+            constant, factor = Sizes({level.id: 0.0}).size(part), Sizes({}).spread(part)
+            asked = min(max(asked, float(ratio(constant, factor).max())), capacity)
+    if spent is None:
+        start = {level.id: np.eye(1, level.size)[0]}
+        tied = any(greatest_label(part, start).any() for part in parts)
+        drawn = float(instance.length @ instance.idle_discharge)
+        harvested = instance.harvest.any() or instance.packets.any()
+        spent = drawn if (tied and harvested) or math.isinf(capacity) else capacity
+    guess = first_guess(instance, start=min(spent, capacity))
+    if origin := rules.problem.physics.origin_for(asked, guess.units.level.max()):
+        return dataclasses.replace(guess, origin=origin)
+    units = guess.units._replace(level=np.maximum(guess.units.level, asked))
+    return dataclasses.replace(guess, units=units)
+
+
+def objective_share(rules: RuleSet, guess: Scale, fields: Fields[Array], last: ConicRules) -> float:
+    """Return the objective's size at a point, as a share of its size at `guess`."""
+    objective, usual = rules.hinges.objective, last.next_own_scale(guess.units, fields.level)
+    at_point = Fields(*map(abs, fields))._replace(level=guess.units.level)
+    found = {
+        key: np.where(usual.origins[key], usual.units[key], abs(value))
+        for key, value in last.own_values(NOISE).items()
+    }
+    whole = float(Sizes({**rules.by_id(guess.units), **usual.units}).spread(objective))
+    part = float(Sizes(rules.by_id(at_point) | found).spread(objective))
+    return part / whole if 0 < whole < math.inf and part < whole else 1.0
+
+
+def decisive_energy(point: Point, objective: float, last: ConicRules) -> Array:
+    """Return, for each level, the energy that is worth the whole `objective` at its prices, J."""
+    least = 1e-8 * last.objective_unit
+    worth = max(abs(objective), least) if math.isfinite(objective) else last.objective_unit
+    prices = abs(np.concatenate([[0.0], point.prices.ravel(), [0.0]]))
+    return worth / np.maximum(np.maximum(prices[:-1], prices[1:]), 1e-100)
+
+
+def needed_frames(rules: RuleSet, without_noise: Judgement) -> Mask:
+    """Return the frames that a rule reads where it fails by far once the noise is gone, (K,)."""
+    marks = np.zeros(rules.horizon.frames + 1)
+    for breach in without_noise.breaches:
+        if (far := breach.share > 1e-3).any():
+            first, last = rules.frames_read(breach.side.excess)
+            np.add.at(marks, first[far], 1)
+            np.add.at(marks, last[far] + 1, -1)
+    return np.cumsum(marks)[:-1] > 0

@@ -1,7 +1,11 @@
-"""The operating point around which a program is scaled.
+"""The operating point around which a program is scaled, and the layers that it has.
 
 The first program is scaled for a guess at what the link could do. Each later one is scaled for the
 point that the last one found, which under rules may be smaller by many orders of magnitude.
+
+A layer with a phase of its own has battery variables of its own, and a frame uses one or two. So a
+long program starts with a few in each frame, and the prices call in any other that would earn more.
+The bound always covers them all.
 """
 
 import dataclasses
@@ -12,10 +16,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lcopt.check.fields import Fields
+from lcopt.check.replay import Fields
 from lcopt.kernels.instance import Instance
+from lcopt.kernels.strategy import strategy_of
 from lcopt.methods.convex.cones import ratio
 from lcopt.system.checks import Array
+from lcopt.system.link import losses_of
+from lcopt.system.schedule import Schedule
 
 Mask = NDArray[np.bool_]
 
@@ -34,13 +41,14 @@ class Scale:
     Attributes:
         units: The expected size of each entry; for the level, of its distance from `level`.
             An entry with the unit 0 is left out of the program.
-        level: The expected level, J.
+        level: The expected level, J above `origin`.
         layer_power: What each layer radiates if it is sent, W, shape (K, N).
         local: Whether the point is near enough to replace exp by its parabola there.
         shrink: How much smaller the operating point is than the first guess.
-        tilt: What each unit of each entry adds to the objective; None for nothing.
+        reward: What each unit of each entry adds to the objective; None for nothing.
         fine: Whether each entry has a unit of its own, so that rules hold entry by entry. Such a
             program gives a schedule, and a poor bound.
+        origin: The level from which levels are counted, J. It is 0 unless they are high.
     """
 
     units: Fields[Array]
@@ -48,8 +56,9 @@ class Scale:
     layer_power: Array
     local: bool = False
     shrink: float = 1.0
-    tilt: Fields[Array] | None = None
+    reward: Fields[Array] | None = None
     fine: bool = False
+    origin: float = 0.0
 
     def steps(self, instance: Instance) -> Mask:
         """Return which steps of the level the program has, shape (K·phases,) or (K,)."""
@@ -58,9 +67,9 @@ class Scale:
         return self.units.duration.ravel() > 0
 
     def only(self, instance: Instance, layers: Mask) -> "Scale":
-        """Leave out all but `layers`, shape (K, N) or (N,), and under LTM their phases too."""
+        """Leave out all but `layers`, shape (K, N) or (N,), and any phases of their own."""
         units = self.units._replace(sent_bits=self.units.sent_bits * layers)
-        if instance.link.strategy == "ltm":
+        if instance.link.phases > 2:
             kept = np.ones(units.duration.shape, dtype=bool)
             kept[:, 1:] = layers
             units = Fields._make([*(table * kept for table in units[:4]), *units[4:]])
@@ -70,21 +79,23 @@ class Scale:
 def first_guess(instance: Instance, *, start: float | None = None) -> Scale:
     """Guess that the radio spreads what the battery can move evenly, in bursts if that pays.
 
-    `start` is a guess at an initial level that is free, J.
+    `start` is a guess at how much of the initial level is spent, if not all, J.
     """
     link, battery = instance.link, instance.link.battery
-    circuit, losses, length = link.circuit_power, battery.losses, instance.length[:, None]
+    circuit, losses, length = link.circuit_power, losses_of(link), instance.length[:, None]
     surplus, flow = instance.surplus[:, None], np.maximum(instance.idle_flow, 0.0)[:, None]
     initial = battery.initial if start is None else start
     gathered = float((length * flow).sum() + np.minimum(instance.packets, battery.capacity).sum())
     moved = (gathered + initial) / instance.total_time
     lent = np.minimum(moved, battery.capacity / length + flow * instance.interleaved)
-    supply = np.maximum(surplus, 0.0) + np.minimum(lent, losses._most_delivered)
+    supply = np.maximum(surplus, 0.0) + np.minimum(lent, losses.most_delivered)
 
     # With a circuit to power, the best burst is near √(2·s·P_C) at low SNR. Losses cut it short.
     gain = np.where(instance.gain > 0, instance.gain, instance.gain.max() or 1.0)[:, None]
-    burst = np.sqrt(2 * link._layers.noise.min() * circuit / (gain * link.amplifier_efficiency))
-    reach = losses.delivered(np.minimum(burst + circuit, losses._peak_discharge))
+    burst = np.sqrt(
+        2 * strategy_of(link).noise.min() * circuit / (gain * link.amplifier_efficiency)
+    )
+    reach = losses.delivered(np.minimum(burst + circuit, losses.peak_discharge))
     power = np.maximum(supply, np.minimum(burst, reach) * (lent > 0))
     cost = np.maximum(power + circuit, _least_draw(instance))
     share = np.where(lent > 0, ratio(supply, cost), 1.0)
@@ -101,7 +112,7 @@ def first_guess(instance: Instance, *, start: float | None = None) -> Scale:
     units = Fields(
         time, time * power, stored, drawn, np.full(levels, level), np.full((1, 1), np.inf)
     )
-    layer_power = link._layers.split(np.repeat(power, link.phases - 1, axis=1), instance.gain)
+    layer_power = strategy_of(link).split(np.repeat(power, link.phases - 1, axis=1), instance.gain)
     return Scale(_attainable(instance, units), np.zeros(levels), layer_power)
 
 
@@ -145,15 +156,16 @@ def rescaled(
     units = _attainable(instance, units._replace(level=level))
 
     ranges = natural._replace(duration=instance.length[:, None], level=np.zeros(1))
-    tilt = Fields(
+    reward = Fields(
         *(
             margin * (unit < 1e-3 * most) * np.minimum(ratio(unit, share * usual), 1.0)
             for unit, most, usual, share in zip(units, ranges, natural, shares, strict=True)
         )
     )
-    tilt.duration[:, 0] = tilt.drawn[:, 0] = 0.0
+    reward.duration[:, 0] = reward.drawn[:, 0] = 0.0
     local = bool(shrink > 1e-3 * last.shrink) and not last.fine
-    return Scale(units, _held(instance, fields.level), layer_power, local, shrink, tilt)
+    around = _held(instance, fields.level, last.origin)
+    return Scale(units, around, layer_power, local, shrink, reward, origin=last.origin)
 
 
 def refined(
@@ -164,17 +176,18 @@ def refined(
     In the frames `needed`, shape (K,), a rule fails without the noise. There it may hide an amount
     that is too small for `last`, so it is given a smaller unit and left free.
     """
-    frames = needed[:, None]
+    frames, around = needed[:, None], _held(instance, fields.level, last.origin)
+    fields = fields._replace(level=last.origin + fields.level)
     spared: Fields[Any] = Fields(frames, frames, needed.any(), frames, True, frames)
-    chosen, tilts = [], []
+    chosen, rewards = [], []
     for amount, unit, keep in zip(fields, last.units, spared, strict=True):
         noise = amount <= NOISE * unit
         dropped = noise & np.logical_not(keep)
         smaller = np.maximum(unit * np.where(dropped, 1e-14, NOISE / 10), 1e-100 * (unit > 0))
         chosen.append(np.where(noise, smaller, amount))
-        tilts.append(-1.0 * dropped)
-    units, tilt = Fields(*chosen), Fields(*tilts)
-    tilt.duration[:, 0] = tilt.drawn[:, 0] = 0.0
+        rewards.append(-1.0 * dropped)
+    units, reward = Fields(*chosen), Fields(*rewards)
+    reward.duration[:, 0] = reward.drawn[:, 0] = 0.0
 
     moved = np.maximum(*(x.sum(axis=1) for x in (units.stored, units.drawn)))
     moved = np.clip(
@@ -183,8 +196,8 @@ def refined(
     empty = fields.level <= NOISE * last.units.level
     level = np.minimum(moved, np.where(empty & ~needed.any(), last.units.level, units.level))
     units = _attainable(instance, units._replace(level=level))
-    around = _held(instance, fields.level) * ~empty
-    return Scale(units, around, layer_power, True, last.shrink, tilt, fine=True)
+    around = np.where(empty, -last.origin, around)
+    return Scale(units, around, layer_power, True, last.shrink, reward, True, last.origin)
 
 
 def running_on_noise(instance: Instance, fields: Fields[Array], units: Fields[Array]) -> Mask:
@@ -218,18 +231,11 @@ def expected_powers(
     return np.where(trusted, used, np.fmin(wanted, 1e3 * max(usual, (used * trusted).max())))
 
 
-def phase_power(instance: Instance, layer_power: Array) -> Array:
-    """Return each transmit phase's power, W, (K, phases − 1), from its layers', (K, N)."""
-    if instance.link.strategy == "lsc":
-        return layer_power.sum(axis=1, keepdims=True)
-    return layer_power
-
-
 def _least_draw(instance: Instance) -> Array:
     """Return the d that just powers the circuit, W, shape (K, 1); 0 where none does."""
-    losses, short = instance.link.battery.losses, -instance.surplus[:, None]
-    most = losses._most_delivered
-    return losses._discharge_for(np.clip(short, 0.0, most * (1 - 1e-9))) * (short < most)
+    losses, short = losses_of(instance.link), -instance.surplus[:, None]
+    most = losses.most_delivered
+    return losses.discharge_for(np.clip(short, 0.0, most * (1 - 1e-9))) * (short < most)
 
 
 def _shares(
@@ -265,26 +271,83 @@ def _largest(units: Fields[Array]) -> Fields[Array]:
     return Fields(*(table.max(axis=1, keepdims=True) for table in tables))
 
 
-def _held(instance: Instance, level: Array) -> Array:
-    return np.clip(level, 0.0, instance.link.battery.capacity)
+def _held(instance: Instance, level: Array, origin: float) -> Array:
+    return np.clip(level, -origin, instance.link.battery.capacity - origin)
 
 
 def _attainable(instance: Instance, units: Fields[Array]) -> Fields[Array]:
     """Return `units` in the fields' shapes, each lowered to what the others allow."""
-    link, losses, length = instance.link, instance.link.battery.losses, instance.length[:, None]
+    link, losses, length = instance.link, losses_of(instance.link), instance.length[:, None]
     time, radiated, stored, drawn = (x * np.ones((instance.frames, link.phases)) for x in units[:4])
     least = _least_draw(instance)
     time = np.minimum(time, np.where(least > 0, ratio(drawn, least), length).clip(max=length))
     time[:, :1] = length
-    most_stored = losses.stored(np.minimum(instance.harvest, losses._peak_charge))
+    most_stored = losses.stored(np.minimum(instance.harvest, losses.peak_charge))
     stored = np.minimum(stored, time * most_stored[:, None])
     stored[:, 0] *= instance.idle_flow > 0
-    drawn = np.minimum(drawn, time * min(losses._peak_discharge, 1e100))
+    drawn = np.minimum(drawn, time * min(losses.peak_discharge, 1e100))
     drawn[:, 0] = instance.length * instance.idle_discharge
     supply = time * np.maximum(instance.surplus, 0.0)[:, None] + drawn
     radiated = np.minimum(radiated, link.amplifier_efficiency * supply)
     radiated[:, 0] = 0.0
-    snr = instance.gain[:, None] * ratio(radiated, time)[:, 1:] / link._layers.noise
+    snr = instance.gain[:, None] * ratio(radiated, time)[:, 1:] / strategy_of(link).noise
     bits = time[:, 1:] * link.bandwidth * link.rate_function.efficiency(snr)
     level = np.minimum(units.level, link.battery.capacity)
     return Fields(time, radiated, stored, drawn, level, np.minimum(units.sent_bits, bits))
+
+
+#: Up to this many frames × layers, a second solve would cost more than the unused layers do.
+_FEW = 600
+
+
+def useful_layers(instance: Instance) -> Mask:
+    """Return the layers that can add to a frame's expected bits, shape (N,)."""
+    strategy = strategy_of(instance.link)
+    return np.isin(np.arange(strategy.noise.size), strategy.useful)
+
+
+def worth_starting_small(instance: Instance) -> bool:
+    """Whether to start with `first_layers`."""
+    sending = instance.link.phases - 1
+    return sending > 3 and instance.frames * sending > _FEW
+
+
+def first_layers(instance: Instance, guess: Scale, free: Schedule | None) -> Mask:
+    """Return the layers of LTM to start with, shape (K, N).
+
+    They are those that the optimum without rules uses, and their neighbours. A frame in which it is
+    silent, or not known, takes the best layer at the guessed power.
+    """
+    layers = strategy_of(instance.link)
+    power = ratio(guess.units.radiated, guess.units.duration)[:, 1:]
+    best = layers.phase_rate(instance.gain[:, None] * power).argmax(axis=1)
+    used = np.arange(layers.noise.size) == best[:, None]
+    if free is not None:
+        sent = free.duration[:, 1:] > 0
+        used = np.where(sent.any(axis=1, keepdims=True), sent, used)
+    return _with_neighbours(used)
+
+
+def called_in(present: Mask, phase_values: Array, length: Array, enough: float) -> Mask:
+    """Return `present` with the layers that earn more at the prices than any that is there.
+
+    Args:
+        present: The layers of the last program, shape (K, N).
+        phase_values: What a second of each phase earns, shape (K, phases).
+        length: τ, s, shape (K,).
+        enough: Nothing is added if all the frames together would gain less.
+    """
+    sending = phase_values[:, 1:]
+    reached = np.maximum(phase_values[:, 0], np.where(present, sending, -np.inf).max(axis=1))
+    with np.errstate(invalid="ignore"):
+        gain = np.nan_to_num((sending - reached[:, None]) * length[:, None]).clip(0.0, 1e150)
+    if gain.max(axis=1).sum() <= enough:
+        return present
+    return present | _with_neighbours((gain > 0) & (sending == sending.max(axis=1, keepdims=True)))
+
+
+def _with_neighbours(layers: Mask) -> Mask:
+    wider = layers.copy()
+    wider[:, 1:] |= layers[:, :-1]
+    wider[:, :-1] |= layers[:, 1:]
+    return wider

@@ -1,7 +1,7 @@
 """The rules on the whole horizon: the two budgets, and a cycle whose start is free.
 
 Each has one multiplier. At given multipliers the other stages return a plan and a bound. The
-problem is convex, so any mixture of plans is a plan too. The best mixture of those found so far
+lowered is convex, so any mixture of plans is a plan too. The best mixture of those found so far
 that keeps the rules gives the next multipliers, until it meets the best bound. This is column
 generation, or Kelley's cutting planes seen from the other side.
 
@@ -11,13 +11,16 @@ none ever will.
 
 import itertools
 import math
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from lcopt.check.bound import Multipliers
-from lcopt.methods.fast.mixture import Mixture
-from lcopt.methods.fast.problem import Plan, empty_plan
-from lcopt.methods.fast.stages import NoScheduleError, Played, Proof, Stages
+from lcopt.check.compiled import Played
+from lcopt.methods.fast.lowered import Plan, empty_plan
+from lcopt.methods.fast.stages import Proof, Stages, Witness
 
 _MOST_PLANS = 400
 #: Plans outside the best mixture are forgotten once they take this many bytes.
@@ -26,8 +29,8 @@ _MOST_BYTES = 2e8
 _ROUNDING = 1e-12
 
 
-def feasible_plan(stages: Stages, cycle_slack: float = 0.0) -> Plan:
-    """Return a plan that keeps the limits. A free cycle may end `cycle_slack` lower, J.
+def feasible_plan(stages: Stages) -> Plan:
+    """Return a plan that keeps the limits.
 
     Raises:
         NoScheduleError: None was found.
@@ -35,7 +38,7 @@ def feasible_plan(stages: Stages, cycle_slack: float = 0.0) -> Plan:
     plan = stages.walk()
     if not _rows(stages):
         return plan
-    search = _Search(stages, plan, cycle_slack)
+    search = _Search(stages, plan)
     search.reach_feasibility()
     return search.mixed()
 
@@ -50,8 +53,8 @@ def best_plan(stages: Stages) -> tuple[Plan, Proof]:
         if stages.may_fail:
             stages.walk()
         plan = stages.optimise(Multipliers())
-        return plan, stages.prove(plan, Multipliers())
-    search = _Search(stages, stages.walk(), 0.0)
+        return plan, stages.prove(stages.witness(plan, Multipliers()))
+    search = _Search(stages, stages.walk())
     search.try_prices(1.0, [0.0] * len(search.rows))
     search.reach_feasibility()
     search.close_gap()
@@ -65,20 +68,20 @@ def _rows(stages: Stages) -> list[str]:
     budgets = {"radiated": limits.radiated_budget, "drawn": limits.drawn_budget}
     return [name for name, most in budgets.items() if most < math.inf] + [
         "cyclic"
-    ] * stages.problem.trades
+    ] * stages.lowered.trades
 
 
 class _Search:
     """The plans so far, their best mixture, and the best bound."""
 
-    def __init__(self, stages: Stages, first: Plan, cycle_slack: float) -> None:
-        self.stages, self.rows, self.cycle_slack = stages, _rows(stages), cycle_slack
+    def __init__(self, stages: Stages, first: Plan) -> None:
+        self.stages, self.rows = stages, _rows(stages)
         self.best: Proof | None = None
-        self.last: Proof | None = None
+        self.last: Witness | None = None
         self._plans: dict[int, tuple[np.ndarray, np.ndarray, float]] = {}
         self._keys = itertools.count()
         played = stages.play(first)
-        scale = played.totals.moved or stages.instance.energy_scale or 1.0
+        scale = played.totals.moved or stages.instance.energy_scale or first.level[0] or 1.0
         self.mixture = Mixture([scale] * len(self.rows))
         self._add(first, played)
 
@@ -89,10 +92,9 @@ class _Search:
                 return
             changed = self.try_prices(*self.mixture.multipliers)
             assert self.last is not None
-            slack = self.last.multipliers.cyclic * self.cycle_slack
-            failure = NoScheduleError(None, self.last._replace(bound=self.last.bound + slack))
+            failure = self.stages.failure(None, self.last)
             if not self.mixture.feasible and (
-                failure.proven or not changed or self.stages.watch.stopped
+                failure.refutation or not changed or self.stages.watch.stopped
             ):
                 break
         raise failure
@@ -101,10 +103,10 @@ class _Search:
         """Add plans until the best mixture meets the best bound."""
         for _ in range(_MOST_PLANS):
             assert self.best is not None
-            if self.mixture.value == 0 < self.best.bound:
+            if self.mixture.value == 0 < self.best.bound.value:
                 # An optimum of 0 needs prices past a threshold, which the search only approaches.
                 self.try_prices(1.0, [2 * price for price in self.mixture.multipliers[1]])
-            bound = self.best.bound
+            bound = self.best.bound.value
             near = (
                 bound < math.inf
                 and bound - self.mixture.value <= 10 * self.stages.accuracy * abs(bound)
@@ -117,15 +119,16 @@ class _Search:
         given: dict = dict(zip(self.rows, prices, strict=True))
         multipliers = Multipliers(objective=objective, **given)
         plan = self.stages.optimise(multipliers)
-        self.last = self.stages.prove(plan, multipliers)
-        if objective and (self.best is None or self.last.bound < self.best.bound):
-            self.best = self.last
+        self.last = self.stages.witness(plan, multipliers)
+        if objective:
+            proof = self.stages.prove(self.last)
+            self.best = min(self.best or proof, proof, key=lambda each: each.bound.value)
         played = self.stages.play(plan)
-        return played.totals.broken < 0 and self._add(plan, played)
+        return played.totals.kept and self._add(plan, played)
 
     def mixed(self) -> Plan:
         """Return the best mixture. Each phase runs at its mean power, which can only help."""
-        plan = empty_plan(self.stages.problem)
+        plan = empty_plan(self.stages.lowered)
         plan.level[0] = 0.0
         for key, weight in self.mixture.weights.items():
             duration, power, start = self._plans[key]
@@ -133,21 +136,120 @@ class _Search:
             plan.power[:] += weight * duration * power
             plan.level[0] += weight * start
         np.divide(plan.power, plan.duration, out=plan.power, where=plan.duration > 0)
-        plan.level[0] = min(plan.level[0], self.stages.problem.store.initial)
-        if not self.stages.problem.trades:
-            plan.level[0] = self.stages.problem.store.initial
+        plan.level[0] = min(plan.level[0], self.stages.lowered.store.initial)
+        if not self.stages.lowered.trades:
+            plan.level[0] = self.stages.lowered.store.initial
         return plan
 
     def _add(self, plan: Plan, played: Played) -> bool:
-        limits, totals, level = self.stages.limits, played.totals, played.schedule.level
-        assert level is not None
+        limits, totals = self.stages.limits, played.totals
         excess = {
             "radiated": totals.radiated - limits.radiated_budget * (1 + _ROUNDING),
             "drawn": totals.drawn - limits.drawn_budget * (1 + _ROUNDING),
-            "cyclic": level[0] - level[-1] - self.cycle_slack - _ROUNDING * totals.moved,
+            "cyclic": limits.cycle - totals.rise - _ROUNDING * totals.moved,
         }
         if len(self._plans) * 2 * plan.power.nbytes > _MOST_BYTES:
             self._plans = {key: it for key, it in self._plans.items() if not self.mixture.drop(key)}
         key = next(self._keys)
-        self._plans[key] = plan.duration, plan.power, float(level[0])
+        self._plans[key] = plan.duration, plan.power, float(plan.level[0])
         return self.mixture.add(key, played.objective, [float(excess[row]) for row in self.rows])
+
+
+#: What the stand-in column that makes the program feasible costs.
+_PENALTY = Fraction(2**3000)
+#: Taken from every excess, so that a plan that just keeps a row drives the stand-in out. It is too
+#: small for a float, and so are the weights that it allows.
+_HAIR = Fraction(1, 2**2200)
+
+
+class _Column(NamedTuple):
+    value: Fraction
+    entries: list[Fraction]
+
+
+class Mixture:
+    """The best mixture of a few plans: a linear program with at most four rows, solved exactly.
+
+        maximise Σ θ_j·value_j   subject to   Σ θ_j·excess_j ≤ 0,   Σ θ_j = 1,   θ ≥ 0
+
+    Its columns can differ in size by 1e12 and more, which no floating-point solver's tolerances
+    allow for. So this is the revised simplex method, in fractions. Plans are added one by one,
+    under keys of 0 or more.
+    """
+
+    def __init__(self, scales: Sequence[float]) -> None:
+        """Start with no plan. `scales` are typical sizes of the rows' excesses, above 0."""
+        size, zero, one = len(scales) + 1, Fraction(0), Fraction(1)
+        units = [[one if i == j else zero for j in range(size)] for i in range(size)]
+        self._columns = {-2 - i: _Column(zero, units[i]) for i in range(size - 1)}  # The slacks.
+        self._columns[-1] = _Column(-_PENALTY, [*(-Fraction(x) for x in scales), one])
+        self._basis = list(self._columns)
+        self._inverse = [
+            [*row[:-1], Fraction(x)] for row, x in zip(units, [*scales, 1], strict=True)
+        ]
+
+    def add(self, key: int, value: float, excess: Sequence[float]) -> bool:
+        """Add a plan, and return whether the best mixture has changed."""
+        self._columns[key] = _Column(
+            Fraction(value), [*(Fraction(x) - _HAIR for x in excess), Fraction(1)]
+        )
+        changed = False
+        while (entering := self._entering()) is not None:
+            self._pivot(entering)
+            changed = True
+        return changed
+
+    def drop(self, key: int) -> bool:
+        """Forget a plan unless the best mixture rests on it. Return whether it was forgotten."""
+        return key not in self._basis and bool(self._columns.pop(key))
+
+    @property
+    def feasible(self) -> bool:
+        """Whether the plans so far can be mixed to keep every row."""
+        return -1 not in self._basis
+
+    @property
+    def weights(self) -> dict[int, float]:
+        """θ, by key, where it is above 0."""
+        pairs = zip(self._basis, self._inverse, strict=True)
+        return {key: float(row[-1]) for key, row in pairs if key >= 0 and float(row[-1])}
+
+    @property
+    def value(self) -> float:
+        """The value of the best mixture, once that is feasible."""
+        return sum(float(self._columns[key].value) * weight for key, weight in self.weights.items())
+
+    @property
+    def multipliers(self) -> tuple[float, list[float]]:
+        """The weight of the value, and the rows' prices, at which to look for another plan.
+
+        The weight is 0 for as long as the stand-in column sets the prices.
+        """
+        prices = self._prices()[:-1]
+        if not self.feasible:
+            return 0.0, [float(price / _PENALTY) for price in prices]
+        return 1.0, [float(price) for price in prices]
+
+    def _prices(self) -> list[Fraction]:
+        values = [self._columns[key].value for key in self._basis]
+        return [_dot(values, column) for column in zip(*self._inverse, strict=True)]
+
+    def _entering(self) -> int | None:
+        """Return the first column that improves the mixture: Bland's rule, which cannot cycle."""
+        prices = self._prices()
+        gaining = (key for key, it in self._columns.items() if it.value > _dot(prices, it.entries))
+        return next(gaining, None)
+
+    def _pivot(self, entering: int) -> None:
+        inverse, order = self._inverse, list(self._columns)
+        moves = [_dot(row, self._columns[entering].entries) for row in inverse]
+        rows = (i for i, move in enumerate(moves) if move > 0)
+        leaving = min(rows, key=lambda i: (inverse[i][-1] / moves[i], order.index(self._basis[i])))
+        pivot = [x / moves[leaving] for x in inverse[leaving]]
+        for i, move in enumerate(moves):
+            inverse[i] = [x - move * y for x, y in zip(inverse[i], pivot, strict=True)]
+        inverse[leaving], self._basis[leaving] = pivot, entering
+
+
+def _dot(one: Sequence[Fraction], other: Sequence[Fraction]) -> Fraction:
+    return sum((x * y for x, y in zip(one, other, strict=True)), Fraction(0))

@@ -1,84 +1,105 @@
-"""Say which rules cannot hold together, where they first fail, and how far each must give."""
+"""Decide whether rules can hold. If not, say which, where, and how far each must give."""
 
-import dataclasses
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from lcopt import rules as ready_made
-from lcopt.check.limits import FLOORS, lower_rules
+from lcopt.check.claims import RULE_SLACK, Refutation, Replayed
 from lcopt.errors import InfeasibleError
 from lcopt.methods.fast.budgets import feasible_plan
 from lcopt.methods.fast.stages import NoScheduleError, Stages
-from lcopt.results.infeasible import conflict_error
-
-Rules = Mapping[str, Any]
+from lcopt.methods.interface import Verdict
+from lcopt.results.infeasible import ENDLESS, conflict_error
 
 #: The share by which an amount may exceed the least that is enough.
 _PRECISION = 1e-7
 
 
-def explain(stages: Stages, rules: Rules, failure: NoScheduleError) -> InfeasibleError:
-    """Return the error for rules that are proven infeasible, on a node that can stay alive."""
-    kept = dict(rules)
-    for name in rules:
-        others = {key: rule for key, rule in kept.items() if key != name}
-        if others and not _can_hold(stages, others):
-            kept = others
-    conflict = {name: _least_shift(stages, kept, name) for name in kept}
-    instance = stages.instance.starting_at(stages.problem.store.initial)
-    return conflict_error(instance, rules, conflict, _first_frame(stages, kept, failure))
+def decide(stages: Stages) -> Verdict:
+    """Return whether any schedule keeps the limits, without looking for the best one."""
+    try:
+        plan = feasible_plan(stages)
+    except NoScheduleError as failure:
+        return Verdict(failure.refutation, failure.refutation and _stretch(failure))
+    schedule, totals, _, found = stages.play(plan)
+    assert schedule.level is not None
+    # The replay's own slack grows with the harvest, and a size should not rest on it.
+    carried = schedule.level.min() >= -RULE_SLACK * totals.drawn
+    return Verdict(found if carried else None)
 
 
-def _first_frame(stages: Stages, conflict: Rules, failure: NoScheduleError) -> int | None:
-    if not stages.problem.trades:
-        return failure.frame
-    try:  # Before the last frame, a cycle demands nothing.
-        stages.under(stages.limits._replace(cyclic=False)).walk()
+def explain(stages: Stages, refutation: Refutation, frame: int | None) -> InfeasibleError:
+    """Return the error for rules that are refuted, on a node that can stay alive."""
+    for name in stages.problem.rules:
+        others = refutation.problem.only(key for key in refutation.problem.rules if key != name)
+        if others.rules and (failure := _failure(stages.under(others))):
+            refutation = failure.refutation or refutation
+    few = stages.under(refutation.problem)
+    trials = [trial for name in few.problem.rules for trial in _eased_just_enough(few, name)]
+    if stages.lowered.trades:
+        frame = _first_frame_of_a_cycle(stages, few)
+    fullest = stages.instance.starting_at(stages.origin + stages.lowered.store.initial)
+    return conflict_error(stages.problem, refutation, trials, frame, fullest.why_silent(frame))
+
+
+def _failure(stages: Stages) -> NoScheduleError | None:
+    try:
+        feasible_plan(stages)
+    except NoScheduleError as failure:
+        return failure
+    return None
+
+
+def _first_frame_of_a_cycle(stages: Stages, few: Stages) -> int | None:
+    """Before the last frame, a cycle demands nothing."""
+    rules = stages.problem.rules
+    try:
+        names = (name for name, rule in rules.items() if rule.statement.scope != "cycle")
+        stages.under(stages.problem.only(names)).walk()
     except NoScheduleError as earlier:
         return earlier.frame
-    budgeted = any(rule.kind in ("mean_power", "battery_throughput") for rule in conflict.values())
+    budgeted = any(rule.statement.scope == "total" for rule in few.problem.rules.values())
     return None if budgeted else stages.instance.frames - 1
 
 
-def _can_hold(stages: Stages, rules: Rules, cycle_slack: float = 0.0) -> bool:
-    limits = lower_rules(stages.instance, rules, None, stages.limits.free_start)
-    try:
-        feasible_plan(stages.under(limits), cycle_slack)
-    except NoScheduleError:
-        return False
-    return True
+def _eased_just_enough(stages: Stages, name: str) -> Iterator[Replayed | Refutation | None]:
+    """Yield the evidence on both sides of the least shift of one rule with which all can hold."""
+    problem, rule = stages.problem, stages.problem.rules[name]
+    guess = float(np.max(rule.limit)) or stages.instance.mean_power or 1.0
+    if rule.statement.scope == "cycle":
+        guess = stages.origin + stages.lowered.store.initial or guess
+    low, high = _least(lambda shift: not _failure(stages.under(problem.eased(name, shift))), guess)
+    for shift in (high, high * (1 + 10 * _PRECISION), low) if math.isfinite(high) else (low,):
+        evidence = decide(stages.under(problem.eased(name, shift))).evidence
+        if isinstance(evidence, Replayed | Refutation):
+            yield evidence
+        if isinstance(evidence, Replayed):
+            return
 
 
-def _least_shift(stages: Stages, rules: Rules, name: str) -> float:
-    """Return the least shift of one rule's argument with which `rules` can hold."""
-    rule, start = rules[name], stages.problem.store.initial
-    if rule.kind == "cyclic" and stages.limits.free_start:
-        return _least(lambda shift: _can_hold(stages, rules, shift), start)
-    if rule.kind == "cyclic":
-        rule = ready_made.final_reserve(start)
-    argument, value = next(iter(rule.arguments.items()))
-
-    def holds(shift: float) -> bool:
-        moved = np.maximum(value - shift, 0.0) if rule.kind in FLOORS else value + shift
-        moved = np.minimum(moved, 1.0) if rule.kind == "duty_cycle" else moved
-        arguments = {**rule.arguments, argument: moved if np.ndim(moved) else float(moved)}
-        return _can_hold(stages, {**rules, name: dataclasses.replace(rule, arguments=arguments)})
-
-    return _least(holds, float(np.max(value)) or stages.instance.mean_power or 1.0)
-
-
-def _least(holds: Callable[[float], bool], guess: float) -> float:
-    """Return the least x > 0 for which `holds`, to `_PRECISION`; infinite if there is none."""
+def _least(holds: Callable[[float], bool], guess: float) -> tuple[float, float]:
+    """Bracket the least x > 0 for which `holds`, to `_PRECISION`; it is infinite if none does."""
     low, high = 0.0, guess
     while not holds(high):
-        if high > 1e60 * guess:
-            return math.inf
+        if high >= ENDLESS:
+            return high, math.inf
         low, high = high, high * max(4.0, high / guess)
     middle = high * (1 - _PRECISION)  # A floor often has to go altogether.
     while high - low > 1.01 * _PRECISION * high and high > 1e-30 * guess:
         low, high = (low, middle) if holds(middle) else (middle, high)
         middle = math.sqrt(low * high) if low else high / 16
-    return high
+    return low, high
+
+
+def _stretch(failure: NoScheduleError) -> tuple[int, int] | None:
+    """Return the shortest run of frames that holds all those with a price."""
+    witness, frame = failure.witness, failure.frame
+    if witness is None:
+        return None if frame is None else (frame, frame)
+    priced = np.flatnonzero((witness.prices > 0).any(axis=1) | (witness.bit_prices > 0))
+    if not priced.size:
+        return None if frame is None else (frame, frame)
+    gaps = np.diff(priced, append=priced[0] + len(witness.prices))
+    widest = int(gaps.argmax()) if witness.multipliers.cyclic and gaps.max() > gaps[-1] else -1
+    return int(priced[(widest + 1) % priced.size]), int(priced[widest])

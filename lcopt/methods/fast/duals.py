@@ -3,35 +3,36 @@
 Where several rules limit one thing, the tightest has the dual, and the first of them in a tie.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from lcopt.check.limits import FIELD_OF, final_floor, limit_of
+from lcopt.check.limits import limit_of, place_of
 from lcopt.methods.fast.stages import Proof, Stages
 from lcopt.system.checks import Array, read_only
-from lcopt.system.curve import Piece
+from lcopt.system.link import losses_of
+from lcopt.system.losses import Piece
 from lcopt.system.schedule import Schedule
 
 
-def duals_of(
-    stages: Stages, rules: Mapping[str, Any], schedule: Schedule, proof: Proof
-) -> dict[str, Any]:
+def duals_of(stages: Stages, schedule: Schedule, proof: Proof) -> dict[str, Any]:
     """Return, by rule, the objective that is gained for each unit of relaxation."""
-    instance, limits, multipliers = stages.instance, stages.limits, proof.multipliers
-    last_floor = final_floor(instance, limits)
-    last_dual = max(float(proof.prices[-1, -1]) - multipliers.cyclic, 0.0) * (last_floor > 0)
+    instance, limits, multipliers = stages.instance, stages.limits, proof.witness.multipliers
+    last_floor = limits.final_floor(instance.link.battery.initial)
+    last_dual = max(float(proof.witness.prices[-1, -1]) - multipliers.cyclic, 0.0) * (
+        last_floor > 0
+    )
     left: dict[str, Any] = {
-        "radiated_budget": multipliers.radiated * instance.total_time,
+        "radiated_budget": multipliers.radiated,
         "drawn_budget": multipliers.drawn,
-        "cyclic": multipliers.cyclic,
+        "cycle": multipliers.cyclic,
     }
     duals: dict[str, Any] = {}
-    for name, rule in rules.items():
-        field, limit = FIELD_OF[rule.kind], limit_of(instance, name, rule)
-        if field == "final_reserve" or (field == "cyclic" and not limits.free_start):
-            floor = instance.link.battery.initial if field == "cyclic" else limit
+    for name, rule in stages.problem.rules.items():
+        field, limit = place_of(rule) or "", limit_of(instance, rule)
+        if field == "final_reserve" or (field == "cycle" and not limits.free_start):
+            floor = instance.link.battery.initial if field == "cycle" else limit
             duals[name] = last_dual * (floor == last_floor)
             last_dual -= duals[name]
             continue
@@ -44,6 +45,8 @@ def duals_of(
         left[field] = np.where(tightest, 0.0, left[field])
         if field == "reserve" and limit[-1] == last_floor:
             dual[(-1,) * dual.ndim], last_dual = last_dual, 0.0
+        if rule.statement.scope == "total" and rule.statement.per_second:
+            dual = dual * instance.total_time
         duals[name] = read_only(dual) if np.ndim(dual) else float(dual)
     return duals
 
@@ -52,43 +55,44 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
     """Return the duals of a field of `Limits`, shape (K,) or (K, phases)."""
     instance, limits = stages.instance, stages.limits
     if field == "least_bits":
-        return np.broadcast_to(proof.multipliers.rate, instance.frames)
+        return np.broadcast_to(proof.witness.multipliers.rate, instance.frames)
     if field == "duty_cycle":
         limited = limits.duty_cycle < 1
         return (
             np.where(limited, proof.air_time, 0.0) if limited.any() else np.zeros(instance.frames)
         )
     if field == "reserve":
-        return _fall_in_price(stages, proof.prices)
+        return _fall_in_price(stages, proof.witness.prices)
 
     # A limit on a power is worth what the load gains by it, less what the other side pays.
     frame, phase = np.nonzero(schedule.duration[:, 1:])
     column = stages.load_columns[phase]
-    load, price = proof.load_prices[frame, column], proof.prices[frame, phase + 1]
-    radio, dual = stages.problem.radio, np.zeros(schedule.duration.shape)
+    load, price = proof.witness.load_prices[frame, column], proof.witness.prices[frame, phase + 1]
+    radio, dual = stages.lowered.radio, np.zeros(schedule.duration.shape)
 
     def picked(values: Array) -> Array:
         return values if values.size == 1 else values[frame]
 
     limit = picked(getattr(limits, field))
     if field == "peak_power":
-        layers, gain = np.asarray(radio.layers), picked(stages.node.gain)
-        if radio.superposed:
+        layers, gain = np.asarray(radio.layers), picked(instance.gain)
+        if layers.size > proof.witness.load_prices.shape[1]:  # Layers share a phase.
             column = layers["floor"].searchsorted(gain * limit, "right") - 1
         marginal = gain * layers["weight"][column] / (layers["noise"][column] + gain * limit)
         worth = (
-            picked(proof.bit_prices) * marginal
+            picked(proof.witness.bit_prices) * marginal
             - load / radio.efficiency
-            - proof.multipliers.radiated
+            - proof.witness.multipliers.radiated
         )
     elif field == "discharge_limit":
-        wear = stages.charges(proof.multipliers).wear
+        wear = stages.charges(proof.witness.multipliers).wear
         worth = load * _slope(radio.delivered, limit) - price - wear
     else:
-        slope = _slope(radio.stored, instance.link.battery.losses._charge_for(limit))
+        assert field == "charge_limit", field
+        slope = _slope(radio.stored, losses_of(instance.link).charge_for(limit))
         binds = instance.idle_flow > limits.charge_limit
         worth = np.where(binds[frame], price - load / np.maximum(slope, 1e-100), 0.0)
-        dual[:, 0] = np.where(binds, proof.prices[:, 0], 0.0)
+        dual[:, 0] = np.where(binds, proof.witness.prices[:, 0], 0.0)
     dual[frame, phase + 1] = np.maximum(worth, 0.0)
     return dual
 

@@ -19,8 +19,7 @@ from typing import Any
 
 from lcopt.compiler.jit import called, inline, kernel
 from lcopt.kernels.lowering import Radio
-from lcopt.kernels.rate import marginal_rate
-from lcopt.kernels.response import Frame, Prices, Response, respond_near, worth
+from lcopt.kernels.response import Frame, Prices, Response, marginal_rate, respond_near, worth
 from lcopt.methods.fast.newton import sweep_back, sweep_forward
 from lcopt.methods.fast.window import Window
 

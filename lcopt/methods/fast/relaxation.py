@@ -1,6 +1,6 @@
 """Solve the problem with the level bounded at frame boundaries only, by splitting on prices.
 
-That is the whole problem under interleaved timing, and a relaxation of the sequential one.
+That is the whole lowered under interleaved timing, and a relaxation of the sequential one.
 
 At a price λ each frame has a best change of level G_k(λ), which never falls as λ rises. Walk the
 level through these changes, holding it between its floor and its ceiling. A frame's optimal price
@@ -24,11 +24,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lcopt.compiler.jit import inline, kernel
+from lcopt.compiler.plain import records
 from lcopt.kernels.level import boundary, opening_level
-from lcopt.kernels.lowering import records
 from lcopt.kernels.response import at
-from lcopt.methods.fast.choice import IDLE, Choice, carry_out, choose, choose_to_save
-from lcopt.methods.fast.problem import Charges, Plan, Problem, same_frames
+from lcopt.methods.fast.frame import IDLE, Choice, carry_out, choose, choose_to_save
+from lcopt.methods.fast.lowered import Charges, Lowered, Plan, same_frames
 from lcopt.system.checks import Array
 
 _BELOW, _INSIDE, _ABOVE = -1, 0, 1
@@ -100,9 +100,9 @@ class _Span(NamedTuple):
     retention: float
 
 
-def begin(problem: Problem, plan: Plan, guess: float, top: float, accuracy: float) -> Search:
+def begin(lowered: Lowered, plan: Plan, guess: float, top: float, accuracy: float) -> Search:
     """Return a search whose one span is the whole horizon."""
-    count, frames, store = problem.repeats.size, problem.frames, problem.store
+    count, frames, store = lowered.repeats.size, lowered.frames, lowered.store
     sample = frames.surplus[:: 1 + count // 64].tolist()
     slots = _REMEMBERED if 4 * len(set(sample)) <= len(sample) else 0
     low, high, trial = records(Choice, 3 * count).reshape(3, count)
@@ -124,14 +124,14 @@ def begin(problem: Problem, plan: Plan, guess: float, top: float, accuracy: floa
         saturates=bool(frames.most_power[0] < math.inf),
         accuracy=accuracy,
     )
-    plan.level[0] = 0.0 if problem.trades else problem.store.initial
-    plan.level[-1] = problem.store.final_floor
+    plan.level[0] = 0.0 if lowered.trades else lowered.store.initial
+    plan.level[-1] = lowered.store.final_floor
     search.stop[0], search.last_loss[0] = count, math.inf
     return search
 
 
 @kernel
-def advance(problem: Problem, charges: Charges, search: Search, plan: Plan, budget: int) -> None:
+def advance(lowered: Lowered, charges: Charges, search: Search, plan: Plan, budget: int) -> None:
     """Split spans until `budget` frames have been walked.
 
     With a budget of 0, finish every span as soon as its low price is above 0, which takes a few
@@ -143,30 +143,30 @@ def advance(problem: Problem, charges: Charges, search: Search, plan: Plan, budg
             waste = search.low[k]
             waste.price, waste.change, waste.earned, waste.phase = -1.0, -math.inf, math.inf, 1
             waste.power = math.inf
-            choose_to_save(problem, charges, k, search.high[k])
+            choose_to_save(lowered, charges, k, search.high[k])
     while search.cursor[0] < count and (budget == 0 or search.cursor[1] < limit):
         first = search.cursor[0]
         stop = search.stop[first]
-        span = _measure(problem, search, plan, first, stop)
+        span = _measure(lowered, search, plan, first, stop)
         anchor, price = _next_price(search, span, first, stop)
         if math.isnan(price) or (budget == 0 and search.low[first].price > _LEAST * search.guess):
-            _finish(problem, charges, search, plan, span, first, stop)
+            _finish(lowered, charges, search, plan, span, first, stop)
             search.cursor[0] = stop
         else:
             if not search.steady:
-                _spread(problem, search, first, stop, anchor, price)
-            _walk(problem, charges, search, plan, first, stop, price)
-            _split(problem, search, plan, first, stop)
+                _spread(lowered, search, first, stop, anchor, price)
+            _walk(lowered, charges, search, plan, first, stop, price)
+            _split(lowered, search, plan, first, stop)
             search.cursor[1] += stop - first
 
 
 @inline
-def _measure(problem: Problem, search: Search, plan: Plan, first: int, stop: int) -> _Span:
-    spare_low = spare_high = opening_level(problem.store, first, plan.level[first])
+def _measure(lowered: Lowered, search: Search, plan: Plan, first: int, stop: int) -> _Span:
+    spare_low = spare_high = opening_level(lowered.store, first, plan.level[first])
     earned_low, earned_high, retention = 0.0, 0.0, 1.0
     for k in range(first, stop):
         if k > first and not search.steady:
-            _, _, kept, packet = boundary(problem.store, k)
+            _, _, kept, packet = boundary(lowered.store, k)
             spare_low, spare_high = kept * spare_low + packet, kept * spare_high + packet
             retention = max(retention * kept, _LEAST)
         spare_low, earned_low = spare_low + search.low[k].change, earned_low + search.low[k].earned
@@ -240,10 +240,10 @@ def _gallop(search: Search, low: float, high: float) -> float:
 
 @inline
 def _spread(
-    problem: Problem, search: Search, first: int, stop: int, anchor: int, price: float
+    lowered: Lowered, search: Search, first: int, stop: int, anchor: int, price: float
 ) -> None:
     """Carry the trial price from frame `anchor` to the rest of its span."""
-    least, retention = _LEAST * search.guess if price > 0 else 0.0, problem.store.retention
+    least, retention = _LEAST * search.guess if price > 0 else 0.0, lowered.store.retention
     earlier = later = search.trial[anchor].price = price
     for k in range(anchor, first, -1):
         earlier = search.trial[k - 1].price = max(earlier * at(retention, k), least)
@@ -253,7 +253,7 @@ def _spread(
 
 @inline
 def _walk(
-    problem: Problem,
+    lowered: Lowered,
     charges: Charges,
     search: Search,
     plan: Plan,
@@ -262,7 +262,7 @@ def _walk(
     price: float,
 ) -> None:
     """Record each frame's response to its trial price, and where the level leaves its limits."""
-    store, trial = problem.store, search.trial
+    store, trial = lowered.store, search.trial
     level, limits = opening_level(store, first, plan.level[first]), boundary(store, stop - 1)
     for k in range(first, stop):
         low, high = search.low[k], search.high[k]
@@ -270,17 +270,17 @@ def _walk(
         if low.change == high.change:
             trial[k] = low
             trial[k].price = price
-        elif search.steady and k > first and problem.repeats[k] and not problem.trades:
+        elif search.steady and k > first and lowered.repeats[k] and not lowered.trades:
             trial[k] = trial[k - 1]
         else:
             trial[k].price, slot, asked = price, 0, -1
             if len(search.known):
-                slot = _slot(search, price, at(problem.frames.surplus, k))
+                slot = _slot(search, price, at(lowered.frames.surplus, k))
                 asked = search.known_frame[slot] - 1 if search.known[slot].price == price else -1
-            if asked >= 0 and same_frames(problem, asked, k):
+            if asked >= 0 and same_frames(lowered, asked, k):
                 trial[k] = search.known[slot]
             else:
-                choose(problem, charges, k, trial[k], low, high)
+                choose(lowered, charges, k, trial[k], low, high)
                 if len(search.known):
                     search.known[slot], search.known_frame[slot] = trial[k], k + 1
         level += trial[k].change
@@ -306,7 +306,7 @@ def _slot(search: Search, price: float, surplus: float) -> int:
 
 
 @inline
-def _split(problem: Problem, search: Search, plan: Plan, first: int, stop: int) -> None:
+def _split(lowered: Lowered, search: Search, plan: Plan, first: int, stop: int) -> None:
     """Cut a walked span into runs of frames whose prices are above the trial's, and below it."""
     side, whole = search.side[stop - 1], stop
     for k in range(stop - 1, first - 1, -1):
@@ -319,14 +319,14 @@ def _split(problem: Problem, search: Search, plan: Plan, first: int, stop: int) 
             if k > first or stop < whole:
                 search.last_loss[k] = math.inf
             if k > first:
-                limits = boundary(problem.store, k)
+                limits = boundary(lowered.store, k)
                 plan.level[k] = limits.ceiling if side == _ABOVE else limits.floor
             stop, side = k, -side
 
 
 @inline
 def _finish(
-    problem: Problem,
+    lowered: Lowered,
     charges: Charges,
     search: Search,
     plan: Plan,
@@ -335,7 +335,7 @@ def _finish(
     stop: int,
 ) -> None:
     """Mix each frame's two responses so that the level stays within limits and ends as it must."""
-    spare_low, spare_high, store = span.spare_low, span.spare_high, problem.store
+    spare_low, spare_high, store = span.spare_low, span.spare_high, lowered.store
     by_high = span.loss_high <= span.loss_low and span.high < search.top
     even = spare_high / (spare_high - spare_low) if spare_high > max(spare_low, 0.0) else 0.0
 
@@ -366,7 +366,7 @@ def _finish(
             choice, part = (search.high[k], 1 - share) if high else (search.low[k], share)
             if part == 0 and high != by_high:
                 continue
-            rate_price = carry_out(problem, charges, plan, k, choice, part)
+            rate_price = carry_out(lowered, charges, plan, k, choice, part)
             level += part * choice.change if part > 0 else 0.0
             if high == by_high:
                 for phase in range(plan.prices.shape[1]):
@@ -376,7 +376,7 @@ def _finish(
         if k + 1 < stop:
             limits = boundary(store, k + 1)
             level = plan.level[k + 1] = min(max(level, limits.floor), limits.ceiling)
-        elif problem.trades and stop == len(search.low):
+        elif lowered.trades and stop == len(search.low):
             sold = share * (search.low[k].price < charges.cyclic)
             sold += (1 - share) * (search.high[k].price < charges.cyclic)
             plan.level[stop] += sold * (store.capacity - store.final_floor)

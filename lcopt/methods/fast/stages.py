@@ -7,54 +7,51 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lcopt.check import compiled_bound, compiled_node, compiled_replay
 from lcopt.check.bound import Multipliers
-from lcopt.check.limits import Limits
+from lcopt.check.claims import Bound, Refutation
+from lcopt.check.compiled import Checker, Played
+from lcopt.check.problem import Problem
+from lcopt.check.survival import refute_by_limits, refute_by_load
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.lowering import priced_phases
-from lcopt.methods.fast import feasibility, pricing, relaxation
-from lcopt.methods.fast.problem import Charges, Plan, empty_plan, lower
+from lcopt.methods.fast import feasibility, relaxation
+from lcopt.methods.fast.lowered import Charges, Plan, empty_plan, level_origin, lower
 from lcopt.methods.fast.repair import Repair
-from lcopt.methods.fast.rounding import round_plan
 from lcopt.methods.fast.watch import Watch
+from lcopt.methods.fast.witnesses import for_checker, never_rising, round_plan
 from lcopt.system.checks import Array
 from lcopt.system.per_frame import compact
-from lcopt.system.schedule import Schedule, with_level
 
 #: The responses to compute between two looks at the clock.
 _SLICE = 1_000_000
-#: A sum of the checker's is 0 if it is under this share of its terms, which is rounding.
-_ROUNDING = 1e-14
 
 
-class Played(NamedTuple):
-    """A schedule with its replayed level, its totals and its objective."""
-
-    schedule: Schedule
-    totals: compiled_replay.Totals
-    objective: float
-
-
-class Proof(NamedTuple):
-    """A bound, and the prices from which the checker found it.
+class Witness(NamedTuple):
+    """Prices in the checker's form.
 
     Attributes:
-        bound: On the objective. If its weight is 0, a bound below 0 shows infeasibility.
-        rounding: How far the rounding of its sums may have moved the bound.
         prices: λ, shape (K, phases).
         multipliers: The rules' prices.
         load_prices: ν for the solvers' transmit phases.
-        air_time: What a second on the air earns beyond an idle one; empty with no duty cycle.
         bit_prices: ω, what a bit is paid in all, by frame.
     """
 
-    bound: float
-    rounding: float
     prices: Array
     multipliers: Multipliers
     load_prices: Array
-    air_time: Array
     bit_prices: Array
+
+
+class Proof(NamedTuple):
+    """The checker's bound, and the witness behind it.
+
+    Attributes:
+        air_time: What a second on the air earns beyond an idle one; empty with no duty cycle.
+    """
+
+    bound: Bound
+    witness: Witness
+    air_time: Array
 
 
 class NoScheduleError(Exception):
@@ -62,50 +59,57 @@ class NoScheduleError(Exception):
 
     Attributes:
         frame: Where the walk failed; None if it is a rule on the whole horizon that fails.
-        proof: The prices that should show it; None if a limit is plainly out of reach.
+        witness: The prices that should show it; None if a limit is plainly out of reach.
+        refutation: The checker's proof, if it found one.
     """
 
-    def __init__(self, frame: int | None, proof: Proof | None) -> None:
-        self.frame, self.proof = frame, proof
-
-    @property
-    def proven(self) -> bool:
-        """Whether it is shown that there is no schedule."""
-        return self.proof is None or self.proof.bound < -self.proof.rounding
+    def __init__(
+        self, frame: int | None, witness: Witness | None, refutation: Refutation | None
+    ) -> None:
+        self.frame, self.witness, self.refutation = frame, witness, refutation
 
 
 class Stages:
-    """The stages. Call `walk` before the others.
+    """The stages, for a problem that has `limits`. Call `walk` before the others.
 
     Attributes:
         accuracy: The share of the objective that each stage may lose.
+        origin: The level from which `lowered` and its plans count theirs, J.
         iterations: The most passes and Newton steps that one set of prices has taken.
         repaired: The most frames that one set of prices has left to repair.
     """
 
-    def __init__(self, instance: Instance, limits: Limits, accuracy: float, watch: Watch) -> None:
-        self.instance, self.limits, self.accuracy, self.watch = instance, limits, accuracy, watch
-        self.problem = lower(instance, limits)
+    def __init__(
+        self, problem: Problem, accuracy: float, watch: Watch, instance: Instance | None = None
+    ) -> None:
+        assert problem.limits is not None
+        if instance is None:
+            instance = Instance.on(problem.horizon)
+            instance = instance.starting_at(0.0) if problem.free_start else instance
+        self.problem, self.limits, self.instance = problem, problem.limits, instance
+        self.accuracy, self.watch = accuracy, watch
+        self.origin = level_origin(instance, self.limits)
+        self.lowered = lower(instance, self.limits, self.origin)
         self.iterations = self.repaired = 0
 
-    def under(self, limits: Limits) -> "Stages":
-        """Return the stages of the same instance under other limits."""
-        return Stages(self.instance, limits, self.accuracy, self.watch)
+    def under(self, problem: Problem) -> "Stages":
+        """Return the stages of the same node under other rules."""
+        return Stages(problem, self.accuracy, self.watch, self.instance)
 
     @cached_property
-    def node(self) -> compiled_node.Node:
-        """What the checker reads."""
-        return compiled_node.node_of(self.instance, self.limits)
+    def checker(self) -> Checker:
+        """The judge of the witnesses."""
+        return Checker(self.problem)
 
     @cached_property
     def load_columns(self) -> NDArray[np.intp]:
         """For each transmit phase of the link, its column of a proof's load prices."""
-        return np.maximum(priced_phases(self.problem.radio, self.instance.link.phases)[1:] - 1, 0)
+        return np.maximum(priced_phases(self.lowered.radio, self.instance.link.phases)[1:] - 1, 0)
 
     @property
     def may_fail(self) -> bool:
         """Whether there are bits owed, a load or a floor, so that silence may not be feasible."""
-        store, owes = self.problem.store, len(self.problem.thrift)
+        store, owes = self.lowered.store, len(self.lowered.cheapest)
         return bool(owes or self.instance.has_load or store.final_floor or store.floor.max())
 
     def walk(self) -> Plan:
@@ -114,35 +118,35 @@ class Stages:
         Raises:
             NoScheduleError: Even that plan breaks a floor or a limit of one frame.
         """
-        problem, plan = self.problem, empty_plan(self.problem)
+        lowered, plan = self.lowered, empty_plan(self.lowered)
         if not self.may_fail:
             return plan
-        stop = self._first_impossible_frame()
-        frame, ending = feasibility.walk(problem, plan, stop)
+        plainly, stop = refute_by_limits(self.problem) or (None, self.instance.frames)
+        frame, ending = feasibility.walk(lowered, plan, stop)
         if ending != feasibility.DONE:
-            raise NoScheduleError(frame, self.prove(plan, Multipliers(objective=0.0)))
-        if stop < self.instance.frames:
-            raise NoScheduleError(stop, None)
+            raise self.failure(frame, self.witness(plan, Multipliers(objective=0.0)))
+        if plainly:
+            raise NoScheduleError(stop, None, plainly)
         return plan
 
     def optimise(self, multipliers: Multipliers) -> Plan:
         """Return the best plan at the prices of the rules on the whole horizon."""
-        problem, count, charges = self.problem, self.instance.frames, self.charges(multipliers)
-        plan, (guess, highest) = empty_plan(problem), self._price_range
+        lowered, count, charges = self.lowered, self.instance.frames, self.charges(multipliers)
+        plan, (guess, highest) = empty_plan(lowered), self._price_range
         guess = charges.objective * guess + charges.power + charges.cyclic or charges.wear or 1.0
         top = 1e10 * (charges.objective * highest + guess + charges.wear)
-        search = relaxation.begin(problem, plan, guess, top, self.accuracy)
+        search = relaxation.begin(lowered, plan, guess, top, self.accuracy)
         while (done := int(search.cursor[0])) < count:
             budget = (
                 _SLICE // plan.prices.shape[1] + 1
                 if self.watch.proceed("pricing energy", done)
                 else 0
             )
-            relaxation.advance(problem, charges, search, plan, budget)
+            relaxation.advance(lowered, charges, search, plan, budget)
         iterations = round(search.cursor[1] / count)
         del search
-        if not problem.store.interleaved:
-            repair = Repair(problem, charges, plan, guess, self.accuracy, self.watch)
+        if not lowered.store.interleaved:
+            repair = Repair(lowered, charges, plan, guess, self.accuracy, self.watch)
             repair.run()
             iterations += repair.iterations
             self.repaired = max(self.repaired, repair.count)
@@ -151,51 +155,53 @@ class Stages:
 
     def play(self, plan: Plan, *, close_cycle: bool = False) -> Played:
         """Round a plan in place, and replay it. `close_cycle` makes it end at a free start."""
-        problem, limits, start = self.problem, self.limits, float(plan.level[0])
-        least = max(problem.store.final_floor, start if close_cycle and problem.trades else 0.0)
-        capacity = self.instance.link.battery.capacity
-        store = problem.store._replace(initial=start, capacity=capacity, final_floor=least)
-        schedule = round_plan(self.instance, problem._replace(store=store), plan)
-        level, totals = compiled_replay.replay(self.instance, self.node, limits, schedule, start)
-        objective = (
-            totals.fewest if limits.max_min else totals.weighted - limits.wear * totals.drawn
+        lowered, start = self.lowered, float(plan.level[0])
+        end = start + self.limits.cycle if close_cycle and lowered.trades else 0.0
+        store = lowered.store._replace(
+            initial=start,
+            capacity=self.instance.link.battery.capacity - self.origin,
+            final_floor=max(lowered.store.final_floor, end),
         )
-        return Played(with_level(schedule, level), totals, objective)
+        schedule = round_plan(self.instance, lowered._replace(store=store), plan)
+        return self.checker.replay(schedule, self.origin + start)
 
-    def prove(self, plan: Plan, multipliers: Multipliers) -> Proof:
-        """Return the checker's bound from a plan's prices."""
-        instance, problem = self.instance, self.problem
-        stand_in = problem.store.capacity < instance.link.battery.capacity
-        if stand_in or (self.repaired and math.isinf(problem.store.capacity)):
-            cyclic = pricing.never_rising(problem, plan.prices, multipliers.cyclic)
+    def witness(self, plan: Plan, multipliers: Multipliers) -> Witness:
+        """Return a plan's prices as the checker takes them."""
+        instance, lowered = self.instance, self.lowered
+        stand_in = lowered.store.capacity < instance.link.battery.capacity - self.origin
+        if stand_in or (self.repaired and math.isinf(lowered.store.capacity)):
+            cyclic = never_rising(lowered, plan.prices, multipliers.cyclic)
             multipliers = multipliers._replace(cyclic=cyclic)
-        if len(problem.thrift):
+        if len(lowered.cheapest):
             multipliers = multipliers._replace(rate=compact(plan.rate_prices))
-        prices, loads = pricing.for_checker(
-            instance, self.limits, problem, self.charges(multipliers), plan
-        )
-        return self.bound(self.limits, prices, multipliers, loads)
+        prices, loads = for_checker(instance, self.limits, lowered, self.charges(multipliers), plan)
+        paid = multipliers.objective * self.limits.weight + multipliers.rate
+        return Witness(prices, multipliers, loads, paid)
 
-    def bound(self, limits: Limits, prices: Array, multipliers: Multipliers, loads: Array) -> Proof:
-        """Return the checker's bound from prices in its own form."""
-        air_time = np.empty(self.instance.frames if limits.duty_cycle.min() < 1 else 0)
+    def prove(self, witness: Witness, shares: Array | None = None) -> Proof:
+        """Ask the checker for the bound on the objective; `shares` are those of max-min."""
+        air_time = np.empty(self.instance.frames if self.limits.duty_cycle.min() < 1 else 0)
+        prices, multipliers, loads, _ = witness
         hints = (loads, self.load_columns)
-        bound, size = compiled_bound.upper_bound(
-            self.instance, self.node, limits, prices, multipliers, hints, air_time
-        )
-        paid = multipliers.objective * limits.weight + multipliers.rate
-        return Proof(bound, _ROUNDING * size, prices, multipliers, loads, air_time, paid)
+        bound = self.checker.bound(prices, multipliers, hints, air_time, shares)
+        return Proof(bound, witness, air_time)
+
+    def failure(self, frame: int | None, witness: Witness) -> NoScheduleError:
+        """Ask the checker whether prices at which the objective is worthless show a conflict."""
+        prices, multipliers, loads, _ = witness
+        refutation = self.checker.refute(prices, multipliers, (loads, self.load_columns))
+        return NoScheduleError(frame, witness, refutation or refute_by_load(self.problem))
 
     def charges(self, multipliers: Multipliers) -> Charges:
         """Return the rules' prices as the kernels count them."""
         _, radiated, drawn, cyclic, objective = multipliers
         wear = objective * self.limits.wear + drawn
-        return Charges(objective, radiated * self.problem.radio.efficiency, wear, cyclic)
+        return Charges(objective, radiated * self.lowered.radio.efficiency, wear, cyclic)
 
     @cached_property
     def _price_range(self) -> tuple[float, float]:
         """The worth of a watt at the mean power, and the most that a first watt is worth."""
-        frames, layers = self.problem.frames, self.problem.radio.layers
+        frames, layers = self.lowered.frames, self.lowered.radio.layers
         strength, weights = 1 / frames.attenuation, frames.weight
         highest = float(strength.max() * weights.max())
         if not (len(layers) and highest):
@@ -206,15 +212,3 @@ class Stages:
         first = max(weight / noise for weight, noise, *_ in table)
         # Just at a first watt's worth, rounding would decide whether anything is sent.
         return 1.001 * typical * float(weights.sum()) / weights.size, highest * first
-
-    def _first_impossible_frame(self) -> int:
-        """Return the first frame with a floor over the capacity or a load past any draw, or K."""
-        instance, store, battery = self.instance, self.problem.store, self.instance.link.battery
-        impossible = store.floor > battery.capacity
-        if instance.has_load:
-            most = np.minimum(self.limits.discharge_limit, battery.losses._peak_discharge)
-            given = battery.losses.delivered(most) if np.isfinite(most).all() else math.inf
-            impossible = impossible | (-instance.idle_surplus > given * (1 + 1e-12))
-        if impossible.any():
-            return int(impossible.argmax())
-        return instance.frames - (store.final_floor > battery.capacity)

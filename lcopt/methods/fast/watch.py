@@ -1,13 +1,17 @@
-"""Show a long solve's progress, and tell it when to stop."""
+"""Show a long solve's progress, tell it when to stop, and refuse one too large for memory."""
 
+import contextlib
 import signal
 import sys
 import threading
 import time
+from pathlib import Path
 from types import FrameType
 from typing import Any, Self
 
+from lcopt.errors import UnsupportedError
 from lcopt.methods.interface import Options
+from lcopt.system.horizon import Horizon
 
 #: A solve counts as long after this many seconds.
 _LONG = 1.0
@@ -72,3 +76,36 @@ class Watch:
 
 def _on_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
+
+
+#: Less than this many bytes is assumed to fit, without asking the system.
+_SMALL = 100e6
+
+
+def check_fits(instance: Horizon) -> None:
+    """Refuse an instance whose answer and search would not fit in the free memory."""
+    link = instance.link
+    # The plan, the schedule and the prices by phase; the layers' powers; the search by frame.
+    needed = 8 * instance.frames * (9 * link.phases + link.channel.layers + 24)
+    if not fits(needed):
+        raise UnsupportedError(
+            f"{instance.frames:,} frames of {link.channel.layers:,} layers need about "
+            f"{needed / 1e9:.3g} GB of memory, but {available() / 1e9:.3g} GB is free. Use a "
+            "longer frame_length (with timing='interleaved'), fewer states or a shorter trace."
+        )
+
+
+def fits(needed: int) -> bool:
+    """Whether `needed` more bytes can be had."""
+    return needed < _SMALL or needed < available()
+
+
+def available() -> int:
+    """Return the free memory in bytes, within a container's limit if there is one."""
+    import psutil
+
+    free = int(psutil.virtual_memory().available)
+    with contextlib.suppress(OSError, ValueError):  # There is no such file, or it says "max".
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        free = min(free, limit - psutil.Process().memory_info().rss)
+    return free

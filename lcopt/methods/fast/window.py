@@ -13,11 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lcopt.compiler.jit import inline, kernel
+from lcopt.compiler.plain import records
 from lcopt.kernels.level import boundary, floor_after, opening_level
-from lcopt.kernels.lowering import records
-from lcopt.kernels.rate import phase_count
-from lcopt.kernels.response import at
-from lcopt.methods.fast.problem import Charges, Plan, Problem
+from lcopt.kernels.response import at, phase_count
+from lcopt.methods.fast.lowered import Charges, Lowered, Plan
 
 
 class Phase(NamedTuple):
@@ -110,7 +109,7 @@ class State(NamedTuple):
 class Window(NamedTuple):
     """Record arrays: n `Phase`s in order of time, n + 1 `Level`s, `FrameState`s and one `State`.
 
-    `edges` are the boundaries of its frames among those of the problem.
+    `edges` are the boundaries of its frames among those of the lowered.
     """
 
     phase: Any
@@ -139,33 +138,33 @@ def bytes_needed(frames: int, phases: int) -> int:
     return 8 * frames * (phases * len(Phase._fields + Level._fields) + len(FrameState._fields))
 
 
-def joins_night(problem: Problem) -> NDArray[np.bool_]:
+def joins_night(lowered: Lowered) -> NDArray[np.bool_]:
     """Return which frames can be laid out as one with the frame before them, shape (K + 1,)."""
-    store, joins = problem.store, np.zeros(problem.repeats.size + 1, np.bool_)
+    store, joins = lowered.store, np.zeros(lowered.repeats.size + 1, np.bool_)
     if store.floor.size == 1 and store.retention.min() == 1 and not store.packets.any():
-        joins[:-1] = problem.repeats & (problem.frames.idle_flow <= 0)
+        joins[:-1] = lowered.repeats & (lowered.frames.idle_flow <= 0)
     return joins
 
 
-def empty_window(problem: Problem, edges: NDArray[np.intp], state: State) -> Window:
+def empty_window(lowered: Lowered, edges: NDArray[np.intp], state: State) -> Window:
     """Return a window for `lay_out`."""
     frames = len(edges) - 1
-    steps = frames * phase_count(problem.radio)
+    steps = frames * phase_count(lowered.radio)
     phase, level = records(Phase, steps), records(Level, steps + 1)
     return Window(phase, level, records(FrameState, frames), records(State, [state]), edges)
 
 
 @kernel
-def lay_out(problem: Problem, charges: Charges, window: Window) -> None:
+def lay_out(lowered: Lowered, charges: Charges, window: Window) -> None:
     """Fill in a window from its edges and its state."""
-    frames, store, state, edges = problem.frames, problem.store, window.state[0], window.edges
-    phases, count = phase_count(problem.radio), len(problem.repeats)
+    frames, store, state, edges = lowered.frames, lowered.store, window.state[0], window.edges
+    phases, count = phase_count(lowered.radio), len(lowered.repeats)
     state.power_price, state.wear = charges.power, charges.wear
     state.iterations = state.stalled = 0
     # A stand-in above twice the highest level keeps the prices from rising.
     highest = state.expected_start
     for k in range(edges[0], edges[-1]):
-        highest = max(highest, floor_after(store, k, count)) + at(store.packets, k)
+        highest = max(highest, floor_after(store, k, count)) + max(at(store.packets, k), 0.0)
         highest += at(frames.length, k) * max(at(frames.idle_flow, k), 0.0)
     highest = state.highest = min(4 * highest, store.capacity)
 
@@ -195,8 +194,8 @@ def lay_out(problem: Problem, charges: Charges, window: Window) -> None:
         it.length, it.least_bits = joined * at(frames.length, k), joined * at(frames.least_bits, k)
         it.weight, it.extra, it.extra_step = charges.objective * at(frames.weight, k), 0.0, 0.0
         if it.least_bits > 0:
-            layer = problem.radio.layers[0]
-            joules = max(problem.thrift[k].bit_price, layer.noise * it.attenuation / layer.weight)
+            layer = lowered.radio.layers[0]
+            joules = max(lowered.cheapest[k].bit_price, layer.noise * it.attenuation / layer.weight)
             it.extra = max(state.guess * joules - it.weight, 0.1 * it.weight)
         elif it.weight == 0:
             it.attenuation = math.inf

@@ -5,21 +5,16 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from lcopt.kernels.instance import Instance
+from lcopt.check.sizes import QUANTITIES, Bracket
+from lcopt.errors import InfeasibleError, SolverError
 from lcopt.results.solution import Solution
+from lcopt.system.horizon import Horizon
 from lcopt.times.timeline import later, span
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from lcopt.online.simulator import Run
-
-#: For each quantity that can be sized, its name in a sentence and its unit.
-WORDS = {
-    "capacity": ("capacity", " J"),
-    "harvest_scale": ("scale of the harvest", ""),
-    "time": ("time", " s"),
-}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -57,8 +52,8 @@ class Size:
 
     def describe_stretch(self) -> str | None:
         """Return the stretch that decides the size in words, with its dates if there are any."""
-        instance = Instance(self.solution.link, self.solution.harvest)
-        return self.stretch and describe_stretch(instance, self.stretch)
+        horizon = Horizon(self.solution.link, self.solution.harvest)
+        return self.stretch and describe_stretch(horizon, self.stretch)
 
     def plot(
         self,
@@ -78,7 +73,7 @@ class Size:
         return plot_size(self, path, Canvas(width, axes, footnote))
 
     def __repr__(self) -> str:
-        name, unit = WORDS[self.quantity]
+        name, unit = QUANTITIES[self.quantity].noun, QUANTITIES[self.quantity].unit
         lines = [
             f"Size({name}: {self.value:.6g}{unit} is enough, and nothing under "
             f"{self.lower_bound:.6g}{unit} is)"
@@ -88,17 +83,49 @@ class Size:
         return "\n".join([*lines, f"  {self.reason}"] if self.reason else lines)
 
 
-def describe_stretch(instance: Instance, stretch: tuple[int, int]) -> str:
+def size_of(bracket: Bracket, solution: Solution, tolerance: float, **remarks: Any) -> Size:
+    """Return the size that a bracket proves, with the best schedule at its upper end."""
+    assert bracket.at_high is not None
+    assert solution.harvest is bracket.at_high.problem.horizon.source
+    assert solution.link.battery.capacity == bracket.at_high.problem.horizon.link.battery.capacity
+    assert solution.bits >= bracket.bits
+    return Size(
+        quantity=bracket.quantity.name,
+        value=bracket.high,
+        lower_bound=min(bracket.low, bracket.high),
+        solution=solution,
+        tolerance=tolerance,
+        too_small=bracket.too_small,
+        **remarks,
+    )
+
+
+def no_size_error(
+    bracket: Bracket, why: str, conflict: InfeasibleError | None = None
+) -> InfeasibleError | SolverError:
+    """Return the error for a bracket with no upper end, with the `conflict` at the greatest."""
+    low, quantity = bracket.low, bracket.quantity
+    if low < quantity.most:
+        return SolverError(
+            f"No {quantity.noun} that was tried is enough, but that is proven only up to "
+            f"{low:.6g}{quantity.unit}. {why}"
+        )
+    up_to = f" up to {low:.6g}{quantity.unit}" * math.isfinite(low)
+    claim = f"No {quantity.noun}{up_to} is enough. {why}".strip()
+    return InfeasibleError(claim, *((conflict.conflict, conflict.frame) if conflict else ()))
+
+
+def describe_stretch(horizon: Horizon, stretch: tuple[int, int]) -> str:
     """Return the frames of a stretch, how long it lasts, and when if the harvest has a clock."""
-    (first, last), edges, start = stretch, instance.edges, instance.source.start
-    seconds = float(edges[last + 1] - edges[first]) + (instance.total_time if first > last else 0)
+    (first, last), edges, start = stretch, horizon.edges, horizon.source.start
+    seconds = float(edges[last + 1] - edges[first]) + (horizon.total_time if first > last else 0)
     frames = f"frame {first}" if first == last else f"frames {first} to {last}"
     if first > last:
         frames += ", through the end of the cycle"
-    elif math.isclose(seconds, instance.total_time) and first < last:
-        frames = f"all {instance.frames:,} frames"
+    elif math.isclose(seconds, horizon.total_time) and first < last:
+        frames = f"all {horizon.frames:,} frames"
     if start is None:
         return f"{frames} ({span(seconds)})"
-    form = "%Y-%m-%d %H:%M" + ":%S" * bool(instance.length.min() < 60)
+    form = "%Y-%m-%d %H:%M" + ":%S" * bool(horizon.length.min() < 60)
     begin, end = (later(start, edges[k]).strftime(form) for k in (first, last + 1))
     return f"{frames} ({span(seconds)}, from {begin} to {end})"

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from lcopt.check.problem import Problem
+from lcopt.check.sizes import QUANTITIES
 from lcopt.errors import InputError, UncertifiedWarning
-from lcopt.kernels.instance import Instance
+from lcopt.results.size import Size
 from lcopt.results.solution import Solution
-from lcopt.sizing.offline import QUANTITIES, least_size
-from lcopt.sizing.result import Size
-from lcopt.sizing.verdicts import Case
+from lcopt.sizing.search import least_size, left_out_of_the_proof
 from lcopt.system import checks
 from lcopt.system.harvest import as_trace
 from lcopt.system.link import Link
@@ -42,7 +42,8 @@ def size(
     """Find the least battery, harvest or time that carries the load and meets the rules.
 
     Args:
-        link: The radio. Its initial level is cut to each capacity that is tried.
+        link: The radio. Its initial level is cut to each capacity that is tried. From a scenario,
+            a start in percent or in volts and a leakage current stay as they were typed.
         harvest: As for `solve`.
         quantity: "capacity", J; "harvest_scale", by which all of the harvest is multiplied; or
             "time", s from the start, which may end inside a frame.
@@ -89,7 +90,7 @@ def size(
 class Request(NamedTuple):
     """The checked arguments of `size`. `online` is None for the offline optimum."""
 
-    case: Case
+    case: Problem
     bits: float
     tolerance: float
     online: "Online | None"
@@ -108,13 +109,7 @@ class Request(NamedTuple):
         history: Any,
     ) -> "Request":
         """Check a user's arguments."""
-        rules = {} if constraints is None else constraints
-        if not isinstance(rules, Mapping) or not all(isinstance(name, str) for name in rules):
-            raise InputError(
-                f"constraints is {constraints!r}; give a dict that names each rule, such as "
-                "{'demand': lcopt.rules.min_rate(100)}."
-            )
-        case = Case(Instance.of(link, harvest), dict(rules), checks.flag("free_start", free_start))
+        case = Problem.of(link, harvest, constraints, None, free_start)
         due = 0.0 if bits is None else checks.number("bits", bits, "bit")
         if tolerance is None:
             tolerance = _TOLERANCE if policy is None else _POLICY_TOLERANCE
@@ -131,13 +126,16 @@ class Request(NamedTuple):
         from lcopt.sizing.for_policy import Online
 
         if not (history is None or isinstance(history, Packets)):
-            history = as_trace(history, float(np.median(case.instance.length)))
+            history = as_trace(history, float(np.median(case.horizon.length)))
         return cls(case, due, float(tolerance), Online(policy, missed, history))
 
-    def least(self, quantity: str, case: Case) -> Size:
+    def least(self, quantity: str, case: Problem) -> Size:
         """Return the least size of `quantity` for `case`."""
         if self.online is None:
-            return least_size(quantity, case, self.bits, self.tolerance)
+            found, left_out = least_size(quantity, case, self.bits, self.tolerance)
+            if left_out and found.certified:  # Otherwise its reason says so.
+                warnings.warn(left_out_of_the_proof(left_out), stacklevel=3)
+            return found
         from lcopt.sizing.for_policy import check_online, least_size_for_policy
 
         check_online(quantity, case, self.online)

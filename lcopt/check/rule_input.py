@@ -7,7 +7,21 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from lcopt.check.expressions import Equality, Inequality, fold_tree, rebuilt
+from lcopt.check.expressions import (
+    PRODUCTS,
+    Equality,
+    Inequality,
+    coefficients,
+    dense,
+    domain_floors,
+    fold_tree,
+    is_elementwise,
+    is_linear,
+    kind,
+    matrix_domain,
+    rebuilt,
+    substitute,
+)
 from lcopt.check.view import View
 from lcopt.errors import InputError
 
@@ -21,12 +35,11 @@ class Side(NamedTuple):
     equation: bool = False
 
 
-class Rule(NamedTuple):
-    """One named rule's constraints, whether it returned them in a list, and the rule as given."""
+class Stated(NamedTuple):
+    """One rule's constraints, and whether it returned them in a list."""
 
     sides: list[Side]
     listed: bool = True
-    source: Any = None
 
 
 def call(label: str, function: Callable[[View], Any], view: View) -> Any:
@@ -52,7 +65,7 @@ def call(label: str, function: Callable[[View], Any], view: View) -> Any:
         ) from error
 
 
-def checked_rule(name: str, result: Any, source: Any = None) -> Rule:
+def checked_rule(name: str, result: Any) -> Stated:
     """Return what rule `name` gave as inequalities and equations, or say what is wrong with it."""
     label = f"Rule {name!r}"
     listed = isinstance(result, list | tuple)
@@ -86,8 +99,8 @@ def checked_rule(name: str, result: Any, source: Any = None) -> Rule:
             )
         _check_leaves(label, constraint.expr)
         constraints.append(constraint)
-    sides = [Side(_without_empty_parts(c.expr), isinstance(c, Equality)) for c in constraints]
-    return Rule(sides, listed, source)
+    sides = [Side(_in_plain_form(c.expr), isinstance(c, Equality)) for c in constraints]
+    return Stated(sides, listed)
 
 
 def checked_objective(result: Any) -> cp.Expression:
@@ -110,7 +123,7 @@ def checked_objective(result: Any) -> cp.Expression:
             "sums and concave functions such as cvxpy.min, cvxpy.log and cvxpy.sqrt."
         )
     _check_leaves(label, result)
-    return _without_empty_parts(cp.sum(result) if result.shape else result)
+    return _in_plain_form(cp.sum(result) if result.shape else result)
 
 
 def _as_comparison(label: str, item: Any) -> Inequality | Equality:
@@ -134,7 +147,7 @@ def _as_comparison(label: str, item: Any) -> Inequality | Equality:
 def _check_leaves(label: str, expression: cp.Expression) -> None:
     for variable in expression.variables():
         kinds = {
-            kind for kind, on in variable.attributes.items() if on is not None and on is not False
+            name for name, on in variable.attributes.items() if on is not None and on is not False
         }
         if kinds & {"boolean", "integer"}:
             raise InputError(f"{label} is not convex: it has an integer variable. Use a real one.")
@@ -175,10 +188,82 @@ def check_constants(label: str, expression: cp.Expression, *, unset: bool = Fals
         fold_tree(expression, visit, {})
 
 
-def _without_empty_parts(expression: cp.Expression) -> cp.Expression:
-    """Turn each part with no entries into a constant, so that a sum over it is 0."""
+def _in_plain_form(expression: cp.Expression) -> cp.Expression:
+    """Return an equal expression without the special cases that every later step would have."""
 
     def visit(node: Any, args: list[Any]) -> Any:
-        return rebuilt(node, args) if node.size else cp.Constant(np.zeros(node.shape))
+        if not node.size:  # A sum over no entries is 0.
+            return cp.Constant(np.zeros(node.shape))
+        node = rebuilt(node, args)
+        if args and kind(node) == "norminf":
+            return cp.max(cp.abs(args[0]), axis=node.axis, keepdims=node.keepdims)
+        if args and kind(node) == "geomean" and node.size == 1 and len(node.w) < args[0].size:
+            weighed = cp.vec(node._domain()[0].args[1], order="F")  # Those with a weight above 0.
+            return cp.reshape(cp.geo_mean(weighed, node.w, approx=False), node.shape, order="F")
+        return node
 
     return fold_tree(expression, visit, {})
+
+
+def without_unread(expression: cp.Expression) -> cp.Expression:
+    """Return an equal expression in which an entry that nothing reads has no domain to keep.
+
+    cvxpy would hold every entry of an atom to its domain, even one with a weight of 0, and a bound
+    under that demand would not cover the rule as it was stated.
+    """
+    atoms: dict[int, Any] = {}
+    waiting: list[Any] = [expression]
+    picks, seen = False, set()
+    while waiting:
+        if id(node := waiting.pop()) in seen or not (node.args and node.variables()):
+            continue
+        seen.add(id(node))
+        if not is_linear(node):
+            atoms[id(node)] = node
+            continue
+        picks, waiting = picks or _may_skip(node), [*waiting, *node.args]
+    limited = [atom for atom in atoms.values() if _has_domain(atom)]
+    read = {id(atom): np.ones(atom.shape, dtype=bool) for atom in limited}
+    if picks and limited:
+        stand_ins = {id(atom): cp.Variable(atom.shape) for atom in limited}
+        others = (*atoms.values(), *expression.variables())
+        nothing: dict[int, Any] = {id(x): cp.Constant(np.zeros(x.shape)) for x in others}
+        skeleton = cp.vec(substitute(expression, nothing | stand_ins), order="F")
+        matrix, _, columns = coefficients(skeleton)
+        used = abs(matrix).sum(axis=0) > 0
+        read = {k: used[columns[x.id]].reshape(x.shape, order="F") for k, x in stand_ins.items()}
+    return substitute(expression, {id(atom): _masked(atom, read[id(atom)]) for atom in limited})
+
+
+def _masked(atom: Any, read: Any) -> cp.Expression:
+    """Return an atom whose entries are harmless constants wherever they are not `read`."""
+    if not read.any():
+        return cp.Constant(np.zeros(atom.shape))
+    if kind(atom) == "cummax":
+        read = np.flip(np.logical_or.accumulate(np.flip(read, atom.axis), atom.axis), atom.axis)
+    elif not (read.all() or is_elementwise(atom) or atom.keepdims):
+        read = np.expand_dims(read, atom.axis)
+    args = []
+    for arg, floor in zip(atom.args, domain_floors(atom), strict=True):
+        if arg.variables() and not read.all() and (is_elementwise(atom) or arg.size > 1):
+            kept = np.ones(arg.shape) * read
+            arg = cp.multiply(kept, arg) + (1 - kept) * np.isfinite(floor)
+        args.append(without_unread(arg))
+    return rebuilt(atom, args)
+
+
+def _may_skip(node: Any) -> bool:
+    """Whether a linear atom may leave an entry of an argument unread."""
+    if kind(node) not in PRODUCTS:
+        return kind(node) in ("index", "specialindex", "diagmat", "trace", "uppertri")
+    factor = next(arg.value for arg in node.args if not arg.variables())
+    return sparse.issparse(factor) or not dense(factor).all()
+
+
+def _has_domain(node: Any) -> bool:
+    def visit(part: Any, args: list[bool]) -> bool:
+        if not args or any(args) or is_linear(part):
+            return any(args)
+        return max(domain_floors(part)) > -np.inf or bool(matrix_domain(part))
+
+    return fold_tree(node, visit, {})

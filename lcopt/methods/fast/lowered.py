@@ -19,12 +19,15 @@ from lcopt.kernels.lowering import (
     packed,
     records,
 )
-from lcopt.kernels.rate import phase_count
+from lcopt.kernels.response import phase_count
 from lcopt.system.checks import Array
 from lcopt.system.per_frame import compact
 
+#: A floor is high from this many times all the energy that comes in.
+_HIGH_FLOOR = 100.0
 
-class Thrift(NamedTuple):
+
+class Cheapest(NamedTuple):
     """How a frame sends its least bits with the least energy, whatever the order of its phases.
 
     Attributes:
@@ -40,7 +43,7 @@ class Thrift(NamedTuple):
     bit_price: float
 
 
-class Problem(NamedTuple):
+class Lowered(NamedTuple):
     """An instance and its limits, lowered.
 
     Attributes:
@@ -48,7 +51,7 @@ class Problem(NamedTuple):
         frames: The arrays by frame.
         store: The battery. With a free start, `initial` is the highest level that may be chosen.
         repeats: Whether each frame equals the one before it, shape (K,).
-        thrift: `Thrift` records, filled by the walk that decides feasibility: (K,) if any frame
+        cheapest: `Cheapest` records, filled by the walk that decides feasibility: (K,) if any frame
             owes bits, else (0,).
         trades: Whether the first level is bought, and the last one sold, at `Charges.cyclic`.
     """
@@ -57,7 +60,7 @@ class Problem(NamedTuple):
     frames: Frames
     store: Store
     repeats: NDArray[np.bool_]
-    thrift: Any
+    cheapest: Any
     trades: bool
 
 
@@ -97,9 +100,26 @@ class Plan(NamedTuple):
     worth: Array
 
 
-def lower(instance: Instance, limits: Limits) -> Problem:
-    """Return the problem of an instance whose physics is a shipped one."""
-    frames, store = lower_frames(instance, limits), lower_store(instance, limits)
+def level_origin(instance: Instance, limits: Limits) -> float:
+    """Return a level safely under all that keep a high floor, J; 0 if there is no such floor.
+
+    Levels are counted from it, so that nanojoules are not lost in the rounding of kilojoules.
+    """
+    battery = instance.link.battery
+    start = battery.capacity if limits.free_start else battery.initial
+    last = limits.final_floor(battery.initial)
+    endless = math.isinf(start) and not limits.cyclic
+    if not last or endless or kept_over_horizon(instance) < 0.5:
+        return 0.0
+    gathered = float(instance.gathered.sum())
+    lowest = min(max(float(limits.reserve.min()), last - 2 * gathered), start)
+    margin = max(gathered + instance.energy_scale, 1e-12 * lowest)
+    return lowest - margin if lowest > _HIGH_FLOOR * margin else 0.0
+
+
+def lower(instance: Instance, limits: Limits, origin: float) -> Lowered:
+    """Return an instance whose physics is a shipped one, with levels counted from `origin`, J."""
+    frames, store = lower_frames(instance, limits), lower_store(instance, limits, origin)
     if has_no_storage(instance):
         nothing = compact(np.zeros(1))
         frames = frames._replace(
@@ -126,8 +146,8 @@ def lower(instance: Instance, limits: Limits) -> Problem:
     for values in frames:
         if values.size > 1:
             repeats[1:] &= values[1:] == values[:-1]
-    thrift = records(Thrift, instance.frames if frames.least_bits.any() else 0)
-    return Problem(packed(lower_radio(instance.link)), frames, store, repeats, thrift, trades)
+    cheapest = records(Cheapest, instance.frames if frames.least_bits.any() else 0)
+    return Lowered(packed(lower_radio(instance.link)), frames, store, repeats, cheapest, trades)
 
 
 def has_no_storage(instance: Instance) -> bool:
@@ -142,26 +162,25 @@ def kept_over_horizon(instance: Instance) -> float:
 
 def _reach(instance: Instance, store: Store) -> float:
     """Return the highest floor plus all the energy that can enter the cell, J."""
-    gathered = instance.length @ np.maximum(instance.idle_flow, 0.0) + instance.packets.sum()
-    return float(max(store.floor.max(), store.final_floor) + gathered)
+    return float(max(store.floor.max(), store.final_floor) + instance.gathered.sum())
 
 
-def empty_plan(problem: Problem) -> Plan:
+def empty_plan(lowered: Lowered) -> Plan:
     """Return a plan that never transmits."""
-    count = problem.repeats.size
-    duration, power, prices = (np.zeros((count, phase_count(problem.radio))) for _ in range(3))
+    count = lowered.repeats.size
+    duration, power, prices = (np.zeros((count, phase_count(lowered.radio))) for _ in range(3))
     plan = Plan(duration, power, prices, np.zeros(count), np.zeros(count + 1), np.zeros(count))
-    plan.level[0] = problem.store.initial
+    plan.level[0] = lowered.store.initial
     return plan
 
 
 @inline
-def same_frames(problem: Problem, one: int, other: int) -> bool:
+def same_frames(lowered: Lowered, one: int, other: int) -> bool:
     """Whether two frames respond alike to every price."""
     same = not (
-        problem.trades and (min(one, other) == 0 or max(one, other) == len(problem.repeats) - 1)
+        lowered.trades and (min(one, other) == 0 or max(one, other) == len(lowered.repeats) - 1)
     )
-    for values in problem.frames:
+    for values in lowered.frames:
         same &= len(values) == 1 or values[one] == values[other]
     return same
 

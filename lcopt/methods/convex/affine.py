@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from lcopt.check.expressions import inner_variable
 from lcopt.system.checks import Array
 
 
@@ -25,7 +26,7 @@ class _Term(NamedTuple):
     factor: Array
 
 
-class Scaled:
+class Affine:
     """An array of affine functions of the solver's variables. It broadcasts as numpy does.
 
     Attributes:
@@ -33,7 +34,7 @@ class Scaled:
         spread: How far each entry moves when every variable moves by its unit.
     """
 
-    __array_ufunc__ = None  # So that array * Scaled comes here.
+    __array_ufunc__ = None  # So that array * Affine comes here.
 
     def __init__(self, offset: Any, spread: Any = 0.0, terms: Sequence[_Term] = ()) -> None:
         self.offset, self.spread = np.broadcast_arrays(np.asarray(offset, dtype=float), spread)
@@ -47,13 +48,13 @@ class Scaled:
         return table if table.shape == shape else np.broadcast_to(table, shape)
 
     @classmethod
-    def variable(cls, name: str, unit: Array, around: Any = 0.0) -> "Scaled":
+    def variable(cls, name: str, unit: Array, around: Any = 0.0) -> "Affine":
         """Return around + unit·x for a new variable x."""
         present = unit > 0
         if not present.any():
             return cls(around, np.zeros(unit.shape))
         column = np.maximum(np.cumsum(present).reshape(unit.shape) - 1, 0)
-        x = cp.Variable(int(present.sum()), name=name)
+        x = inner_variable(int(present.sum()), name)
         return cls(around, unit, [_Term(x, column[..., None], unit[..., None])])
 
     @property
@@ -74,47 +75,47 @@ class Scaled:
             total += np.nan if x.value is None else (factor * x.value[column]).sum(axis=-1)
         return total + self.offset
 
-    def sized(self, spread: Array) -> "Scaled":
+    def sized(self, spread: Array) -> "Affine":
         """Return the same entries with another `spread`, where terms are known to cancel."""
-        return Scaled(self.offset, spread, self._terms)
+        return Affine(self.offset, spread, self._terms)
 
-    def __add__(self, other: Any) -> "Scaled":
-        other = other if isinstance(other, Scaled) else Scaled(other)
+    def __add__(self, other: Any) -> "Affine":
+        other = other if isinstance(other, Affine) else Affine(other)
         terms = self._terms + other._terms
-        return Scaled(self.offset + other.offset, self.spread + other.spread, terms)
+        return Affine(self.offset + other.offset, self.spread + other.spread, terms)
 
-    def __mul__(self, other: Any) -> "Scaled":
+    def __mul__(self, other: Any) -> "Affine":
         by = np.asarray(other, dtype=float)
         terms = [term._replace(factor=term.factor * by[..., None]) for term in self._terms]
-        return Scaled(self.offset * by, self.spread * abs(by), terms)
+        return Affine(self.offset * by, self.spread * abs(by), terms)
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __sub__(self, other: Any) -> "Scaled":
+    def __sub__(self, other: Any) -> "Affine":
         return self + other * -1.0
 
-    def __rsub__(self, other: Any) -> "Scaled":
+    def __rsub__(self, other: Any) -> "Affine":
         return self * -1.0 + other
 
-    def __truediv__(self, other: Any) -> "Scaled":
+    def __truediv__(self, other: Any) -> "Affine":
         """Divide, except by 0, which leaves an entry as it is."""
         return self * (1 / np.where(other, other, 1.0))
 
-    def __getitem__(self, index: Any) -> "Scaled":
+    def __getitem__(self, index: Any) -> "Affine":
         return self._rearranged(lambda array: array[index])
 
-    def reshape(self, *shape: int) -> "Scaled":
+    def reshape(self, *shape: int) -> "Affine":
         """Return the entries in another shape, row by row."""
         return self._rearranged(lambda a: a.reshape(*shape, *a.shape[len(self.shape) :]))
 
-    def sum(self) -> "Scaled":
+    def sum(self) -> "Affine":
         """Return the sums along the last axis, which is kept with a length of 1."""
         shape = (*self.shape[:-1], 1, -1)
         terms = [_Term(x, c.reshape(shape), f.reshape(shape)) for x, c, f in self._terms]
         offset, spread = (a.sum(axis=-1, keepdims=True) for a in (self.offset, self.spread))
-        return Scaled(offset, spread, terms)
+        return Affine(offset, spread, terms)
 
-    def spread_over(self, columns: Any, width: int) -> "Scaled":
+    def spread_over(self, columns: Any, width: int) -> "Affine":
         """Return a table of `width` columns, with these at `columns` and 0 elsewhere."""
         source = np.full(width, -1)
         source[columns] = np.arange(self.shape[1])
@@ -138,12 +139,12 @@ class Scaled:
         """Return the entries as a cvxpy expression of the same shape."""
         return cp.reshape(self.flat(), self.shape, order="C") if self.shape[1:] else self.flat()
 
-    def _rearranged(self, move: Callable[[Any], Any]) -> "Scaled":
+    def _rearranged(self, move: Callable[[Any], Any]) -> "Affine":
         terms = [_Term(x, move(column), move(factor)) for x, column, factor in self._terms]
-        return Scaled(move(self.offset), move(self.spread), terms)
+        return Affine(move(self.offset), move(self.spread), terms)
 
 
-def side_by_side(left: Scaled, right: Scaled) -> Scaled:
+def side_by_side(left: Affine, right: Affine) -> Affine:
     """Return the columns of `left`, and then those of `right`."""
     split, width = left.shape[1], left.shape[1] + right.shape[1]
     return left.spread_over(slice(split), width) + right.spread_over(slice(split, None), width)
@@ -163,7 +164,7 @@ class Constraints:
         self, left: Any, right: Any, *, where: Any = True, exactly: bool = False
     ) -> Callable[[], Array]:
         """Require left ≤ right, or left = right. Return a function that reads the duals."""
-        excess: Scaled = left - right
+        excess: Affine = left - right
         kept = (excess.spread > 0) & where
         rows = excess[kept]
         if kept.any():
@@ -178,8 +179,8 @@ class Constraints:
 
         return duals
 
-    def positive(self, name: str, unit: Array) -> Scaled:
+    def positive(self, name: str, unit: Array) -> Affine:
         """Return a new variable that is at least 0."""
-        variable = Scaled.variable(name, unit)
+        variable = Affine.variable(name, unit)
         self.at_most(0.0, variable)
         return variable

@@ -1,0 +1,252 @@
+"""Evaluate a user's expression on a schedule, and find how far its variables can move it.
+
+Each field and variable moves by a share of its size, and that range is carried from the leaves to
+the root. Constants and the values of atoms widen it only by their rounding. Outside its domain a
+convex atom is +∞ and a concave one −∞, and a weight of exactly 0 takes nothing from either.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from lcopt.check.claims import EPSILON, RULE_SLACK, TOLERANCE
+from lcopt.check.expressions import (
+    PRODUCTS,
+    apply,
+    coefficients,
+    dense,
+    domain_floors,
+    fold_tree,
+    is_elementwise,
+    is_linear,
+    kind,
+    matrix_domain,
+    rebuilt,
+    slopes,
+)
+from lcopt.system.checks import Array
+
+#: An objective's terms are how far it moves at this share of the sizes, scaled up to the whole.
+_STEP = 0.01
+
+
+class Sized(NamedTuple):
+    """A variable's entries, which are `origin` + `value`, and the size of each."""
+
+    value: Any
+    size: Any
+    origin: float = 0.0
+
+
+class Range(NamedTuple):
+    """An expression's entries, and the least and the greatest that they can be moved to."""
+
+    value: Array
+    low: Array
+    high: Array
+
+    @property
+    def movement(self) -> Array:
+        """How far each entry can move, to the side on which that is further and finite."""
+        with np.errstate(invalid="ignore"):
+            sides = np.array([self.value - self.low, self.high - self.value])
+        return np.where(np.isfinite(sides), sides, 0.0).max(axis=0)
+
+
+class _Parts(NamedTuple):
+    """A `Range` that is counted from `base`, in which large constants cancel before the rest."""
+
+    base: Any
+    value: Any
+    low: Any
+    high: Any
+
+
+class Evaluator:
+    """Evaluates expressions at given values of their variables.
+
+    Args:
+        variables: By `id`.
+        step: The share of its size by which each moves. With 0, a range is the rounding alone.
+        capped: Whether a nonlinear atom moves by that share of its own value at most.
+    """
+
+    def __init__(self, variables: Mapping[int, Sized], step: float, capped: bool = False) -> None:
+        self._variables, self._step, self._capped = variables, step, capped
+        self._done: dict[int, Any] = {}
+
+    def __call__(self, node: cp.Expression) -> Range:
+        """Return the range of `node`, in its shape."""
+        with np.errstate(all="ignore"):
+            base, *parts = _entries(node, fold_tree(node, self._visit, self._done))
+            return Range(*(base + part for part in parts))
+
+    def _visit(self, node: Any, args: list[_Parts]) -> _Parts:
+        if isinstance(node, cp.Variable):
+            value, size, origin = self._variables[node.id]
+            reach = self._step * size + EPSILON * abs(origin + value)
+            return _Parts(origin, value, value - reach, value + reach)
+        if not args:
+            return _Parts(node.value, None, None, None)
+        if kind(node) in PRODUCTS:
+            return _product(node, args)
+        args = [_entries(*pair) for pair in zip(node.args, args, strict=True)]
+        if not is_linear(node):
+            return self._atom(node, args)
+        base, value, low, high = (apply(node, part) for part in zip(*args, strict=True))
+        return _Parts(base, value, *((high, low) if kind(node) == "neg" else (low, high)))
+
+    def _atom(self, node: Any, args: list[_Parts]) -> _Parts:
+        """Try the points of the arguments' ranges at which a convex or concave atom is extreme."""
+        floors, centre, choices = domain_floors(node), [], []
+        for given, (base, *parts), floor in zip(node.args, args, floors, strict=True):
+            value, low, high = (base + part for part in parts)
+            low = np.clip(floor, low, high)
+            centre.append(np.maximum(value, low))
+            tried = (low, high, np.clip(0.0, low, high), np.where(value > 0, high, low))
+            choices.append(tried if given.variables() else (value,) * len(tried))
+        points = [list(point) for point in zip(*choices, strict=True)]
+        if sum(bool(arg.variables()) for arg in node.args) > 1:
+            moves = [(i, x) for i, tried in enumerate(choices) for x in tried]
+            points += [[*centre[:i], x, *centre[i + 1 :]] for i, x in moves]
+        values = np.array([atom_value(node, point, floors) for point in (centre, *points)])
+        base = np.where(np.isfinite(values[0]), values[0], 0.0)
+        low, high, own = values.min(axis=0) - base, values.max(axis=0) - base, abs(base)
+        if self._capped:
+            low, high = np.maximum(low, -self._step * own), np.minimum(high, self._step * own)
+        return _Parts(base, values[0] - base, low - EPSILON * own, high + EPSILON * own)
+
+
+def atom_value(node: Any, args: Sequence[Array], floors: Sequence[float]) -> Array:
+    """Return a nonlinear atom's value at `args`, which is infinite outside its domain."""
+    beyond = np.inf if node.is_atom_convex() else -np.inf
+    if matrix_domain(node):
+        if not all(np.isfinite(x).all() for x in args):
+            return np.full(node.shape, beyond)
+        allowed = RULE_SLACK * max(abs(x).max() for x in args)
+        limits = matrix_domain(node.copy([cp.Constant(x) for x in args]))
+        if any(np.max(limit.violation()) > allowed for limit in limits):
+            return np.full(node.shape, beyond)
+    value = apply(node, [np.maximum(x, floor) for x, floor in zip(args, floors, strict=True)])
+    if kind(node) == "quadoverlin" and np.isfinite(args[0]).all():  # 0/0 is its limit, 0.
+        value = np.where(np.isnan(value), 0.0, value)
+    for x, floor in zip(args, floors, strict=True):
+        outside: Any = x < floor
+        if not is_elementwise(node):
+            along = getattr(node, "axis", None) if outside.size > node.size else None
+            outside = outside.any() if along is None else outside.any(along).reshape(node.shape)
+        value = np.where(outside, beyond, value)
+    return np.where(np.isnan(value), beyond, value)
+
+
+def _entries(node: Any, parts: _Parts) -> _Parts:
+    """Return dense parts of the node's shape. Those of a constant are its rounding."""
+    if parts.value is None:
+        base = dense(parts.base)
+        parts = _Parts(base, 0.0, -EPSILON * abs(base), EPSILON * abs(base))
+    return _Parts(
+        *(x if np.shape(x) == node.shape else np.broadcast_to(x, node.shape) for x in parts)
+    )
+
+
+def _product(node: Any, args: list[_Parts]) -> _Parts:
+    """Multiply a range by a constant, whose negative entries swap its ends."""
+    place = 0 if node.args[0].variables() else 1
+    x, factor, divides = _entries(node.args[place], args[place]), args[1 - place].base, False
+    if kind(node) == "div":
+        factor, divides = 1 / dense(factor), True
+
+    def once(by: Any, y: Any) -> Array:
+        return by * y if divides else apply(node, [by, y] if place else [y, by])
+
+    def times(by: Any, y: Array) -> Array:
+        if (finite := np.isfinite(y)).all():
+            return once(by, y)
+        above, below = (once(by, 1.0 * each) > 0 for each in (~finite & ~(y < 0), y == -np.inf))
+        infinite = np.where(above, np.inf, 0.0) - np.where(below, np.inf, 0.0)
+        return once(by, np.where(finite, y, 0.0)) + infinite
+
+    plus, minus = (abs(factor) + factor) / 2, (abs(factor) - factor) / 2
+    parts = [times(plus, y) for y in (x.value, x.low, x.high)]
+    if minus.max() > 0:
+        swapped = (x.value, x.high, x.low)
+        parts = [part - times(minus, y) for part, y in zip(parts, swapped, strict=True)]
+    base = once(factor, x.base)
+    return _Parts(base, parts[0], parts[1] - EPSILON * abs(base), parts[2] + EPSILON * abs(base))
+
+
+def objective_terms(objective: cp.Expression, variables: Mapping[int, Sized]) -> float:
+    """Return how far an objective moves when its fields and variables move by their sizes.
+
+    A nonlinear atom counts for more than its own value only if the objective has no other part.
+    Otherwise a large penalty that is not incurred would make any objective look like 0.
+    """
+    outer, inner = Evaluator(variables, _STEP, capped=True), Evaluator(variables, _STEP)
+
+    def least_part(node: Any, weight: float) -> float:
+        varying = [arg for arg in node.args if arg.variables()]
+        if kind(node) == "add":
+            return min(least_part(arg, weight) for arg in varying)
+        whole = weight * float(inner(node).movement.sum())
+        if len(varying) == 1 and kind(node) in ("neg", "sum", "multiply"):
+            own = float(inner(varying[0]).movement.sum())
+            return least_part(varying[0], whole / own) if own else 0.0
+        return whole
+
+    if not objective.variables():
+        return 0.0
+    moved = max(float(outer(objective).movement), least_part(objective, 1.0)) / _STEP
+    return moved + float(Evaluator(variables, 0.0)(objective).movement) / TOLERANCE
+
+
+def tied_sizes(
+    entries: Sequence[cp.Expression], variables: Mapping[int, Sized], level: int, own: Sequence[int]
+) -> dict[int, Array]:
+    """Return the sizes of the variables `own`, cut where `entries` tie them to the level.
+
+    In an entry that reads the level, or a variable that is tied already, a variable has at most the
+    size of the fields there and of the variables that weigh against it, scaled by its factor.
+    """
+    evaluate, plain = Evaluator(variables, 0.0), dict[int, cp.Variable]()
+
+    def linear(node: Any, args: list[Any]) -> Any:
+        if isinstance(node, cp.Variable):
+            return plain.setdefault(node.id, cp.Variable(node.shape, var_id=node.id))
+        if not args or (is_linear(node) and kind(node) != "cumsum"):
+            return rebuilt(node, args)
+        if kind(node) == "cumsum":  # An entry is taken to tie only the last term of a running sum.
+            return cp.reshape(args[0], node.shape, order="C")
+        found = slopes(node, [evaluate(arg).value for arg in node.args]) or []
+        parts = [slope @ cp.vec(arg, order="F") for slope, arg in zip(found, args, strict=False)]
+        return cp.reshape(sum(parts, cp.Constant(np.zeros(node.size))), node.shape, order="F")
+
+    done: dict[int, Any] = {}
+    rows = cp.hstack([cp.vec(fold_tree(entry, linear, done), order="F") for entry in entries])
+    matrix, _, columns = coefficients(rows)
+    value, size, tied, ours = np.zeros((4, matrix.shape[1]))
+    for key, place in columns.items():
+        x = variables[key]
+        value[place], size[place] = (np.ravel(y, order="F") for y in (x.origin + x.value, x.size))
+        tied[place], ours[place] = key == level, key in own
+    if level in columns:  # A variable's size is not cut for a level that is next to nothing.
+        size[columns[level]] = size[columns[level]].max()
+    terms = sparse.coo_array(matrix)
+    terms.eliminate_zeros()
+    row, column, factor = terms.row, terms.col, abs(terms.data)
+    sign = np.sign(terms.data * value[column]) * ours[column]
+    while True:
+        weight = factor * size[column]
+        fields, above, below = (np.bincount(row, weight * (sign == x))[row] for x in (0, 1, -1))
+        ties = (sign != 0) & (np.bincount(row, tied[column])[row] > tied[column])
+        most = size.copy()
+        np.minimum.at(
+            most, column[ties], ((fields + np.where(sign > 0, below, above)) / factor)[ties]
+        )
+        if not (cut := most < size / 2).any():
+            break
+        size[cut], tied[cut] = most[cut], 1.0
+    shaped = {key: np.shape(variables[key].value) for key in own if key in columns}
+    return {key: size[columns[key]].reshape(shape, order="F") for key, shape in shaped.items()}
