@@ -139,10 +139,9 @@ class ConicRules:
         return result
 
     def next_own_scale(
-        self, units: Fields[Array], level: Array, *, finer: bool = False
+        self, units: Fields[Array], high: Array | None, *, finer: bool = False
     ) -> OwnScale:
-        """Return the scale of the user's variables at the last solve, which gave `level`."""
-        high = self._origin + level if self._origin else None
+        """Return the scale of the user's variables at the last solve, as `own_scale_at` does."""
         return own_scale_at(self.rules, units, high, self.own_values(), self.own, finer=finer)
 
     @property

@@ -87,7 +87,7 @@ def _optima(rules: RuleSet, played: Replay, own: Values) -> Iterator[Values]:
             return
         yield {**own, **conic.own_values()}
         yield {**own, **conic.own_values(NOISE)}
-        scale = conic.next_own_scale(units, fields.level)
+        scale = conic.next_own_scale(units, origin + fields.level if origin else None)
 
 
 def _sides_with_own(rules: RuleSet) -> list[Side]:

@@ -155,7 +155,7 @@ class RuleSearch:
         if (best := self.best) is None or self.gap > self.tolerance:
             return False
         objective, terms, *_ = best.judgement
-        if len(self.claimed) >= (8 if self._guess.origin else 4):
+        if len(self.claimed) >= (8 if self._coarse.origin else 4):
             return True
         if is_zero_optimum(objective, self.upper, terms, self.tolerance):
             return self.gap <= 1e-13
@@ -189,7 +189,7 @@ class RuleSearch:
         program, conic = self.built
         point = program.point(conic.objective_unit) if solved else None
         if point is None:
-            return self._without_a_point()
+            return self._wider_guess() or self._without_a_point()
         last, self._failures = program.scale, 0
         if not last.fine:
             self._solved = self._scale, self._own
@@ -209,6 +209,9 @@ class RuleSearch:
         self.take_point(point.fields, claimed=claims[0].objective, thorough=thorough)
         if self.done:
             return Step(self._scale)
+        far = not abs(self.upper - claims[0].objective) <= worth(claims[0]) + claims[0].terms
+        if far and (wider := self._wider_guess()):
+            return wider
         if last.fine and conic.problem.status != cp.OPTIMAL and not self._meets(claims, 1e3):
             return self._without_a_point()
         return self._next_step(point, proof, claims)
@@ -231,8 +234,8 @@ class RuleSearch:
             needed |= running_on_noise(self.instance, point.fields, last.units)
             fields = with_energy_for_its_bits(self.instance, point.fields, last.units)
             scale = refined(self.instance, last, fields, power, needed)
-            finer = bool(needed.any())
-            self._own = self.built.conic.next_own_scale(scale.units, fields.level, finer=finer)
+            finer, high = bool(needed.any()), last.origin + fields.level if last.origin else None
+            self._own = self.built.conic.next_own_scale(scale.units, high, finer=finer)
             self._ever_refined += 1
             return Step(scale, self._ever_refined <= (2 * _MOST_REFINEMENTS if finer else 1))
         self._own, self._refinements = self._coarse_own, 0
@@ -338,12 +341,21 @@ class RuleSearch:
             objective_share=objective_share(rules, self._guess, point.fields, conic),
             decisive=decisive_energy(point, self._worth or 0.0, conic),
         )
-        self._coarse_own = conic.next_own_scale(self._coarse.units, level)
-        if rules.problem.free_start and rules.reads(rules.fields.level):
-            old, moved = self._coarse, max(np.ptp(level), self.instance.energy_scale)
-            origin = rules.problem.physics.origin_for(old.origin + float(old.level[0]), moved)
-            level = old.level + (old.origin - origin)
-            self._coarse = dataclasses.replace(old, level=level, origin=origin)
+        old, moved = self._coarse, max(np.ptp(level), self.instance.energy_scale)
+        origin = rules.problem.physics.origin_for(old.origin + float(old.level[0]), moved)
+        origin *= rules.reads(rules.fields.level)
+        around = old.level + (old.origin - origin)
+        self._coarse = dataclasses.replace(old, level=around, origin=origin)
+        self._coarse_own = conic.next_own_scale(old.units, old.origin + level if origin else None)
+
+    def _wider_guess(self) -> Step | None:
+        """Give up the guess that the level stays near a high start, if that was the guess."""
+        if not self._guess.origin or self.rules.problem.free_start or len(self.claimed) > 2:
+            return None
+        self._guess = self._coarse = first_guess(self.instance)
+        self._own = self._coarse_own = first_own_scale(self.rules, self._guess.units)
+        self._worth = None
+        return Step(self._coarse, progress=True)
 
     def _without_a_point(self) -> Step:
         """Go back from a refinement, take in every layer, or doubt the scale."""
@@ -375,25 +387,18 @@ def worst_breach(found: Judged) -> float:
 def first_scales(rules: RuleSet, own: Values | None = None) -> tuple[Scale, OwnScale]:
     """Return the first guess at the fields and at the user's variables.
 
-    If the start is high and something reads the level, levels count from the start, and only what
-    the rules leave of it is expected to be spent. `own` is as for `silent_candidate`.
+    If the rules seem to hold the level near a high start, levels count from the start, and only
+    what the rules leave of it is expected to be spent. `own` is as for `silent_candidate`.
     """
     problem, instance = rules.problem, Instance.on(rules.horizon)
     origin = problem.physics.origin_for(problem.fullest_start, instance.energy_scale)
     known = all(x.value is not None for _, part in rules.parts() for x in part.parameters())
-    if problem.free_start:
-        guess = guess_with_free_start(rules)
-    elif (
-        origin
-        and rules.reads(rules.fields.level)
-        and known
-        and (silent := silent_candidate(rules, own))
-    ):
-        guess = first_guess(instance, start=_spendable(rules, silent))
-        guess = dataclasses.replace(guess, origin=origin)
+    high = origin and not problem.free_start and rules.reads(rules.fields.level) and known
+    silent = silent_candidate(rules, own) if high else None
+    if silent and problem.physics.origin_for(origin, spent := _spendable(rules, silent)):
+        guess = dataclasses.replace(first_guess(instance, start=spent), origin=origin)
         return guess, first_own_scale(rules, guess.units, origin, silent.own)
-    else:
-        guess = first_guess(instance)
+    guess = guess_with_free_start(rules) if problem.free_start else first_guess(instance)
     return guess, first_own_scale(rules, guess.units)
 
 
@@ -437,7 +442,8 @@ def guess_with_free_start(rules: RuleSet, spent: float | None = None) -> Scale:
 
 def objective_share(rules: RuleSet, guess: Scale, fields: Fields[Array], last: ConicRules) -> float:
     """Return the objective's size at a point, as a share of its size at `guess`."""
-    objective, usual = rules.hinges.objective, last.next_own_scale(guess.units, fields.level)
+    high = last.form.origin + fields.level if last.form.origin else None
+    objective, usual = rules.hinges.objective, last.next_own_scale(guess.units, high)
     at_point = Fields(*map(abs, fields))._replace(level=guess.units.level)
     found = {
         key: np.where(usual.origins[key], usual.units[key], abs(value))
