@@ -93,24 +93,38 @@ def solution_from(problem: Problem, finding: Finding, options: Options) -> Solut
     )
 
 
+@dataclasses.dataclass
+class _WithoutRules:
+    """A problem with its rules left out, which is solved once, when a cost is first asked for."""
+
+    problem: Problem
+    method: str
+    tolerance: float
+
+    @functools.cached_property
+    def _best(self) -> Finding | LcoptError:
+        options = Options(tolerance=self.tolerance, progress=False, set_variables=False)
+        try:
+            return find(self.problem, self.method, options)
+        except LcoptError as error:
+            return error
+
+    def cost(self, objective: float) -> float | None:
+        if isinstance(best := self._best, LcoptError):
+            return math.inf if isinstance(best, UnboundedError) else None
+        return cost_of_rules(objective, self.problem, best.replayed, best.bound, self.tolerance)
+
+
 def _rule_cost(problem: Problem, finding: Finding, options: Options) -> Any:
     """Return what the rules cost, or a function that finds it if that can safely wait."""
     free = Problem(problem.horizon, {}, problem.objective, problem.free_start)
-    method = "fast" if finding.method == "fast" else "auto"
     if own := free.has_own_functions:
         free = problem.with_rules({}, problem.objective)
-    cost = functools.partial(_cost, free, method, options.tolerance, finding.replayed.objective)
-    return cost() if own and _module("cvxpy").has_parameters(free) else cost
-
-
-def _cost(free: Problem, method: str, tolerance: float, objective: float) -> float | None:
-    try:
-        best = find(free, method, Options(tolerance=tolerance, progress=False, set_variables=False))
-    except UnboundedError:
-        return math.inf
-    except LcoptError:
-        return None
-    return cost_of_rules(objective, free, best.replayed, best.bound, tolerance)
+    other = _WithoutRules(free, "fast" if finding.method == "fast" else "auto", options.tolerance)
+    if own and _module("cvxpy").has_parameters(free):
+        return other.cost(finding.replayed.objective)
+    other = problem.stated.setdefault((id(free.objective), options.tolerance), other)
+    return functools.partial(other.cost, finding.replayed.objective)
 
 
 def _choose(

@@ -93,7 +93,8 @@ class Model:
         """Solve as `lcopt.solve` does, at the parameters' present values and with no rebuild."""
         options = Options.of(tolerance, time_limit, None, solver, solver_options)
         with naming_the_rule(rules := RuleSet.of(self._asked)):
-            search = RuleSearch(rules, options.tolerance, self._built)
+            built = None if self._built.conic.rules.outdated else self._built
+            search = RuleSearch(built.conic.rules if built else rules, options.tolerance, built)
             finding = conclude(search, run(search, options), options)
         return warn_if_uncertified(solution_from(self._asked, finding, options))
 

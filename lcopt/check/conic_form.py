@@ -98,7 +98,7 @@ class ConicForm:
         *,
         live: bool = False,
     ) -> None:
-        self.rules, self.origin, self.live = rules, origin, live
+        self.rules, self.origin = rules, origin
         self.objective_unit, hinges = float(positive(objective_unit)), rules.hinges
         self.scaled = {
             x.id: cp.Variable(x.shape) for x in (*rules.own_variables, *hinges.variables)

@@ -24,7 +24,6 @@ from lcopt.check.conic_form import ConicForm
 from lcopt.check.evaluation import Evaluator, Sized
 from lcopt.check.expressions import Equality, Inequality, coefficients
 from lcopt.check.replay import Fields
-from lcopt.check.rule_input import without_unread
 from lcopt.check.weighted_bound import ROUNDING, WeightedBound, start_shares, weighted_bound
 from lcopt.system.checks import Array, read_only
 
@@ -242,9 +241,7 @@ class Lagrangian:
 
     def __init__(self, form: ConicForm, duals: Mapping[int, Any], fields: Fields[Array]) -> None:
         self._form, rules = form, form.rules
-        if form.live and any(
-            without_unread(x) is not x for _, x in rules.parts() if x.parameters()
-        ):
+        if rules.outdated:
             raise NoBoundError("A parameter of 0 leaves out a term that the built problem keeps.")
         self._cones = {key: dual_cone(cone, duals[key]) for key, cone in form.cones.items()}
         cones = self._cones.values()

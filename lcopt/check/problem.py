@@ -40,8 +40,8 @@ class Problem:
         objective: What is maximised; None for the total bits.
         free_start: Whether the initial level may be chosen.
         easing: Set by `eased`.
-        stated: What the user's functions returned. Problems that are made from one another share
-            it, so that each function is called once.
+        stated: What the user's functions returned, and other work that is done only once. Problems
+            that are made from one another share it.
     """
 
     horizon: Horizon

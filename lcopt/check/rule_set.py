@@ -119,6 +119,7 @@ class RuleSet:
         goal: The objective; None for the total bits.
         states: What it has to do with `problem`. It is "the problem" itself; or "its slack", whose
             optimum is 0 if the problem's rules can hold; or "another", of which nothing is shown.
+        live: Whether it was stated before its parameters had their present values.
     """
 
     problem: Problem
@@ -127,6 +128,7 @@ class RuleSet:
     rules: Mapping[str, Stated]
     goal: cp.Expression | None
     states: Literal["the problem", "its slack", "another"]
+    live: bool = False
 
     @classmethod
     def of(cls, problem: Problem, *, live: bool = False) -> "RuleSet":
@@ -143,7 +145,7 @@ class RuleSet:
             fields = Fields(*map(inner_variable, shapes, Fields._fields))
             stated["fields"] = fields, inner_variable(horizon.frames, "frame_bits")
         fields, frame_bits = stated["fields"]
-        empty = cls(problem, fields, frame_bits, {}, None, "the problem")
+        empty = cls(problem, fields, frame_bits, {}, None, "the problem", live)
 
         def once(label: str, function: Any, check: Callable[[Any], Any]) -> Any:
             if (key := (label, id(function))) not in stated:
@@ -213,6 +215,12 @@ class RuleSet:
     def slack(self) -> cp.Variable:
         """The variable of `with_slack`."""
         return cp.Variable(bounds=[0, 2])
+
+    @property
+    def outdated(self) -> bool:
+        """Whether a parameter is now 0 where a term with a domain would have been left out."""
+        parts = (part for _, part in self.parts() if self.live and part.parameters())
+        return any(without_unread(part) is not part for part in parts)
 
     @property
     def horizon(self) -> Horizon:

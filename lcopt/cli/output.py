@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from lcopt.kernels.instance import Instance
-from lcopt.results.energy import energy_uses
 from lcopt.results.solution import Solution
+from lcopt.results.table import energy_uses
 from lcopt.results.wording import (
     describe_dual,
     dual_unit,

@@ -10,7 +10,6 @@ from lcopt.kernels.lowering import Frames, Store
 from lcopt.kernels.response import at
 from lcopt.system.checks import Array
 
-
 #: The share of the energy that has moved by which a frame that owes bits may miss a floor.
 _SLACK = 2e-9
 

@@ -1,17 +1,62 @@
-"""A solution as a table with one row for each frame."""
+"""A schedule as a table with one row for each frame, and where its energy goes.
+
+Two balances close in every frame, in J. The battery's is
+
+    level_start − leaked + packet + stored − drawn − discarded = level_end,
+
+and the whole node's is
+
+    harvest·frame_length + packet = level_end − level_start + the sum of `energy_uses`.
+"""
+
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from lcopt.check.replay import replay
 from lcopt.kernels.instance import Instance
-from lcopt.results.energy import energy_uses
 from lcopt.results.solution import Solution
 from lcopt.system.checks import Array
 from lcopt.system.schedule import Schedule, with_level
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def to_frame(solution: Solution) -> pd.DataFrame:
+#: A level that misses its balance by less than this share of the terms was only rounded.
+_ROUNDING = 1e-13
+
+
+def energy_uses(instance: Instance, schedule: Schedule) -> dict[str, Array]:
+    """Return each use of energy by name, J, shape (K,), for a schedule with its replayed level."""
+    link, losses, level = instance.link, instance.link.battery.losses, schedule.level
+    assert level is not None
+
+    def energy(power: Array) -> Array:
+        return np.asarray((schedule.duration * power).sum(axis=1))
+
+    charged, stored = energy(schedule.charge), energy(losses.stored(schedule.charge))
+    drawn, delivered = energy(schedule.discharge), energy(losses.delivered(schedule.discharge))
+    on = schedule.duration[:, 1:]
+    radiated = (on * schedule.layer_power).sum(axis=1)
+    amplified = radiated / link.amplifier_efficiency
+    circuit, sleep = link.circuit_power * on.sum(axis=1), instance.load * instance.length
+    kept = instance.retention * level[:-1]
+    offered = kept + instance.packets + stored
+    overflow = offered - drawn - level[1:]
+    supplied = instance.harvest * instance.length - charged + delivered
+    return {
+        "radiated_energy": radiated,
+        "amplifier_loss": amplified - radiated,
+        "circuit_energy": circuit,
+        "sleep_energy": sleep,
+        "battery_loss": (charged - stored) + (drawn - delivered),
+        "leaked": level[:-1] - kept,
+        "discarded": np.where(overflow > _ROUNDING * (abs(offered) + drawn), overflow, 0.0),
+        "unused": supplied - amplified - circuit - sleep,
+    }
+
+
+def to_frame(solution: Solution) -> "pd.DataFrame":
     """Return each frame's totals, its decisions, and the rest of its energy balance, in SI units.
 
     The index is when the frame begins if the harvest has a `start`, and else the frame's number.
@@ -21,8 +66,10 @@ def to_frame(solution: Solution) -> pd.DataFrame:
     return schedule_table(instance, solution.schedule, price=frame_prices(solution))
 
 
-def schedule_table(instance: Instance, schedule: Schedule, **extra: Array) -> pd.DataFrame:
+def schedule_table(instance: Instance, schedule: Schedule, **extra: Array) -> "pd.DataFrame":
     """Return the table of any schedule, with the `extra` columns after each frame's totals."""
+    import pandas as pd
+
     played = replay(instance, schedule)
     uses = energy_uses(instance, with_level(schedule, played.level))
     columns = {
@@ -56,7 +103,9 @@ def frame_prices(solution: Solution) -> Array:
     return np.asarray(weighted.sum(axis=1) / solution.link.frame_length)
 
 
-def _index(instance: Instance) -> pd.Index:
+def _index(instance: Instance) -> "pd.Index":
+    import pandas as pd
+
     if instance.source.start is None:
         return pd.RangeIndex(instance.frames, name="frame")
     # Microseconds reach past the year 2262, but only nanoseconds tell the shortest frames apart.

@@ -1,6 +1,7 @@
 """`formulate`: parameters, and an expert's own solve."""
 
 import cvxpy as cp
+import numpy as np
 import pytest
 
 import lcopt
@@ -103,3 +104,23 @@ def test_a_parameter_may_change_its_scale():
     weights.value = [1e-9, 2e-9, 3e-9, 4e-9]
     expected = reserved(0.01, objective=lcopt.objectives.weighted_bits([1, 2, 3, 4]))
     assert model.solve().objective == pytest.approx(1e-9 * expected.objective, rel=1e-6)
+
+
+def test_a_weight_that_is_set_to_0_later_frees_a_dark_frame():
+    link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+    weights = cp.Parameter(2, nonneg=True)
+    model = lcopt.formulate(link, [0.0, 3.0], objective=lambda v: weights @ cp.log(v.frame_bits))
+    weights.value = [0.0, 1.0]
+    found = model.solve()
+    assert (found.objective, found.certified) == (pytest.approx(np.log(2.0), rel=1e-6), True)
+
+
+def test_a_model_with_a_penalty_is_solved_again_beside_a_full_coin_cell():
+    """Each frame sends what it harvests, since a joule from the cell costs more than it earns."""
+    battery, kept = lcopt.Battery(4800.0, 2400.0), cp.Parameter(nonneg=True)
+    link = lcopt.Link(lcopt.Channel([1.0], [1.0]), battery, bandwidth=1.0, noise_density=1.0)
+    model = lcopt.formulate(
+        link, [3.0, 3.0], objective=lambda v: cp.sum(v.frame_bits) - cp.pos(kept - v.level[-1])
+    )
+    for kept.value, bits in ((2400.0, 4.0), (2392.0, 6.0)):
+        assert model.solve().objective == pytest.approx(bits, rel=1e-6)
