@@ -49,7 +49,7 @@ def is_elementwise(node: Any) -> bool:
 def domain_floors(node: Any) -> list[float]:
     """Return the least value that each argument of a nonlinear atom may take; −∞ for any."""
     floors = [-np.inf] * len(node.args)
-    for limit in node._domain():
+    for limit in _domain(node):
         if isinstance(limit, Inequality):
             place = next((i for i, arg in enumerate(node.args) if arg is limit.args[1]), 0)
             floors[place] = float(np.max(limit.args[0].value))
@@ -58,7 +58,14 @@ def domain_floors(node: Any) -> list[float]:
 
 def matrix_domain(node: Any) -> list[cp.Constraint]:
     """Return what an atom demands of its arguments besides their floors, such as symmetry."""
-    return [limit for limit in node._domain() if not isinstance(limit, Inequality)]
+    return [limit for limit in _domain(node) if not isinstance(limit, Inequality)]
+
+
+def _domain(node: Any) -> list[cp.Constraint]:
+    """Return an atom's own domain, which is kept on it since cvxpy builds it anew each time."""
+    if "own_domain" not in vars(node):
+        node.own_domain = node._domain()
+    return node.own_domain
 
 
 def slopes(node: Any, args: Sequence[Array]) -> list[Any] | None:

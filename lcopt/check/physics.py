@@ -36,17 +36,17 @@ class Physics:
         self.decoded, self.superposed = link.channel.decode_probabilities, link.strategy == "lsc"
         self.steps = 1 if horizon.interleaved else link.phases
         time = link.frame_length if horizon.leak_time is None else horizon.leak_time
-        self._decay = link.battery.leakage * time if link.battery.leakage else 0.0
+        self._decay = link.battery.leakage * time
 
     @cached_property
     def retention(self) -> Array:
         """ρ = exp(−leakage·τ)."""
-        return self.horizon.by_frame(np.exp(-self._decay))
+        return self.horizon.by_frame(np.exp(-self._decay) if self.link.battery.leakage else 1.0)
 
     @cached_property
     def leaked(self) -> Array:
         """1 − ρ."""
-        return self.horizon.by_frame(-np.expm1(-self._decay))
+        return self.horizon.by_frame(-np.expm1(-self._decay) if self.link.battery.leakage else 0.0)
 
     @cached_property
     def has_load(self) -> bool:

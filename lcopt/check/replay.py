@@ -122,17 +122,28 @@ class Replay:
         return float(self.layer_bits.sum())
 
 
-def replay(
-    horizon: Horizon, schedule: Schedule, start: float | None = None, least_scale: float = 0.0
-) -> Replay:
-    """Run `schedule` from the level `start`, J; by default from the battery's own.
+def replay(horizon: Horizon, schedule: Schedule, least_scale: float = 0.0) -> Replay:
+    """Run `schedule` from the battery's own start.
 
-    A frame opens with B ← min(capacity, ρ·B + D), and then B ← min(capacity, B + t·(F_c(V) − d)).
     Frames that are part of a longer run take its scale of energy as `least_scale`, J.
     """
-    check_shape(horizon, schedule)
-    physics, link, battery = Physics(horizon), horizon.link, horizon.link.battery
-    losses, start = physics.losses, battery.initial if start is None else start
+    return replay_from(Physics(horizon), schedule, horizon.link.battery.initial, least_scale)
+
+
+def replay_from(
+    physics: Physics, schedule: Schedule, start: float, least_scale: float = 0.0
+) -> Replay:
+    """Run `schedule` from the level `start`, J.
+
+    A frame opens with B ← min(capacity, ρ·B + D), and then B ← min(capacity, B + t·(F_c(V) − d)).
+    """
+    check_shape(physics.horizon, schedule)
+    horizon, link, battery, losses = (
+        physics.horizon,
+        physics.link,
+        physics.link.battery,
+        physics.losses,
+    )
     # Negative entries are reported below. Counting them as 0 keeps them from earning anything.
     duration = np.maximum(schedule.duration, 0.0)
     charge = np.maximum(schedule.charge, 0.0)
@@ -182,7 +193,7 @@ def replay(
     violations = [x for each in excesses if not (each[2] <= each[4]).all() for x in _locate(*each)]
     violations.sort(key=lambda v: (v.frame, -1 if v.phase is None else v.phase))
     beyond = np.maximum(charge - losses.peak_charge, discharge - losses.peak_discharge)
-    past = (duration * np.maximum(beyond, 0.0) > energy).any(axis=1)
+    past = np.flatnonzero(duration * np.maximum(beyond, 0.0) > energy)
     phase_level = np.minimum(origin + after, battery.capacity)
     return Replay(
         level=np.append(start, phase_level[:, -1]),
@@ -193,7 +204,7 @@ def replay(
         fields=fields,
         origin=origin,
         scale=scale,
-        past_the_peak=int(past.argmax()) if past.any() else None,
+        past_the_peak=int(past[0]) // link.phases if past.size else None,
         violations=tuple(violations),
     )
 
@@ -205,7 +216,7 @@ def replayed(problem: Problem, schedule: Schedule) -> Replayed:
         SolverError: The schedule is not feasible.
     """
     assert not problem.custom
-    played = replay(problem.horizon, schedule)
+    played = replay_from(problem.physics, schedule, problem.fullest_start)
     if played.violations:
         raise SolverError(f"The method's schedule is not feasible: {played.violations[0]}.")
     return Replayed(problem, with_level(schedule, played.level), played.bits, played.bits)
@@ -247,10 +258,11 @@ def _walk(
         if level > room:
             level = room
         levels[step] = level
-    space = room - added[:, :-1] + drawn
-    full = (added[:, 1:] >= room) & (offers > space)
-    stored = offered * np.divide(space, offers, out=np.ones(offers.shape), where=full)
-    return added[:, 0], added[:, 1:], stored
+    if (full := added[:, 1:] >= room).any():
+        space = room - added[:, :-1] + drawn
+        spills = full & (offers > space)
+        offered = offered * np.divide(space, offers, out=np.ones(offers.shape), where=spills)
+    return added[:, 0], added[:, 1:], offered
 
 
 def _locate(

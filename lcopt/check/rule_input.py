@@ -212,19 +212,22 @@ def without_unread(expression: cp.Expression) -> cp.Expression:
     under that demand would not cover the rule as it was stated.
     """
     atoms: dict[int, Any] = {}
-    waiting: list[Any] = [expression]
-    picks, seen = False, set()
-    while waiting:
-        if id(node := waiting.pop()) in seen or not (node.args and node.variables()):
-            continue
-        seen.add(id(node))
-        if not is_linear(node):
-            atoms[id(node)] = node
-            continue
-        picks, waiting = picks or _may_skip(node), [*waiting, *node.args]
+    skipping: list[bool] = []
+    done: dict[int, bool] = {}
+
+    def has_atom(node: Any) -> bool:
+        """Gather the outermost nonlinear atoms, and whether anything above one may skip it."""
+        if id(node) not in done and node.args and node.variables():
+            if not is_linear(node):
+                atoms[id(node)], done[id(node)] = node, True
+            elif done.setdefault(id(node), sum(map(has_atom, node.args)) > 0):
+                skipping.append(_may_skip(node))
+        return done.get(id(node), False)
+
+    has_atom(expression)
     limited = [atom for atom in atoms.values() if _has_domain(atom)]
     read = {id(atom): np.ones(atom.shape, dtype=bool) for atom in limited}
-    if picks and limited:
+    if limited and any(skipping):
         stand_ins = {id(atom): cp.Variable(atom.shape) for atom in limited}
         others = (*atoms.values(), *expression.variables())
         nothing: dict[int, Any] = {id(x): cp.Constant(np.zeros(x.shape)) for x in others}

@@ -28,7 +28,7 @@ from lcopt.check.expressions import (
 )
 from lcopt.check.limits import limits_of, place_of
 from lcopt.check.problem import Eased, Problem
-from lcopt.check.replay import Fields, Replay, level_sizes, replay
+from lcopt.check.replay import Fields, Replay, level_sizes, replay_from
 from lcopt.check.rule_input import (
     Side,
     Stated,
@@ -353,7 +353,7 @@ class RuleSet:
         """Replay a schedule, and judge it. Only a free start is taken from `start`, J."""
         problem, battery = self.problem, self.horizon.link.battery
         start = min(max(start, 0.0), battery.capacity) if problem.free_start else battery.initial
-        played = replay(self.horizon, schedule, start)
+        played = replay_from(problem.physics, schedule, start)
         own = {
             x.id: np.asarray(x.project(np.asarray(own[x.id])), float) for x in self.own_variables
         }

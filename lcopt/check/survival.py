@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from lcopt.check.claims import Refutation
-from lcopt.check.limits import limits_of, place_of
 from lcopt.check.physics import Physics
 from lcopt.check.problem import Problem
 from lcopt.errors import InfeasibleError
@@ -20,7 +19,8 @@ _ROUNDING = 1e-12
 def refute_by_limits(problem: Problem) -> tuple[Refutation, int] | None:
     """Look for a floor over the capacity, or a load past any draw. Return the first such frame."""
     horizon, physics = problem.horizon, problem.physics
-    limits = limits_of(horizon, {name: x for name, x in problem.rules.items() if place_of(x)})
+    if (limits := problem.limits) is None:
+        return None
     capacity, losses = horizon.link.battery.capacity, physics.losses
     most = np.minimum(limits.discharge_limit, min(losses.peak_discharge, search.LARGEST))
     fails = (limits.reserve > capacity) | (
@@ -45,9 +45,9 @@ def check_alive(horizon: Horizon, *, free_start: bool = False) -> None:
     Raises:
         InfeasibleError: With the first frame that fails, and the energy that it lacks.
     """
-    physics, battery = Physics(horizon), horizon.link.battery
-    if not physics.has_load:
+    if not np.count_nonzero(horizon.link.sleep_power):
         return
+    physics, battery = Physics(horizon), horizon.link.battery
     shortest = (horizon.least or horizon).length
     unserved = shortest * np.maximum(-physics.spare - _most(horizon), 0.0)
     steps = zip(

@@ -17,7 +17,7 @@ from lcopt.check.claims import (
     upper_of,
 )
 from lcopt.check.problem import Problem
-from lcopt.check.replay import MOST_LISTED, Violation, replay
+from lcopt.check.replay import MOST_LISTED, Violation, replay_from
 from lcopt.errors import InfeasibleError
 from lcopt.system.checks import Array, read_only
 from lcopt.system.ready_made import Rule
@@ -120,7 +120,7 @@ def report_of(
         _, played, _, judgement, _ = min(tried, key=lambda each: each.judgement.demerit)
         objective, terms, broken = *judgement[:2], list(_broken_rules(rules, judgement))
     else:
-        played = replay(problem.horizon, schedule)
+        played = replay_from(problem.physics, schedule, start)
         objective = played.bits
     best = min(bounds, key=lambda bound: upper_of(problem, bound), default=None)
     upper, reason = upper_of(problem, best, objective) if conflict is None else -math.inf, None
