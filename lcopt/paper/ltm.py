@@ -10,8 +10,8 @@ from scipy.special import lambertw
 from lcopt.kernels.lowering import Layer, Radio, lower_radio
 from lcopt.kernels.response import Prices, operate
 from lcopt.kernels.strategy import strategy_of
-from lcopt.methods.closed_form.frame import OneFrame, Use
-from lcopt.methods.closed_form.tradeoff import Conditions
+from lcopt.methods.closed_form.hull import Conditions
+from lcopt.methods.closed_form.short_horizon import OneFrame, Use
 from lcopt.paper.setting import Phase, Setting, falling_root
 from lcopt.system.link import Link, snr_gap_of
 from lcopt.system.rate import LN2

@@ -11,8 +11,8 @@ from scipy.optimize import minimize_scalar
 import lcopt
 from lcopt import paper
 from lcopt.kernels.strategy import strategy_of
-from lcopt.methods.closed_form.frame import OneFrame
-from lcopt.methods.closed_form.tradeoff import Conditions
+from lcopt.methods.closed_form.hull import Conditions
+from lcopt.methods.closed_form.short_horizon import OneFrame
 from tests.instances import REFERENCES, paper_link, random_instance
 
 ALGORITHMS = {

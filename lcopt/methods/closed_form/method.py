@@ -29,10 +29,15 @@ def refusal(instance: Instance) -> str | None:
     if obstacle or instance.frames <= 2 or instance.interleaved or not instance.harvest.any():
         return obstacle
     if link.phases > 2:
-        return _beyond_the_string(instance, "LTM's layers may spend energy before it arrives")
-    if link.circuit_power > 0 and link.battery.capacity < math.inf:
-        return _beyond_the_string(instance, "the battery may fill up before a burst")
-    return None
+        cause = "LTM's layers may spend energy before it arrives"
+    elif link.circuit_power > 0 and link.battery.capacity < math.inf:
+        cause = "the battery may fill up before a burst"
+    else:
+        return None
+    return (
+        f"The closed-form method cannot prove an optimum over {instance.frames:,} frames with "
+        f"sequential timing, since {cause}; {_OTHERS}"
+    )
 
 
 def solve(problem: Problem, options: Options) -> Finding:
@@ -47,9 +52,8 @@ def solve(problem: Problem, options: Options) -> Finding:
         raise UnsupportedError(obstacle)
     short = instance.frames <= 2
     radio = lower_radio(instance.link)
-    duration, change, prices, loads = (short_horizon if short else taut_string).solve(
-        instance, radio
-    )
+    solver = short_horizon if short else taut_string
+    duration, change, prices, loads = solver.solve(instance, radio)
     on, energy = np.zeros((2, instance.frames, instance.link.phases - 1))
     used = link_phases(radio)
     on[:, used], energy[:, used] = duration[:, 1:], change[:, 1:]
@@ -58,7 +62,7 @@ def solve(problem: Problem, options: Options) -> Finding:
         prices, loads = prices[:, phase], loads[:, phase[1:]]
     found = replayed(problem, round_schedule(instance, on, energy))
     finding = Finding(found, bound_on_bits(problem, prices, loads), _NAME)
-    if loads is not None and finding.gap(options.tolerance) > options.tolerance / 1000:
+    if finding.gap(options.tolerance) > options.tolerance / 1000:
         searched = finding._replace(bound=bound_on_bits(problem, prices))
         finding = min(finding, searched, key=lambda each: each.gap(options.tolerance))
     gap = finding.gap(options.tolerance)
@@ -93,10 +97,3 @@ def _obstacle(instance: Instance) -> str | None:
             f"there are {instance.frames:,}; {_OTHERS}"
         )
     return None
-
-
-def _beyond_the_string(instance: Instance, cause: str) -> str:
-    return (
-        f"The closed-form method cannot prove an optimum over {instance.frames:,} frames with "
-        f"sequential timing, since {cause}; {_OTHERS}"
-    )

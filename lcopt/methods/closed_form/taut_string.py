@@ -17,8 +17,7 @@ import numpy as np
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.lowering import Radio
 from lcopt.kernels.response import phase_count
-from lcopt.methods.closed_form.hull import Hull
-from lcopt.methods.closed_form.tradeoff import Conditions, Tradeoff, without_false_rises
+from lcopt.methods.closed_form.hull import Conditions, Hull, without_false_rises
 from lcopt.system.checks import Array
 
 #: The time of a frame boundary, and the energy consumed before it, J.
@@ -42,7 +41,7 @@ def solve(instance: Instance, radio: Radio) -> tuple[Array, Array, Array, Array]
 
     # In the dark a phase's flow is minus its consumption, so one hull serves every frame.
     dark = Conditions.of(link, 0.0, float(instance.gain[0]), radio)
-    hull = Hull(Tradeoff(dark, saves=False, spends=True))
+    hull = Hull(dark, saves=False, spends=True)
     shares, used = np.zeros((2, spans.size, phase_count(radio)))
     prices = [0.0] * spans.size
     for stretch, power in enumerate(consumption.data):
@@ -51,10 +50,8 @@ def solve(instance: Instance, radio: Radio) -> tuple[Array, Array, Array, Array]
             shares[stretch, phase] += part
             used[stretch, phase] -= part * flow
 
-    duration = length[:, None] * np.repeat(shares, spans, axis=0)
-    change = duration * instance.idle_surplus[:, None] - length[:, None] * np.repeat(
-        used, spans, axis=0
-    )
+    duration, spent = (length[:, None] * np.repeat(x, spans, axis=0) for x in (shares, used))
+    change = duration * instance.idle_surplus[:, None] - spent
     price = np.repeat(without_false_rises(prices), spans)[:, None]
     return duration, change, price, price  # With no losses, a watt at the load is worth λ.
 
