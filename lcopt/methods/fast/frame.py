@@ -1,4 +1,4 @@
-"""A frame's choice among its transmit phases, whatever their order."""
+"""A frame's best response to a price of energy, whatever the order of its phases."""
 
 import math
 from typing import Any, NamedTuple
@@ -23,6 +23,8 @@ from lcopt.kernels.response import (
     worth,
 )
 from lcopt.methods.fast.lowered import Charges, Lowered, Plan, add_time
+
+IDLE, SENDS, OWES = range(3)
 
 
 class Point(NamedTuple):
@@ -155,9 +157,6 @@ def _marginal_cost(radio: Radio, frame: Frame, prices: Prices, point: Point) -> 
         watt += prices.energy * output_at(radio.stored, spare)[1]
     layer = layer_of(radio, point.phase, point.power, frame.attenuation)
     return watt / marginal_rate(radio, layer, point.power, frame.attenuation)
-
-
-IDLE, SENDS, OWES = range(3)
 
 
 class Choice(NamedTuple):

@@ -1,6 +1,6 @@
 """Solve the problem with the level bounded at frame boundaries only, by splitting on prices.
 
-That is the whole lowered under interleaved timing, and a relaxation of the sequential one.
+That is the whole problem under interleaved timing, and a relaxation of the sequential one.
 
 At a price λ each frame has a best change of level G_k(λ), which never falls as λ rises. Walk the
 level through these changes, holding it between its floor and its ceiling. A frame's optimal price

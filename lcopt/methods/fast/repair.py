@@ -8,7 +8,8 @@ A window is first solved *trading* energy at its neighbours' prices, which gives
 for the bound. If it trades nothing, its schedule fits its neighbours too. Otherwise it is solved
 again with its end levels *held*, for a schedule that does. By convexity, what that adds to the
 gap is at most the energy traded times the shift in price at each end. If this is too much the
-window grows at that end, at worst to the whole horizon, where there are no neighbours.
+window grows at that end, at worst to the whole horizon, where there are no neighbours. An end that
+has a neighbour is a *join*.
 """
 
 import contextlib
@@ -41,9 +42,9 @@ from lcopt.methods.fast.window import (
     State,
     Window,
     bytes_needed,
+    continues_night,
     empty_window,
     ends_of,
-    joins_night,
     lay_out,
     write_back,
 )
@@ -58,6 +59,10 @@ _WINDOWS = 10
 #: How many times that accuracy its joins may add to the gap, and how many times more once a margin
 #: is so wide that growing it is costly.
 _JOINS, _WIDE_JOINS, _WIDE = 30, 15, 16
+#: A jump in price by this share is likely to outlast a repair next to it.
+_LASTING_JUMP = 1e-3
+#: How many margins further a window goes to end at such a jump.
+_REACH = 128
 
 #: Something about the start of a window, and the same about its end.
 _Pair = tuple[bool, bool]
@@ -102,7 +107,7 @@ class Repair:
         self.count = int(np.count_nonzero(misfit))
         if self.count:
             fill_and_drain(self.lowered, self.charges, plan, misfit)
-            self._joins = joins_night(self.lowered)
+            self._night = continues_night(self.lowered)
         self.misfits: list[int] = np.flatnonzero(misfit).tolist()
 
     def run(self) -> None:
@@ -130,11 +135,12 @@ class Repair:
             widen = self._repair_window(first, end, joins, share)
             if not any(widen):
                 return end
-            margins = [
-                margin * (4 if wider else 1) for margin, wider in zip(margins, widen, strict=True)
-            ]
-            first = self._edge(first, -1, margins[0]) if widen[0] else first
-            stop = self._edge(stop, 1, margins[1]) if widen[1] else stop
+            if widen[0]:
+                margins[0] *= 4
+                first = self._edge(first, -1, margins[0])
+            if widen[1]:
+                margins[1] *= 4
+                stop = self._edge(stop, 1, margins[1])
 
     def _repair_window(self, first: int, stop: int, joins: _Pair, share: float) -> _Pair:
         """Solve a window into the plan, unless its `joins` cost too much: then return which do."""
@@ -158,9 +164,8 @@ class Repair:
             prices = ends_of(decided).prices
             costs = [traded[i] * abs(prices[i] - neighbours[i]) for i in range(2)]
             if not sum(costs) <= allowed:
-                return joins[0] and not costs[0] <= allowed / 2, joins[1] and not costs[
-                    1
-                ] <= allowed / 2
+                costly = [joins[i] and not costs[i] <= allowed / 2 for i in range(2)]
+                return costly[0], costly[1]
         write_back(trading, decided, plan)
         return False, False
 
@@ -176,11 +181,9 @@ class Repair:
         start = lowered.store.initial if first == 0 else plan.level[first]
         typical = plan.prices[first:stop, -1].sum() / (stop - first)
         guess = typical if typical > 1e-6 * self.guess else self.guess
-        after = (
-            at(lowered.store.retention, stop) * plan.prices[stop, 0]
-            if stop < self._frames
-            else cyclic
-        )
+        after = cyclic
+        if stop < self._frames:
+            after = at(lowered.store.retention, stop) * plan.prices[stop, 0]
         state = State(
             price_before=plan.prices[first - 1, -1] if first else cyclic,
             price_after=after,
@@ -191,21 +194,15 @@ class Repair:
             accuracy=_WINDOWS * self.accuracy,
             least_worth=self._sure_worth * (stop - first) / self._frames,
         )
-        joins = self._joins[first : stop + 1].copy()
-        joins[0] = joins[-1] = False
-        window = empty_window(lowered, first + (~joins).nonzero()[0], state)
+        is_edge = ~self._night[first : stop + 1]
+        is_edge[0] = is_edge[-1] = True
+        window = empty_window(lowered, first + is_edge.nonzero()[0], state)
         lay_out(lowered, self.charges, window)
         while self.watch.proceed("ordering phases", first):
             if status := interior.advance(lowered.radio, window, 1 + _SLICE // len(window.phase)):
                 self.iterations = max(self.iterations, int(window.state["iterations"][0]))
                 return window if status == interior.SOLVED else None
         raise _StopError
-
-
-#: A jump in price by this share is likely to outlast a repair next to it.
-_FIRM = 1e-3
-#: How many margins further a window goes to end at such a jump.
-_REACH = 128
 
 
 @inline
@@ -273,7 +270,7 @@ def next_edge(retention: Array, prices: Array, start: int, direction: int, margi
             return min(max(k, 0), count)
         before, after = prices[k - 1, prices.shape[1] - 1], prices[k, 0] * at(retention, k)
         jump = abs(after - before) / max(before, after)
-        if jump > _FIRM:
+        if jump > _LASTING_JUMP:
             return k
         if jump > 2 * largest:
             best, largest = k, jump
@@ -306,12 +303,8 @@ def _fill_and_drain(lowered: Lowered, charges: Charges, plan: Plan, k: int) -> b
 
     Return whether prices prove that best for those end levels. If not, the plan is left alone.
     """
-    radio, frames, store, frame = (
-        lowered.radio,
-        lowered.frames,
-        lowered.store,
-        frame_at(lowered.frames, k),
-    )
+    radio, frames, store = lowered.radio, lowered.frames, lowered.store
+    frame = frame_at(frames, k)
     before, floor = at(store.floor, k - 1), floor_after(store, k, len(lowered.repeats))
     filling = (store.capacity - opening_level(store, k, before)) / frame.idle_flow
     time, weight = at(frames.length, k) - filling, charges.objective * at(frames.weight, k)

@@ -15,6 +15,8 @@ from lcopt.system.horizon import Horizon
 
 #: A solve counts as long after this many seconds.
 _LONG = 1.0
+#: Less than this many bytes is assumed to fit, without asking the system.
+_SMALL = 100e6
 
 
 class Watch:
@@ -25,7 +27,8 @@ class Watch:
     of solves can be left.
 
     Attributes:
-        stopped: Why the search must stop, "time limit" or "interrupted"; None while it may go on.
+        stopped: Why the search must stop: "time limit", "interrupted" or "out of memory". It is
+            None while the search may go on.
     """
 
     def __init__(self, options: Options, frames: int) -> None:
@@ -76,10 +79,6 @@ class Watch:
 
 def _on_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
-
-
-#: Less than this many bytes is assumed to fit, without asking the system.
-_SMALL = 100e6
 
 
 def check_fits(instance: Horizon) -> None:

@@ -20,7 +20,7 @@ from lcopt.methods.fast.lowered import Charges, Lowered, Plan
 
 
 class Phase(NamedTuple):
-    """The fields of a phase's record. `lcopt.methods.fast.newton` gives the symbols."""
+    """The fields of a phase's record. `lcopt.methods.fast.interior` gives the symbols."""
 
     inflow: float  # J
     price: float  # λ
@@ -103,13 +103,13 @@ class State(NamedTuple):
     barrier: float = 0.0  # ε
     iterations: int = 0
     stalled: int = 0  # The iterations since ε last fell
-    curbed: int = 0  # The iterates that the last step could not move as far as it meant to
+    clipped: int = 0  # The iterates that the last step could not move as far as it meant to
 
 
 class Window(NamedTuple):
     """Record arrays: n `Phase`s in order of time, n + 1 `Level`s, `FrameState`s and one `State`.
 
-    `edges` are the boundaries of its frames among those of the lowered.
+    `edges` are the boundaries of its frames among those of the whole horizon.
     """
 
     phase: Any
@@ -138,12 +138,12 @@ def bytes_needed(frames: int, phases: int) -> int:
     return 8 * frames * (phases * len(Phase._fields + Level._fields) + len(FrameState._fields))
 
 
-def joins_night(lowered: Lowered) -> NDArray[np.bool_]:
+def continues_night(lowered: Lowered) -> NDArray[np.bool_]:
     """Return which frames can be laid out as one with the frame before them, shape (K + 1,)."""
-    store, joins = lowered.store, np.zeros(lowered.repeats.size + 1, np.bool_)
+    store, same = lowered.store, np.zeros(lowered.repeats.size + 1, np.bool_)
     if store.floor.size == 1 and store.retention.min() == 1 and not store.packets.any():
-        joins[:-1] = lowered.repeats & (lowered.frames.idle_flow <= 0)
-    return joins
+        same[:-1] = lowered.repeats & (lowered.frames.idle_flow <= 0)
+    return same
 
 
 def empty_window(lowered: Lowered, edges: NDArray[np.intp], state: State) -> Window:
@@ -187,11 +187,11 @@ def lay_out(lowered: Lowered, charges: Charges, window: Window) -> None:
             phase.inflow, phase.secant, phase.step = before - level.floor, 0.0, 0.0
 
     for j in range(len(window.frame)):
-        k, joined, it = edges[j], edges[j + 1] - edges[j], window.frame[j]
+        k, merged, it = edges[j], edges[j + 1] - edges[j], window.frame[j]
         it.surplus, it.idle_flow = at(frames.surplus, k), at(frames.idle_flow, k)
         it.attenuation, it.most_power = at(frames.attenuation, k), at(frames.most_power, k)
         it.most_charge, it.most_discharge = at(frames.most_charge, k), at(frames.most_discharge, k)
-        it.length, it.least_bits = joined * at(frames.length, k), joined * at(frames.least_bits, k)
+        it.length, it.least_bits = merged * at(frames.length, k), merged * at(frames.least_bits, k)
         it.weight, it.extra, it.extra_step = charges.objective * at(frames.weight, k), 0.0, 0.0
         if it.least_bits > 0:
             layer = lowered.radio.layers[0]
@@ -211,7 +211,7 @@ def write_back(priced: Window, decided: Window, plan: Plan) -> None:
     """Copy one solved window's prices, and another's phases and levels, into the plan."""
     phases, edges = plan.prices.shape[1], priced.edges
     for j in range(len(priced.frame)):
-        joined, first, dearest = edges[j + 1] - edges[j], j * phases, 0.0
+        merged, first, dearest = edges[j + 1] - edges[j], j * phases, 0.0
         # A phase that cannot be used takes the idle price, at which it earns no more.
         usable = priced.frame[j].attenuation < math.inf
         for m in range(phases):
@@ -219,12 +219,11 @@ def write_back(priced: Window, decided: Window, plan: Plan) -> None:
         before, after = _height(decided.level[first]), _height(decided.level[first + phases])
         for k in range(edges[j], edges[j + 1]):
             plan.rate_prices[k] = priced.frame[j].extra
-            plan.level[k] = before + (after - before) * (k - edges[j]) / joined
+            plan.level[k] = before + (after - before) * (k - edges[j]) / merged
             for m in range(phases):
-                plan.prices[k, m] = (
-                    dearest if joined > 1 else priced.phase[first + m * usable].price
-                )
-                plan.duration[k, m] = decided.phase[first + m].duration / joined
+                own = priced.phase[first + m * usable].price
+                plan.prices[k, m] = dearest if merged > 1 else own
+                plan.duration[k, m] = decided.phase[first + m].duration / merged
                 plan.power[k, m] = decided.phase[first + m].planned_power
         plan.level[edges[j + 1]] = after
 
