@@ -10,11 +10,11 @@ from lcopt.cli.output import print_fields, print_json, rule_fields, with_prefix
 from lcopt.errors import InputError
 from lcopt.files.c_header import checked_name
 from lcopt.kernels.instance import Instance
-from lcopt.online.bellman import stationary_node
 from lcopt.online.catalogue import POLICY_NAMES, build_policy
 from lcopt.online.comparison import Score
 from lcopt.online.laws import HarvestModel, outline
 from lcopt.online.lookup import LookupTable
+from lcopt.online.node import stationary_node
 from lcopt.online.simulator import simulate
 from lcopt.studies.policy_comparison import compare_policies, law_for
 from lcopt.system import checks

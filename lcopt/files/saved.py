@@ -23,7 +23,6 @@ from lcopt import __version__
 from lcopt.errors import InputError
 from lcopt.files import records
 from lcopt.kernels.instance import Instance
-from lcopt.online.bellman import stationary_node
 from lcopt.online.laws import (
     HarvestDistribution,
     HarvestModel,
@@ -31,7 +30,7 @@ from lcopt.online.laws import (
     RandomPackets,
     outline,
 )
-from lcopt.online.node import MISSED_PRICE, shortfall_prices
+from lcopt.online.node import MISSED_PRICE, shortfall_prices, stationary_node
 from lcopt.online.optimal import Stationary, restored, worth_table
 from lcopt.results.solution import Attempt, Solution
 from lcopt.system import checks

@@ -3,11 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from lcopt.kernels.instance import Instance
-from lcopt.online.laws import (
-    DAY,
-    HarvestModel,
-    fit_law,
-)
+from lcopt.online.laws import DAY, HarvestModel, aligned, fit_law
 from lcopt.online.node import Constraints
 from lcopt.system import checks
 from lcopt.system.link import Link
@@ -23,7 +19,6 @@ POLICY_NAMES = (
     "persistence",
     "same-time-yesterday",
 )
-
 
 #: Past these frames `Optimal` is slow, and `Stationary` does about as well.
 LONG_HORIZON = 250
@@ -48,10 +43,8 @@ def build_policy(
         law: The statistics that the policy knows. By default they are fitted to `harvest`.
         constraints: The rules that it keeps.
     """
-
     # Every command lists the names, and should not wait for the policies.
     from lcopt import policies
-    from lcopt.online.bellman import aligned
 
     checks.choice("policy", name, POLICY_NAMES)
     instance = Instance.of(link, harvest)

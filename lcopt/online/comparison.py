@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -11,10 +12,9 @@ import numpy as np
 from lcopt.errors import InfeasibleError, InputError, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.offline import solve
-from lcopt.online.bellman import node_for
 from lcopt.online.decisions import naming_policy
 from lcopt.online.laws import HarvestModel
-from lcopt.online.node import Constraints, Node
+from lcopt.online.node import Constraints, Node, node_for
 from lcopt.online.policy import Policy, checked_policy
 from lcopt.online.simulator import Run, drawn_instances, run_all
 from lcopt.system import checks
@@ -256,21 +256,15 @@ def monte_carlo(
     return comparison_of(node, harvest, scores, confidence)
 
 
-def _offline(instance: Instance, constraints: Constraints) -> Score:
+def _offline(instance: Instance, rules: Constraints) -> Score:
     """Return the optimum, or NaN bits if no schedule carries the load and keeps the rules."""
-    # Many traces repay compiling the fast method, which "auto" cannot tell from one of them.
-    for method in ("fast", "auto") if has_formulas(instance.link) else ("auto",):
-        try:
-            best = solve(
-                instance.link, instance.source, method, constraints=constraints, progress=False
-            )
-        except InfeasibleError:
-            break
-        except UnsupportedError:
-            if method == "auto":
-                raise
-        else:
-            return Score(best.bits)
+    link, source = instance.link, instance.source
+    with suppress(InfeasibleError):
+        # Many traces repay compiling the fast method, which "auto" cannot tell from one of them.
+        if has_formulas(link):
+            with suppress(UnsupportedError):
+                return Score(solve(link, source, "fast", constraints=rules, progress=False).bits)
+        return Score(solve(link, source, constraints=rules, progress=False).bits)
     return Score(math.nan)
 
 

@@ -15,6 +15,7 @@ from lcopt.check.replay import SLACK, Violation
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.kernels.rounding import decisions_from_flows
 from lcopt.kernels.strategy import strategy_of
+from lcopt.online.laws import HarvestModel
 from lcopt.online.node import Conditions, Node
 from lcopt.system.checks import Array
 from lcopt.system.link import Link, losses_of
@@ -79,6 +80,18 @@ def flow_at(link: Link, now: Conditions, spare: Array) -> Array:
 def idle_flow(link: Link, now: Conditions, power: Array) -> Array:
     """Return the fastest that the level can rise, W. It is negative under a load in the dark."""
     return flow_at(link, now, power - now.load)
+
+
+def most_rise(link: Link, now: Conditions, law: HarvestModel) -> float:
+    """Return the most that one frame under `law` can add to the level, J."""
+    if law._packets:
+        return float(law._powers.max())
+    return max(now.length * float(idle_flow(link, now, law._powers.max(axis=1)).max()), 0.0)
+
+
+def frame_energy(link: Link, now: Conditions, law: HarvestModel) -> float:
+    """Return the scale of what one frame gains or needs, J, by which a decision is judged."""
+    return max(most_rise(link, now, law), now.length * (now.load + now.circuit_power))
 
 
 def from_flows(link: Link, now: Conditions, power: Array, on: Array, flow: Array) -> Decisions:

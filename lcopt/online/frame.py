@@ -13,9 +13,10 @@ import numpy as np
 
 from lcopt.kernels.lowering import Layer, Radio, link_phases, lower_radio, packed
 from lcopt.kernels.strategy import strategy_of
-from lcopt.online.decisions import Decisions, Optimum, from_flows
+from lcopt.online.decisions import Decisions, Optimum, from_flows, opened
+from lcopt.online.laws import Indices
 from lcopt.online.node import Conditions, Node, ShortfallPrices, shortfall_prices
-from lcopt.online.worth import Indices, Worth, refine
+from lcopt.online.worth import Worth, refine
 from lcopt.system import checks
 from lcopt.system.battery import Battery
 from lcopt.system.checks import Array
@@ -27,7 +28,6 @@ _TOLERANCE = 1e-7
 
 #: The range over which a user's model is sampled: powers in W, and linear SNRs.
 _LEAST, _MOST = 1e-12, 1e12
-
 
 _FREE = ShortfallPrices()
 
@@ -129,11 +129,28 @@ class FrameSolver:
         self, now: Conditions, power: Array, level: Array, worth: Worth, rows: Indices | None = None
     ) -> Optimum:
         """Solve n frames from their harvest, W, opening level, J, and row of `worth`."""
-        from lcopt.online.kernel import solve_frames
+        from lcopt.online.kernel import solve_frames, workspace
 
         level = np.minimum(level, now.capacity)  # The real battery may be a larger one.
         rows = np.zeros(level.size, np.intp) if rows is None else rows
-        return solve_frames(self._tables, now, np.array(power), level, worth, rows, self.prices)
+        tables, used = self._tables, self._tables.columns.size
+        best = Optimum(*np.zeros((2, level.size, used)), *np.empty((3, level.size)))
+        power, scratch = np.array(power), workspace(used + 1)
+        solve_frames(tables, now, power, level, worth, rows, self.prices, best, *scratch)
+        return best
+
+    def optimum_from(
+        self,
+        now: Conditions,
+        packets: bool,
+        arrival: Array,
+        level: Array,
+        worth: Worth,
+        rows: Indices | None = None,
+    ) -> Optimum:
+        """Open n frames at the levels that those before left, J, and solve them."""
+        power, packet = (np.zeros(arrival.size), arrival) if packets else (arrival, 0.0)
+        return self.optimum(now, power, opened(now, level, packet), worth, rows)
 
     def decide(
         self, now: Conditions, power: Array, level: Array, worth: Worth, rows: Indices | None = None
@@ -152,7 +169,7 @@ class SolverCache:
         self._node, self._prices = node, (unserved_price, missed_price)
         self._last: tuple[Link, Node, FrameSolver] | None = None
         checks.number("missed_price", missed_price)
-        if not set(node.unsettled) - {"frame_length"}:
+        if not node.series:
             shortfall_prices(node, *self._prices)
 
     def for_run(self, link: Link) -> tuple[Node, FrameSolver]:

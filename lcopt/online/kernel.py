@@ -37,8 +37,9 @@ from lcopt.kernels.response import (
     respond,
 )
 from lcopt.online.decisions import Optimum
+from lcopt.online.laws import Indices
 from lcopt.online.node import Conditions, ShortfallPrices
-from lcopt.online.worth import Indices, Worth
+from lcopt.online.worth import Worth
 from lcopt.system.checks import Array
 
 if TYPE_CHECKING:
@@ -105,6 +106,25 @@ class WorthRow(NamedTuple):
     knots: Array
     values: Array
     slopes: Array
+
+
+class Phase(NamedTuple):
+    """How long a phase lasts, s, and what it adds to the level, J."""
+
+    duration: float
+    change: float
+
+
+class Outcome(NamedTuple):
+    """A plan's time in s, its bits, the level that it leaves in J, and its value in bits."""
+
+    time: float
+    bits: float
+    end: float
+    value: float
+
+
+_OFFER, _PHASE = records(Offer, 0).dtype, records(Phase, 0).dtype
 
 
 @inline
@@ -248,22 +268,12 @@ def trade(span: Span, ahead: WorthRow, weight: float, offers: Any) -> float:
     return level
 
 
-class Phase(NamedTuple):
-    """How long a phase lasts, s, and what it adds to the level, J."""
-
-    duration: float
-    change: float
+def workspace(phases: int) -> tuple[Any, Any]:
+    """Return the `offers` and the `answers` in which `solve_frames` works."""
+    return np.zeros((4, phases, 2), _OFFER), np.zeros((3, phases), _PHASE)
 
 
-class Outcome(NamedTuple):
-    """A plan's time in s, its bits, the level that it leaves in J, and its value in bits."""
-
-    time: float
-    bits: float
-    end: float
-    value: float
-
-
+@kernel
 def solve_frames(
     tables: "Tables",
     now: Conditions,
@@ -272,31 +282,11 @@ def solve_frames(
     worth: Worth,
     rows: Indices,
     prices: ShortfallPrices,
-) -> Optimum:
-    """Solve n frames from their harvest, W, their opening level, J, and their row of `worth`."""
-    count, phases = level.size, tables.columns.size + 1
-    optimum = Optimum(*np.zeros((2, count, phases - 1)), *np.empty((3, count)))
-    offers, answers = np.zeros((4, phases, 2), _OFFER), np.zeros((3, phases), _PHASE)
-    _solve(tables, now, power, level, worth, rows, prices, offers, answers, optimum)
-    return optimum
-
-
-_OFFER, _PHASE = records(Offer, 0).dtype, records(Phase, 0).dtype
-
-
-@kernel
-def _solve(
-    tables: "Tables",
-    now: Conditions,
-    power: Array,
-    level: Array,
-    worth: Worth,
-    rows: Indices,
-    prices: ShortfallPrices,
+    optimum: Optimum,
     offers: Any,
     answers: Any,
-    optimum: Optimum,
 ) -> None:
+    """Fill in `optimum` for n frames, from their harvest, W, opening level, J, and row of worth."""
     for n in range(level.size):
         ahead = WorthRow(worth.knots, worth.values[rows[n]], worth.slopes[rows[n]])
         span = _free_span(tables, now, power[n], level[n])

@@ -5,21 +5,25 @@ as a power or in packets.
 """
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import accumulate
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from lcopt.errors import InputError
-from lcopt.online.worth import Indices
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import MOST_STEPS, Trace, as_trace
+from lcopt.system.horizon import Horizon
 from lcopt.system.link import Link
 from lcopt.system.packets import Packets, lengths_of
+
+Indices = NDArray[np.intp]
 
 DAY = 86_400.0
 
@@ -28,6 +32,17 @@ _LEAST_DAYS, _MOST_SLOTS = 7, 1440
 
 #: A fit takes in the frame before only with this many frames.
 _LEAST_FOR_CHAIN = 500
+
+_NAIVE_LAW = (
+    "The harvest has a time zone but the policy's law has none, so the law is taken to be in the "
+    "harvest's. If it is not, the policy mistakes the time of day. Fit the law to a trace with a "
+    "zone, give it a utc_offset, or give the harvest in the law's local time with no zone."
+)
+_NAIVE_HARVEST = (
+    "The policy's law has a time zone but the harvest has none, so the harvest is taken to be in "
+    "the law's. If it is not, the policy mistakes the time of day. Give the harvest its zone, as "
+    "with .tz_localize or the reader's timezone."
+)
 
 
 class Clock(NamedTuple):
@@ -135,6 +150,20 @@ class HarvestModel(ABC):
     def mean(self) -> float:
         """The long-run mean harvest, W."""
         return float((self._shares * self._powers).sum() / self._slots)
+
+    def _slot_at(self, frame: int, clock: Clock | None, length: float) -> int:
+        """Return the slot of a frame of `length`, s: by the clock if both have one, else by count.
+
+        Clocks in two time zones are converted. One with no zone is taken to be in the other's,
+        with a warning.
+        """
+        start = self._clock
+        if start is None or clock is None or not frames_in(DAY, self._slots * length):
+            return frame % self._slots
+        one_zone = (start.utc_offset is None) != (clock.utc_offset is None)
+        if one_zone and frame == 0 and self._slots > 1:
+            warnings.warn(_NAIVE_LAW if start.utc_offset is None else _NAIVE_HARVEST, stacklevel=1)
+        return math.floor(clock.since(start) / length + 0.5 + 1e-6) % self._slots
 
     def _measured(self, least: Any) -> Self:
         checks.settle(self, _least=least)
@@ -429,7 +458,7 @@ class MarkovHarvest(HarvestModel):
         shares /= shares.sum(axis=1, keepdims=True)
         counts = states * shares[:, :, None] * np.roll(shares, -1, axis=0)[:, None, :]
         np.add.at(counts, (np.arange(len(trace) - 1) % slots, state[:-1], state[1:]), 1)
-        counts = np.take_along_axis(counts, _first_alike(values)[..., None], axis=1)
+        counts = _rows_by_value(values, counts)
         start, utc_offset = Clock.of(trace) or (None, None)
         return cls(
             values,
@@ -442,9 +471,8 @@ class MarkovHarvest(HarvestModel):
     def scaled(self, factor: float) -> "MarkovHarvest":
         """Return this model with every power multiplied by `factor`."""
         values = self.values * checks.number("factor", factor)
-        moves = np.take_along_axis(self.transitions, _first_alike(values)[..., None], axis=1)
         least = None if self._least is None else self._least * factor
-        return self._with(values, moves, self.start, least)
+        return self._with(values, _rows_by_value(values, self.transitions), self.start, least)
 
     def _with(
         self, values: Array, moves: Array, start: float | None, least: Array | None
@@ -464,18 +492,13 @@ class MarkovHarvest(HarvestModel):
 
     @cached_property
     def _shares(self) -> Array:
-        stay = np.eye(self.values.shape[1])
-        cycle = stay
-        for moves in self.transitions:
-            cycle = cycle @ moves
-        cycle = (cycle + stay) / 2  # The same long run, and no oscillation on the way there.
+        # Staying put half of the time has the same long run, and no oscillation on the way there.
+        cycle = (reduce(np.matmul, self.transitions) + np.eye(self.values.shape[1])) / 2
         for _ in range(60):
             cycle = cycle @ cycle
             cycle /= cycle.sum(axis=1, keepdims=True)
-        shares = [cycle.mean(axis=0)]
-        for moves in self.transitions[:-1]:
-            shares.append(shares[-1] @ moves)
-        return np.array(shares)
+        shares = accumulate(self.transitions[:-1], np.matmul, initial=cycle.mean(axis=0))
+        return np.array(list(shares))
 
     def _outlook(self, slot: int, harvest: Array) -> Indices:
         return abs(harvest[:, None] - self.values[slot]).argmin(axis=1)
@@ -500,9 +523,10 @@ def _as_steps(packets: Packets, period: float | None) -> Any:
     return packets.energy
 
 
-def _first_alike(values: Array) -> Indices:
-    """Return, for each state, the first in its slot that has the same value."""
-    return (values[:, :, None] == values[:, None, :]).argmax(axis=2)
+def _rows_by_value(values: Array, moves: Array) -> Array:
+    """Return `moves`, where each state has the row of the first in its slot with the same value."""
+    first = (values[:, :, None] == values[:, None, :]).argmax(axis=2)
+    return np.take_along_axis(moves, first[..., None], axis=1)
 
 
 def _check_rows(values: Array, moves: Array) -> None:
@@ -511,8 +535,7 @@ def _check_rows(values: Array, moves: Array) -> None:
             f"transitions from state {state} in slot {slot} are {moves[slot, state].tolist()}; "
             "give probabilities that sum to 1 along each row."
         )
-    twins = np.take_along_axis(moves, _first_alike(values)[..., None], axis=1)
-    for slot, state in np.argwhere((twins != moves).any(axis=2)):
+    for slot, state in np.argwhere((_rows_by_value(values, moves) != moves).any(axis=2)):
         raise InputError(
             f"Two states in slot {slot} have the value {values[slot, state]:g} W but other "
             "transitions. A policy sees only the harvest, so give them different values."
@@ -548,10 +571,12 @@ def fit_law(harvest: Trace | Packets, link: Link | None = None) -> HarvestModel:
 
     `link` gives the frame length of packets that have no times.
     """
-
     if isinstance(harvest, Packets):
-        step = lengths_of(harvest) if harvest.times is not None else link and link.frame_length
-        return RandomPackets(fit_law(Trace(harvest.energy, _one(step, 1.0), harvest.start), link))
+        given = link.frame_length if link else None
+        step = given if harvest.times is None else lengths_of(harvest)
+        if step is None or not np.ptp(step):
+            step = 1.0 if step is None else float(np.max(step))
+        return RandomPackets(fit_law(Trace(harvest.energy, step, harvest.start)))
     slots = 0 if np.ndim(harvest.step) else frames_in(DAY, harvest.step)
     if 1 < slots <= _MOST_SLOTS and len(harvest) >= _LEAST_DAYS * slots:
         return MarkovHarvest.fit(harvest)
@@ -560,8 +585,14 @@ def fit_law(harvest: Trace | Packets, link: Link | None = None) -> HarvestModel:
     return HarvestDistribution.fit(harvest)
 
 
-def _one(step: Any, default: float) -> Any:
-    """Return lengths by frame as one number if they are alike."""
-    if step is None:
-        return default
-    return step if np.ptp(step) else float(np.max(step))
+def aligned(law: HarvestModel, horizon: Horizon) -> HarvestModel:
+    """Return `law` with its cycle turned to begin at the time of day at which the harvest does."""
+    if isinstance(law, RandomPackets):
+        return RandomPackets(aligned(law.law, horizon))
+    if not isinstance(law, MarkovHarvest) or law.start is None:
+        return law
+    length = float(horizon.length[0])
+    slot = law._slot_at(0, Clock.of(horizon.source), length)
+    values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
+    least = None if law._least is None else np.roll(law._least, -slot)
+    return law._with(values, moves, law.start + slot * length, least)

@@ -18,18 +18,10 @@ from lcopt import dispatch
 from lcopt.check.problem import Problem
 from lcopt.errors import InfeasibleError, InputError, SolverError
 from lcopt.methods.interface import Options
-from lcopt.online.bellman import optimum_from
 from lcopt.online.decisions import Decisions, idle_flow, silence_unserved
 from lcopt.online.frame import FrameSolver, SolverCache
 from lcopt.online.laws import DAY, HarvestModel, checked_law
-from lcopt.online.node import (
-    BY_FRAME,
-    MISSED_PRICE,
-    Conditions,
-    Constraints,
-    Node,
-    ShortfallPrices,
-)
+from lcopt.online.node import BY_FRAME, MISSED_PRICE, Conditions, Constraints, Node, ShortfallPrices
 from lcopt.online.policy import BatchPolicy, Decision, Moment, Observation, only
 from lcopt.online.worth import Worth, knots_between, refine
 from lcopt.system import checks
@@ -132,18 +124,13 @@ class MeanValue(BatchPolicy):
     def _worth(self, solver: FrameSolver, floor: float, later: Conditions) -> Worth:
         """Return the value of the imagined frame, from each level that this one may leave."""
         law, battery = self.law, self.link.battery
-
-        def value(level: Array) -> Array:
-            imagined = np.full(level.size, self.fraction * law.mean)
-            best = optimum_from(solver, later, law._packets, imagined, level, Worth.nothing())
-            return best.total[None]
-
+        imagined = self.fraction * law.mean
+        value = partial(_value_of, solver, later, law._packets, imagined, Worth.nothing())
         energy = float(law._powers.max()) * (1.0 if law._packets else later.length)
         scale = max(energy, later.length * later.circuit_power) or battery.initial or 1.0
         top = min(battery.capacity, battery.initial + floor + 1e6 * scale)
-        knots, values, _ = refine(
-            value, knots_between(floor, top, 1e-3 * scale), relative=_TOLERANCE
-        )
+        knots = knots_between(floor, top, 1e-3 * scale)
+        knots, values, _ = refine(value, knots, relative=_TOLERANCE)
         return Worth.through(knots, _DISCOUNT * values)
 
     def __repr__(self) -> str:
@@ -258,11 +245,9 @@ def _must_fall_short(node: Node, solver: FrameSolver, seen: Observation, arrival
     for k in range(arrivals.size):
         now = node.at(seen.frame + k)
         if k == 0:
-            best = least_rate.optimum(
-                now, np.array([seen.harvest], dtype=np.float64), level, saving
-            )
+            best = least_rate.optimum(now, np.array([float(seen.harvest)]), level, saving)
         else:
-            best = optimum_from(least_rate, now, packets, arrivals[k : k + 1], level, saving)
+            best = least_rate.optimum_from(now, packets, arrivals[k : k + 1], level, saving)
         highest, level = max(highest, level[0]), np.maximum(best.end, 0.0)
         lacks = best.end[0] < now.reserve - _EDGE * highest
         if lacks or best.bits[0] < now.least_bits * (1 - _EDGE):
@@ -273,19 +258,15 @@ def _must_fall_short(node: Node, solver: FrameSolver, seen: Observation, arrival
 def _by_solving(node: Node, seen: Observation, arrivals: Array) -> Decision:
     """Return the first decision of the fast method's plan."""
     now, link = node.at(seen.frame), node.link
-
-    def window(values: Any) -> Any:
-        return values[seen.frame : seen.frame + arrivals.size] if np.ndim(values) else values
-
+    ahead = slice(seen.frame, seen.frame + arrivals.size)
     # The plan opens its first frame again, so it starts from what opens to the level seen.
     harvest: Any = arrivals
     initial = min(seen.level / now.retention, now.capacity) if now.retention else 0.0
     if seen.packet is not None:
         harvest, initial = Packets(np.append(seen.level, arrivals[1:])), 0.0
-    fields = {name: window(getattr(link, name)) for name in BY_FRAME}
+    fields = {name: getattr(link, name)[ahead] for name in BY_FRAME if name in node.varying}
     battery = dataclasses.replace(link.battery, initial=initial)
     planned = dataclasses.replace(link, battery=battery, **fields)
-    ahead = slice(seen.frame, seen.frame + arrivals.size)
     limits = {name: rule.on_frames(ahead) for name, rule in node.constraints.items()}
     problem = Problem.of(planned, harvest, limits)
     plan = dispatch.find(problem, "fast", Options(progress=False)).replayed.schedule
@@ -307,18 +288,21 @@ def _worth_ahead(
         most = frames[0]._replace(load=0.0, most_charge=losses_of(node.link).peak_charge)
         rises = [now.length for now in frames] * idle_flow(node.link, most, arrivals)
     reach = seen.level + np.cumsum(rises)
-
-    def totals(now: Conditions, arrival: float, later: Worth, levels: Array) -> Array:
-        arriving = np.full(levels.size, arrival)
-        return optimum_from(solver, now, packets, arriving, levels, later).total[None]
-
     for k in range(arrivals.size - 1, 0, -1):
         floor, top = frames[k - 1].reserve, min(frames[k].capacity, float(reach[k - 1]))
         knots = knots_between(floor, top, top, _COARSE_LEVELS)
-        sample = partial(totals, frames[k], arrivals[k], worth)
+        sample = partial(_value_of, solver, frames[k], packets, arrivals[k], worth)
         if coarse:
             values = sample(knots)
         else:
             knots, values, _ = refine(sample, knots, relative=1e-5 / arrivals.size)
         worth = Worth.through(knots, values)
     return worth
+
+
+def _value_of(
+    solver: FrameSolver, now: Conditions, packets: bool, arrival: float, later: Worth, levels: Array
+) -> Array:
+    """Return the value of a frame with a certain arrival, at L levels before it opens; (1, L)."""
+    arrivals = np.full(levels.size, arrival)
+    return solver.optimum_from(now, packets, arrivals, levels, later).total[None]

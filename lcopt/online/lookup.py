@@ -17,25 +17,19 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.strategy import strategy_of
-from lcopt.online.bellman import (
-    frame_energy,
-    highest_level,
-    level_scale,
-    most_rise,
-    slot_of,
-    stationary_node,
-)
 from lcopt.online.decisions import (
     ROUNDING,
     Decisions,
     bits_of,
     breaches,
+    frame_energy,
     from_powers,
+    most_rise,
     phase_levels,
     refuse_breaches,
 )
 from lcopt.online.laws import HarvestModel
-from lcopt.online.node import Constraints, Node, combined
+from lcopt.online.node import Constraints, Node, combined, stationary_node
 from lcopt.online.policy import (
     BatchPolicy,
     Moment,
@@ -46,7 +40,7 @@ from lcopt.online.policy import (
     decide_each,
 )
 from lcopt.online.simulator import drawn_instances, run_all
-from lcopt.online.worth import starting_knots
+from lcopt.online.worth import highest_level, knots_between, level_scale
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.link import Link
@@ -139,7 +133,7 @@ class Tabulator(NamedTuple):
                 harvests = np.append(harvests, self.law._least[slot])
         harvests = np.unique(snap_harvest(harvests))
         scale = level_scale(now, rise) if limited else rise
-        levels = np.unique(snap_level(starting_knots(self.top, scale, self.levels)))
+        levels = np.unique(snap_level(knots_between(0.0, self.top, scale, self.levels)))
         rows = self._ask(slot, np.repeat(harvests, levels.size), np.tile(levels, harvests.size))
         if not batches(self.policy, link):
             self._check_repeats(slot, rows)
@@ -265,9 +259,8 @@ class LookupTable(BatchPolicy):
         rules = combined(getattr(policy, "constraints", None), constraints)
         self._node = node = stationary_node(link, self.law, rules, "A lookup table")
         top = highest_level(node.link, node.at(0), self.law)
-        self._tabulator = Tabulator(
-            policy, node, self.law, top, checks.count("levels", levels, least=2)
-        )
+        levels = checks.count("levels", levels, least=2)
+        self._tabulator = Tabulator(policy, node, self.law, top, levels)
 
         if harvest is not None:
             self._instances = [Instance.of(node.link, harvest)]
@@ -290,7 +283,7 @@ class LookupTable(BatchPolicy):
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
         now = self._node.at(0)
-        slot, power = slot_of(now, self.law, moment), moment.power(arrival)
+        slot, power = moment.slot(self.law, now.length), moment.power(arrival)
         if moment.packets != self.law._packets:
             own, found = ("packets", "a power") if self.law._packets else ("powers", "packets")
             raise InputError(
@@ -410,14 +403,11 @@ def rounded(table: LookupTable) -> tuple[LookupTable, list[Rows], Units]:
 def _units_for(tabulator: Tabulator, slots: list[Rows]) -> Units:
     """Return units that suit the rows of a table."""
     rows, length = Rows.joined(slots), tabulator.node.at(0).length
-    times, powers = (
-        rows.on.sum(axis=1),
-        strategy_of(tabulator.node.link).phase_power(rows.layer_power),
-    )
+    powers = strategy_of(tabulator.node.link).phase_power(rows.layer_power)
     return Units(
         Unit.holding(rows.harvest),
         Unit.holding(np.append(_without_smallest(rows.level), tabulator.top)),
-        Unit.holding(_without_smallest(times), length),
+        Unit.holding(_without_smallest(rows.on.sum(axis=1)), length),
         Unit.holding(_without_smallest(powers)),
     )
 
@@ -447,9 +437,8 @@ def _rounded_rows(tabulator: Tabulator, slot: int, units: Units) -> Rows:
     least = now.least_bits * (1 - ROUNDING / 2)
     bits = bits_of(link, now, time.in_si(ticks), power)
     met = bits_of(link, now, exact.on, exact.layer_power) >= now.least_bits * (1 - ROUNDING)
-    stretch = np.divide(
-        least, bits, out=np.ones(bits.size), where=met & (bits > 0) & (bits < least)
-    )
+    short = met & (bits > 0) & (bits < least)
+    stretch = np.divide(least, bits, out=np.ones(bits.size), where=short)
     longer = np.ceil(ticks * stretch[:, None]).astype(np.int64)
     ticks = np.where(_allowed(tabulator, with_ticks(longer))[:, None], longer, ticks)
     # A shorter phase that charges can leave a later one short, under sequential timing.

@@ -23,11 +23,13 @@ from lcopt.errors import InputError, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.lowering import lower_frames, lower_store
 from lcopt.kernels.strategy import strategy_of
+from lcopt.online.laws import HarvestModel, checked_law
 from lcopt.rules import STATEMENTS
 from lcopt.system import checks
+from lcopt.system.harvest import Trace, describe_length
 from lcopt.system.horizon import Horizon
 from lcopt.system.link import QUANTITIES, Link
-from lcopt.system.per_frame import Timed, compact
+from lcopt.system.per_frame import Timed, compact, spread
 from lcopt.system.ready_made import Rule
 
 #: Rules by name, as `lcopt.solve` takes them.
@@ -131,21 +133,19 @@ class Node:
     Attributes:
         link: The radio. Frames last 1 s unless it says otherwise.
         constraints: The rules by name.
-        varying: The number of values of each field or rule that changes by frame, by its name.
+        series: The link's fields that are series in time.
+        unsettled: Those that wait for a harvest: the `series`, and a frame length of None.
+        varying: The values of each field or rule that changes by frame, by its name.
     """
 
     def __init__(self, link: Link, constraints: Constraints = None) -> None:
         self.link: Link = checks.instance_of("link", link, Link)
         self.constraints, self._as_given = checked_rules(constraints), dict(constraints or {})
         values = {name: getattr(link, name) for name in BY_FRAME}
+        self.series = [name for name, v in values.items() if isinstance(v, Timed)]
+        self.unsettled = [name for name, v in values.items() if v is None] + self.series
         values |= {f"the rule {name!r}": rule.limit for name, rule in self.constraints.items()}
-        self.varying = {name: v.size for name, v in values.items() if isinstance(v, np.ndarray)}
-
-    @property
-    def unsettled(self) -> list[str]:
-        """The fields that wait for a harvest: a frame length of None, and series in time."""
-        values = {name: getattr(self.link, name) for name in BY_FRAME}
-        return [name for name, v in values.items() if v is None or isinstance(v, Timed)]
+        self.varying = {name: v for name, v in values.items() if isinstance(v, np.ndarray)}
 
     def settled_by(self, link: Link) -> "Node":
         """Return this node with its `unsettled` fields taken from a link that is being run."""
@@ -164,17 +164,13 @@ class Node:
 
     def check_frames(self, frames: int) -> None:
         """Refuse values by frame that are not one for each of `frames`."""
-        for name, size in self.varying.items():
-            if size != frames:
-                raise InputError(
-                    f"{name.replace('the rule', 'The rule', 1)} has {size:,} entries but there are "
-                    f"{frames:,} frames; give one number, or one for each frame."
-                )
+        for name, values in self.varying.items():
+            spread(name.replace("the rule", "The rule", 1), values, frames)
 
     @cached_property
     def frames(self) -> float:
         """How many frames are described; infinite if all are alike."""
-        return next(iter(self.varying.values()), math.inf)
+        return next((values.size for values in self.varying.values()), math.inf)
 
     def at(self, frame: int) -> Conditions:
         """Return the conditions in a frame, counted from 0."""
@@ -205,15 +201,15 @@ class Node:
         return self._row(0)
 
     def _row(self, frame: int) -> Conditions:
-        row = {name: values.item(frame % values.size) for name, values in self._columns.items()}
-        return Conditions(**row)
+        columns = (self._columns[name] for name in Conditions._fields)
+        return Conditions._make(values.item(frame % values.size) for values in columns)
 
     @cached_property
     def _columns(self) -> dict[str, Any]:
         """Each field of `Conditions`, with shape (K,), or (1,) if it is constant."""
         link, count = self.link, int(self.frames) if self.varying else 1
         self.check_frames(count)
-        for name in set(self.unsettled) - {"frame_length"}:
+        for name in self.series:
             raise InputError(
                 f"{name} is a series in time, but there is no harvest to align it with; give one "
                 "number, or one for each frame."
@@ -223,23 +219,52 @@ class Node:
         instance = Instance.of(link, np.full(count, ample))
         limits = limits_of(instance, self.constraints)
         frames, store = lower_frames(instance, limits), lower_store(instance, limits)
-        return {
-            "length": frames.length,
+        return frames._asdict() | {
             "load": compact(instance.load),
             "circuit_power": np.array([link.circuit_power]),
             "gain": compact(instance.gain),
             "retention": compact(instance.retention),
             "capacity": np.array([store.capacity]),
             "reserve": store.floor,
-            "attenuation": frames.attenuation,
-            "most_power": frames.most_power,
-            "most_charge": frames.most_charge,
             "most_stored": limits.charge_limit,
-            "most_discharge": frames.most_discharge,
-            "duty_cycle": frames.duty_cycle,
-            "least_bits": frames.least_bits,
             "interleaved": np.array([store.interleaved]),
         }
+
+
+def node_for(
+    link: Link, law: HarvestModel, constraints: Constraints = None, frames: int | None = None
+) -> Node:
+    """Return the node with a frame length: its own, else the law's, else 1 s.
+
+    With `frames`, values by frame must be that many, and series in time are averaged over that
+    many frames from the start of the first series.
+    """
+    node, step = Node(link, constraints), checked_law(law)._step
+    length = link.frame_length
+    if length is None:
+        link = dataclasses.replace(link, frame_length=step or 1.0)
+    elif step is not None and not np.allclose(step, length, rtol=1e-9, atol=0):
+        raise InputError(
+            f"The law describes frames of {step:g} s, but frame_length is "
+            f"{describe_length(length)}; fit it to trace.resample({np.max(length):g})."
+        )
+    if frames is not None:
+        node.check_frames(frames)
+        if node.series:
+            start = getattr(link, node.series[0]).start
+            link = Instance.of(link, Trace(np.zeros(frames), link.frame_length, start)).link
+    return Node(link, constraints)
+
+
+def stationary_node(link: Link, law: HarvestModel, constraints: Constraints, user: str) -> Node:
+    """Return the result of `node_for`, or refuse for `user` what changes from frame to frame."""
+    node = node_for(link, law, constraints)
+    if names := [*node.varying, *node.unsettled]:
+        raise UnsupportedError(
+            f"{user} serves an endless horizon, so {' and '.join(names)} cannot change by frame; "
+            "give one number, or use Optimal or RecedingHorizon."
+        )
+    return node
 
 
 class ShortfallPrices(NamedTuple):

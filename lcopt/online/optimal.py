@@ -19,28 +19,14 @@ import math
 import os
 import warnings
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lcopt.errors import InputError, UncertifiedWarning
-from lcopt.online.bellman import (
-    Arrivals,
-    arrivals_in,
-    backup,
-    expected_totals,
-    highest_level,
-    level_scale,
-    most_rise,
-    node_for,
-    optimum_from,
-    outlook_of,
-    slot_of,
-    stationary_node,
-)
-from lcopt.online.decisions import Decisions
+from lcopt.online.decisions import Decisions, Optimum, most_rise
 from lcopt.online.frame import FrameSolver
-from lcopt.online.laws import HarvestModel
+from lcopt.online.laws import HarvestModel, Indices
 from lcopt.online.lookup import LookupTable
 from lcopt.online.node import (
     MISSED_PRICE,
@@ -48,11 +34,13 @@ from lcopt.online.node import (
     Constraints,
     Node,
     ShortfallPrices,
+    node_for,
     shortfall_prices,
+    stationary_node,
 )
 from lcopt.online.policy import BatchPolicy, Moment
 from lcopt.online.simulator import expected_bits
-from lcopt.online.worth import Worth, knots_between, neighbours, refine
+from lcopt.online.worth import Worth, highest_level, knots_between, level_scale, neighbours, refine
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.link import Link
@@ -61,7 +49,7 @@ _LEAST_TOLERANCE = 1e-8
 _MOST_BYTES = 2e9
 
 #: Coarse knots, as multiples of the highest level that the law can reach. A harvest above the law
-#: lands there, and would all be hoarded if the last chord's slope held without end.
+#: lands there, and would all be saved if the last chord's slope held without end.
 _BEYOND = np.geomspace(1.5, 1e4, 16)
 
 #: 1 − γ, for each cycle.
@@ -71,6 +59,58 @@ _MOST_ROUNDS = 100
 
 #: The most unknowns of the dense linear system, and the most frames solved in a round.
 _MOST_UNKNOWNS, _MOST_CASES = 6000, 5_000_000
+
+
+class Arrivals(NamedTuple):
+    """What may arrive in a slot.
+
+    Attributes:
+        values: The n distinct harvests, W, or packets, J.
+        outlooks: The outlook after each, shape (n,).
+        chances: The probability of each from each outlook of the frame before, (outlooks, n).
+        packets: Whether the values are packets.
+    """
+
+    values: Array
+    outlooks: Indices
+    chances: Array
+    packets: bool
+
+    def backup(self, solver: FrameSolver, now: Conditions, worth: Worth, levels: Array) -> Optimum:
+        """Solve a frame for each arrival in turn, at each of L levels before it opens."""
+        arrival, rows = self.values.repeat(levels.size), self.outlooks.repeat(levels.size)
+        level = np.tile(levels, self.values.size)
+        return solver.optimum_from(now, self.packets, arrival, level, worth, rows)
+
+    def totals(self, solver: FrameSolver, now: Conditions, worth: Worth, levels: Array) -> Array:
+        """Return the expected value from such a frame onwards, shape (outlooks, L)."""
+        return self.chances @ self.backup(solver, now, worth, levels).total.reshape(-1, levels.size)
+
+
+def _arrivals_in(law: HarvestModel, slot: int, cautious: bool = False) -> Arrivals:
+    """Return what may arrive in a slot.
+
+    A fitted state is the mean of many measurements, which hides the dim ones that cause a
+    shortfall. So if `cautious`, the lowest state is split in two with the same mean, of which one
+    is the least harvest that was measured.
+    """
+    values, state = np.unique(law._powers[slot], return_inverse=True)
+    chances = law._onward[slot - 1] @ (state[:, None] == np.arange(values.size))
+    outlooks = law._outlook(slot, values)
+    if cautious and law._least is not None and (least := law._least[slot]) < values[0]:
+        values = np.append([least, 2 * values[0] - least], values[1:])
+        outlooks, half = np.append(outlooks[0], outlooks), chances[:, :1] / 2
+        chances = np.hstack([half, half, chances[:, 1:]])
+    return Arrivals(values, outlooks, chances, law._packets)
+
+
+def _outlooks(
+    now: Conditions, law: HarvestModel, slot: int, moment: Moment, seen: Array
+) -> Indices:
+    """Return the outlooks after n arrivals. A packet and a power of the same energy are alike."""
+    if moment.packets != law._packets:
+        seen = seen / now.length if moment.packets else seen * now.length
+    return law._outlook(slot, seen)
 
 
 class Optimal(BatchPolicy):
@@ -114,7 +154,7 @@ class Optimal(BatchPolicy):
     ) -> None:
         self.law, self.frames = law, checks.count("frames", frames)
         self._node = node_for(link, law, constraints, self.frames)
-        self._series = set(Node(link).unsettled) - {"frame_length"}
+        self._series = Node(link).series
         if checks.fraction("tolerance", tolerance) < _LEAST_TOLERANCE:
             raise InputError(f"tolerance is {tolerance:g}; give {_LEAST_TOLERANCE:g} or more.")
         prices = shortfall_prices(self._node, unserved_price, missed_price)
@@ -151,8 +191,8 @@ class Optimal(BatchPolicy):
         rise = max(most_rise(self.link, node.at(k), law) for k in range(distinct))
         worths, error = [Worth.nothing(law._onward.shape[1])], 0.0
         for frame in range(self.frames - 1, 0, -1):
-            slot, floor = frame % law._slots, node.at(frame - 1).reserve
-            totals = partial(expected_totals, solver, node.at(frame), law, slot, worths[-1])
+            arrivals, floor = _arrivals_in(law, frame % law._slots), node.at(frame - 1).reserve
+            totals = partial(arrivals.totals, solver, node.at(frame), worths[-1])
             top = min(battery.capacity, max(battery.initial, floor) + frame * rise)
             knots = knots_between(floor, top, rise)
             if allowed < math.inf:
@@ -171,7 +211,7 @@ class Optimal(BatchPolicy):
                 )
         arrival = law._powers[0]
         level, rows = np.full(arrival.size, battery.initial), law._outlook(0, arrival)
-        first = optimum_from(solver, node.at(0), law._packets, arrival, level, worths[-1], rows)
+        first = solver.optimum_from(node.at(0), law._packets, arrival, level, worths[-1], rows)
         return worths[::-1], float(law._shares[0] @ first.total), error
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
@@ -181,7 +221,7 @@ class Optimal(BatchPolicy):
                 "frames as the harvest has, or use Stationary."
             )
         now = self._node.at(moment.frame)
-        slot = slot_of(now, self.law, moment)
+        slot = moment.slot(self.law, now.length)
         if slot != moment.frame % self.law._slots:
             raise InputError(
                 "The harvest starts at another time of day than the law that Optimal planned "
@@ -194,7 +234,7 @@ class Optimal(BatchPolicy):
                     f"Optimal planned from the start of the series {name}, but the harvest starts "
                     f"at another time; cut {name} to begin with the harvest."
                 )
-        rows = outlook_of(now, self.law, slot, moment, arrival)
+        rows = _outlooks(now, self.law, slot, moment, arrival)
         worth = self._worths[moment.frame]
         return self._solver.decide(now, moment.power(arrival), level, worth, rows)
 
@@ -256,10 +296,9 @@ class Stationary(BatchPolicy):
         now, prices = node.at(0), shortfall_prices(node, unserved_price, missed_price)
         rise, top = most_rise(link, now, law), highest_level(link, now, law)
         knots = knots_between(min(now.reserve, top), top, level_scale(now, rise), levels)
-        cycle = [arrivals_in(law, slot, node.can_fall_short) for slot in range(slots)]
-        values, gain = _iterate(
-            FrameSolver(link, prices), now._replace(capacity=top), law, cycle, knots
-        )
+        cycle = [_arrivals_in(law, slot, node.can_fall_short) for slot in range(slots)]
+        solver = FrameSolver(link, prices)
+        values, gain = _iterate(solver, now._replace(capacity=top), law, cycle, knots)
         self._adopt(node, law, prices, knots, values, gain / (slots * now.length))
 
     def _adopt(
@@ -280,8 +319,8 @@ class Stationary(BatchPolicy):
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
         now = self._node.at(0)
-        slot = slot_of(now, self.law, moment)
-        rows = outlook_of(now, self.law, slot, moment, arrival)
+        slot = moment.slot(self.law, now.length)
+        rows = _outlooks(now, self.law, slot, moment, arrival)
         return self._solver.decide(now, moment.power(arrival), level, self._worths[slot], rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -332,9 +371,7 @@ def _iterate(
     start = np.tile(slope * (knots - knots[0]), (law._onward.shape[1], 1))
     outlooks = law._outlook(-1, law._powers[-1])
     for _ in range(_MOST_ROUNDS):
-        values, improved, bits, onward = _cycle(
-            solver, now, law._packets, cycle, knots, (1 - _DISCOUNT) * start
-        )
+        values, improved, bits, onward = _cycle(solver, now, cycle, knots, (1 - _DISCOUNT) * start)
         gained = (improved - start).ravel()
         onward *= _DISCOUNT - 1
         onward.flat[:: gained.size + 1] += 1
@@ -358,12 +395,7 @@ def _iterate(
 
 
 def _cycle(
-    solver: FrameSolver,
-    now: Conditions,
-    packets: bool,
-    cycle: list[Arrivals],
-    knots: Array,
-    last: Array,
+    solver: FrameSolver, now: Conditions, cycle: list[Arrivals], knots: Array, last: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Recurse through a cycle from the worth after its last slot, shape (outlooks, L).
 
@@ -377,7 +409,7 @@ def _cycle(
     bits = np.zeros(last.shape)
     for slot in reversed(range(len(cycle))):
         values[slot], chances = worth, cycle[slot].chances
-        optimum = backup(solver, now, packets, cycle[slot], Worth.through(knots, worth), knots)
+        optimum = cycle[slot].backup(solver, now, Worth.through(knots, worth), knots)
         worth = chances @ optimum.total.reshape(-1, knots.size)
 
         below, above, share = neighbours(knots, optimum.end)

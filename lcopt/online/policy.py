@@ -1,6 +1,7 @@
 """What a policy is: what it sees in a frame, what it answers, and how it is asked."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -25,7 +26,7 @@ from lcopt.online.decisions import (
     unserved_power,
 )
 from lcopt.online.frame import solver_for
-from lcopt.online.laws import Clock, checked_offset
+from lcopt.online.laws import Clock, HarvestModel, checked_offset
 from lcopt.online.node import Conditions, Constraints, Node, checked_rules, combined
 from lcopt.online.worth import Worth
 from lcopt.system import checks
@@ -243,6 +244,16 @@ class Moment(NamedTuple):
     def power(self, arrival: Array) -> Array:
         """Return the harvested power, W, that goes with n arrivals."""
         return np.zeros(arrival.size) if self.packets else arrival
+
+    def slot(self, law: HarvestModel, length: float) -> int:
+        """Return its slot in `law`, for a policy that planned for frames of `length`, s."""
+        found, stated = self.node.at(self.frame).length, self.node.link.frame_length is not None
+        if stated and not math.isclose(found, length, rel_tol=1e-9):
+            raise InputError(
+                f"The policy planned for frames of {length:g} s, but these last {found:g} s; "
+                f"build it for a link with frame_length={found:g}."
+            )
+        return law._slot_at(self.frame, self.clock, length)
 
     def observed(self, arrival: float, level: float, past: Any) -> Observation:
         """Return what a policy sees at this moment."""

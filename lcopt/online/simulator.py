@@ -19,11 +19,11 @@ import numpy as np
 from lcopt.check.limits import limits_of
 from lcopt.check.replay import replay
 from lcopt.kernels.instance import Instance
-from lcopt.online.bellman import frame_energy, node_for
 from lcopt.online.decisions import (
     ROUNDING,
     Decisions,
     bits_of,
+    frame_energy,
     opened,
     phase_levels,
     refuse_breaches,
@@ -31,8 +31,8 @@ from lcopt.online.decisions import (
     reserve_slack,
     unserved_power,
 )
-from lcopt.online.laws import Clock, HarvestModel
-from lcopt.online.node import Constraints, Node, checked_rules
+from lcopt.online.laws import Clock, HarvestModel, Indices
+from lcopt.online.node import Constraints, Node, checked_rules, node_for
 from lcopt.online.policy import (
     BatchPolicy,
     Moment,
@@ -43,7 +43,7 @@ from lcopt.online.policy import (
     decide_each,
     decide_one,
 )
-from lcopt.online.worth import Indices, neighbours
+from lcopt.online.worth import neighbours
 from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace, describe_length, edges_of
@@ -54,7 +54,6 @@ from lcopt.system.schedule import Schedule, with_level
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
 
 _NO_PAST = "which a recursion over levels does not keep; use lcopt.monte_carlo"
 
@@ -330,9 +329,8 @@ def expected_bits(
             decisions = decide_each(policy, moment, arrival, level, scale, _NO_PAST)
         after = phase_levels(link, level, decisions)
         refuse_breaches(node, np.full(level.size, frame), decisions, after, max(scale, level.max()))
-        total += float(
-            chance @ bits_of(link, now, decisions.duration[:, 1:], decisions.layer_power)
-        )
+        bits = bits_of(link, now, decisions.duration[:, 1:], decisions.layer_power)
+        total += float(chance @ bits)
 
         left = np.maximum(after[:, -1], 0.0)
         grid = np.unique(left)

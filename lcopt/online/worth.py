@@ -4,15 +4,20 @@ Chords lie below a concave function, so a table never overstates what it samples
 both sides of an interval, extended, lie above the function, which bounds the error.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lcopt.online.decisions import most_rise
+from lcopt.online.laws import HarvestModel, Indices
+from lcopt.online.node import Conditions
 from lcopt.system.checks import Array
+from lcopt.system.link import Link
 
-Indices = NDArray[np.intp]
+#: A larger battery is planned as if it held this many cycles of the best harvest.
+_MOST_CYCLES = 1000
 
 _MOST_KNOTS = 50_000
 _MOST_PASSES = 30
@@ -70,21 +75,32 @@ def neighbours(knots: Array, level: Array) -> tuple[Indices, Indices, Array]:
     return below, np.minimum(below + 1, knots.size - 1), place - below
 
 
-def starting_knots(top: float, scale: float, count: int = 17) -> Array:
-    """Return knots from 0 to `top`: even up to about `scale`, and geometric above it."""
-    if top == 0:
-        return np.zeros(1)
-    scale = scale if scale > 0 else top
-    knots = scale * np.expm1(np.linspace(0.0, np.log1p(top / scale), count))
-    knots[-1] = top
-    return knots
+def highest_level(link: Link, now: Conditions, law: HarvestModel) -> float:
+    """Return the highest level that a policy for an endless horizon plans for, J."""
+    reach = _MOST_CYCLES * law._slots * most_rise(link, now, law)
+    return min(now.capacity, link.battery.initial + now.reserve + reach)
+
+
+def level_scale(now: Conditions, rise: float) -> float:
+    """Return the level, J, above which a table's knots may thin out.
+
+    Near the floor they must tell apart what a few frames of the sleep load take.
+    """
+    return min(rise or math.inf, 30 * now.length * now.load) if now.load else rise
 
 
 def knots_between(floor: float, top: float, scale: float, count: int = 17) -> Array:
-    """Return `starting_knots` from `floor` to `top`, or the floor alone if that is higher."""
-    return np.unique(
-        np.minimum(floor + starting_knots(max(top - floor, 0.0), scale, count), max(top, floor))
-    )
+    """Return knots from `floor` to `top`: even for about `scale`, and geometric above that.
+
+    If the floor is not under the top, it is the only knot.
+    """
+    if top <= floor:
+        return np.full(1, float(floor))
+    span = top - floor
+    scale = scale if scale > 0 else span
+    above = scale * np.expm1(np.linspace(0.0, np.log1p(span / scale), count))
+    above[-1] = span
+    return np.unique(np.minimum(floor + above, top))
 
 
 def refine(

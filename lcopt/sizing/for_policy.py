@@ -15,8 +15,8 @@ from lcopt.check.problem import Problem
 from lcopt.check.sizes import QUANTITIES, scaled
 from lcopt.errors import InputError, SolverError, UnsupportedError
 from lcopt.kernels.instance import Instance
-from lcopt.online.bellman import aligned
 from lcopt.online.catalogue import POLICY_NAMES, build_policy
+from lcopt.online.laws import aligned
 from lcopt.online.node import checked_rules
 from lcopt.online.simulator import Run, simulate
 from lcopt.results.size import Size

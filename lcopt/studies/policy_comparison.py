@@ -9,11 +9,10 @@ import numpy as np
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.kernels.instance import Instance
 from lcopt.offline import solve
-from lcopt.online.bellman import aligned
 from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, build_policy
 from lcopt.online.comparison import OFFLINE, Comparison, Score, comparison_of, monte_carlo
 from lcopt.online.decisions import naming_policy
-from lcopt.online.laws import DAY, HarvestModel, fit_law
+from lcopt.online.laws import DAY, HarvestModel, aligned, fit_law
 from lcopt.online.node import Constraints, Node
 from lcopt.online.policy import Policy
 from lcopt.online.simulator import simulate
