@@ -5,6 +5,7 @@ import math
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -51,6 +52,31 @@ def test_a_decision_that_breaks_a_rule_is_refused(rule, harvest, words):
         lcopt.simulate(holding(0.5), lambda _: decision, [harvest] * 2, {"law": rule})
     copy = pickle.loads(pickle.dumps(caught.value))
     assert (copy.frame, list(copy.conflict)) == (1, ["law"])
+
+
+TIMES = pd.date_range("2024-06-01", periods=4, freq="s")
+PEAKS = pd.Series([0.001, 0.007, 0.003, 0.015], TIMES)
+
+
+def test_a_limit_by_time_is_kept_on_a_harvest_with_its_rows_in_another_order():
+    policy = Greedy(PLAIN, {"peak": rules.peak_power(PEAKS)})
+    harvest = pd.Series([0.02, 0.03, 0.04, 0.05], TIMES).iloc[::-1]  # The newest row comes first.
+    run = lcopt.simulate(PLAIN, policy, harvest)
+    np.testing.assert_allclose(run.schedule.layer_power[:, 0], PEAKS)
+    np.testing.assert_allclose(run.frame_bits, [1e6, 3e6, 2e6, 4e6])
+
+
+@pytest.mark.parametrize(
+    ("times", "words"),
+    [
+        (TIMES[0] + (TIMES - TIMES[0]) / 2, "rule 'peak' is a series whose times are not those"),
+        (TIMES + pd.Timedelta(days=1), "runs from 2024-06-01 .* the harvest runs from 2024-06-02"),
+    ],
+)
+def test_a_limit_by_time_is_refused_on_a_harvest_with_other_times(times, words):
+    policy = Greedy(PLAIN, {"peak": rules.peak_power(PEAKS)})
+    with pytest.raises(lcopt.InputError, match=words):
+        lcopt.simulate(PLAIN, policy, pd.Series(0.02, times))
 
 
 def test_a_shipped_policy_that_was_not_told_the_rules_is_refused():
