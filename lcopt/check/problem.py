@@ -70,8 +70,8 @@ class Problem:
         for name in given:
             if not isinstance(name, str):
                 raise InputError(f"A rule is named {name!r}; name each rule with a string.")
-        rules = {name: _aligned(f"Rule {name!r}", rule, horizon) for name, rule in given.items()}
-        goal = _aligned("The objective", objective, horizon)
+        rules = {name: aligned(f"Rule {name!r}", rule, horizon) for name, rule in given.items()}
+        goal = aligned("The objective", objective, horizon)
         return cls(horizon, rules, goal, checks.flag("free_start", free_start))
 
     @property
@@ -130,7 +130,8 @@ class Problem:
         return same and all(self.rules.get(name) is rule for name, rule in other.rules.items())
 
 
-def _aligned(label: str, part: Any, horizon: Horizon) -> Any:
+def aligned(label: str, part: Any, horizon: Horizon) -> Any:
+    """Return a rule or an objective on the frames of `horizon`. `label` names it in errors."""
     try:
         return part.on(horizon) if isinstance(part, ReadyMade) else part
     except InputError as error:

@@ -195,7 +195,7 @@ class RecedingHorizon:
         unserved_price: float | None = None,
         missed_price: float = MISSED_PRICE,
     ) -> None:
-        node = Node(link, constraints)
+        self._node = node = Node(link, constraints)
         self.link, self.constraints = node.link, node.constraints
         if not callable(forecast):
             raise InputError(

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from lcopt.check.limits import limits_of, place_of
+from lcopt.check.problem import aligned
 from lcopt.errors import InputError, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.lowering import lower_frames, lower_store
@@ -112,7 +113,11 @@ def checked_rules(constraints: Constraints, horizon: Horizon | None = None) -> d
     rules = dict(constraints)
     for name, rule in constraints.items():
         if isinstance(rule.limit, Timed):
-            rules[name] = rule.on(horizon) if horizon else rule.with_limit(rule.limit.values)
+            rules[name] = (
+                aligned(f"Rule {name!r}", rule, horizon)
+                if horizon
+                else rule.with_limit(rule.limit.values)
+            )
     return rules
 
 

@@ -34,7 +34,6 @@ from lcopt.online.decisions import (
 from lcopt.online.laws import Clock, HarvestModel, Indices
 from lcopt.online.node import Constraints, Node, checked_rules, node_for
 from lcopt.online.policy import (
-    BatchPolicy,
     Moment,
     Policy,
     batches,
@@ -220,8 +219,8 @@ def run_all(
     """
     first, node = instances[0], Node(instances[0].link, checked_rules(constraints, instances[0]))
     node.check_frames(first.frames)
-    if isinstance(policy, BatchPolicy):
-        policy._node.check_times(first)
+    if isinstance(own := getattr(policy, "_node", None), Node):  # The policy is a shipped one.
+        own.check_times(first)
     link, together = node.link, batches(policy, node.link)
     if not together and len(instances) > 1:  # A user's policy may keep notes on its one trace.
         return [run_all([instance], policy, constraints, start)[0] for instance in instances]
@@ -328,7 +327,8 @@ def expected_bits(
         else:
             decisions = decide_each(policy, moment, arrival, level, scale, _NO_PAST)
         after = phase_levels(link, level, decisions)
-        refuse_breaches(node, np.full(level.size, frame), decisions, after, max(scale, level.max()))
+        drawn = (decisions.duration * decisions.discharge).sum(axis=1).max()
+        refuse_breaches(node, np.full(level.size, frame), decisions, after, max(scale, drawn))
         bits = bits_of(link, now, decisions.duration[:, 1:], decisions.layer_power)
         total += float(chance @ bits)
 

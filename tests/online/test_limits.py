@@ -74,9 +74,11 @@ def test_a_limit_by_time_is_kept_on_a_harvest_with_its_rows_in_another_order():
     ],
 )
 def test_a_limit_by_time_is_refused_on_a_harvest_with_other_times(times, words):
-    policy = Greedy(PLAIN, {"peak": rules.peak_power(PEAKS)})
-    with pytest.raises(lcopt.InputError, match=words):
-        lcopt.simulate(PLAIN, policy, pd.Series(0.02, times))
+    limits = {"peak": rules.peak_power(PEAKS)}
+    receding = lcopt.policies.RecedingHorizon(PLAIN, lcopt.policies.persistence, 2, limits)
+    for policy in (Greedy(PLAIN, limits), receding):
+        with pytest.raises(lcopt.InputError, match=words):
+            lcopt.simulate(PLAIN, policy, pd.Series(0.02, times))
 
 
 def test_a_shipped_policy_that_was_not_told_the_rules_is_refused():

@@ -38,7 +38,7 @@ _ONE_FRAME = State(0.0, 1.0, 0.0, math.nan, 0.0, guess=1.0, accuracy=1e-11, leas
 
 
 def walk(lowered: Lowered, plan: Plan, stop: int) -> tuple[int, int]:
-    """Fill an empty plan, and `problem.cheapest`, up to frame `stop`. Return where and how it ends.
+    """Fill an empty plan, and `lowered.cheapest`, up to frame `stop`. Return where and how it ends.
 
     If it fails, the plan's prices are those of the proof.
     """
