@@ -18,7 +18,8 @@ class InfeasibleError(LcoptError):
 
     Attributes:
         conflict: For a small set of rules that cannot hold together, how far each must be
-            relaxed, by name and in the rule's own units.
+            relaxed, by name and in the rule's own units. That amount is enough, unless the message
+            gives it as "at least".
         frame: The first frame that fails, counted from 0; None if no one frame does.
 
     Examples:

@@ -29,7 +29,7 @@ from lcopt.check.expressions import (
 )
 from lcopt.system.checks import Array
 
-#: An objective's terms are how far it moves at this share of the sizes, scaled up to the whole.
+#: How far an objective can fall is found at this share of the sizes, and scaled up to the whole.
 _STEP = 0.01
 
 
@@ -71,11 +71,10 @@ class Evaluator:
     Args:
         variables: By `id`.
         step: The share of its size by which each moves. With 0, a range is the rounding alone.
-        capped: Whether a nonlinear atom moves by that share of its own value at most.
     """
 
-    def __init__(self, variables: Mapping[int, Sized], step: float, capped: bool = False) -> None:
-        self._variables, self._step, self._capped = variables, step, capped
+    def __init__(self, variables: Mapping[int, Sized], step: float) -> None:
+        self._variables, self._step = variables, step
         self._done: dict[int, Any] = {}
 
     def __call__(self, node: cp.Expression) -> Range:
@@ -115,8 +114,6 @@ class Evaluator:
         values = np.array([atom_value(node, point, floors) for point in (centre, *points)])
         base = np.where(np.isfinite(values[0]), values[0], 0.0)
         low, high, own = values.min(axis=0) - base, values.max(axis=0) - base, abs(base)
-        if self._capped:
-            low, high = np.maximum(low, -self._step * own), np.minimum(high, self._step * own)
         return _Parts(base, values[0] - base, low - EPSILON * own, high + EPSILON * own)
 
 
@@ -156,8 +153,9 @@ def _product(node: Any, args: list[_Parts]) -> _Parts:
     """Multiply a range by a constant, whose negative entries swap its ends."""
     place = 0 if node.args[0].variables() else 1
     x, factor, divides = _entries(node.args[place], args[place]), args[1 - place].base, False
+    factor = factor if sparse.issparse(factor) else dense(factor)
     if kind(node) == "div":
-        factor, divides = 1 / dense(factor), True
+        factor, divides = 1 / factor, True
 
     def once(by: Any, y: Any) -> Array:
         return by * y if divides else apply(node, [by, y] if place else [y, by])
@@ -181,25 +179,29 @@ def _product(node: Any, args: list[_Parts]) -> _Parts:
 def objective_terms(objective: cp.Expression, variables: Mapping[int, Sized]) -> float:
     """Return how far an objective moves when its fields and variables move by their sizes.
 
-    A nonlinear atom counts for more than its own value only if the objective has no other part.
-    Otherwise a large penalty that is not incurred would make any objective look like 0.
+    How far it can rise counts in full. How far it can fall counts only for the least of its parts,
+    since otherwise a large penalty that is not incurred would make any objective look like 0.
     """
-    outer, inner = Evaluator(variables, _STEP, capped=True), Evaluator(variables, _STEP)
+    near = Evaluator(variables, _STEP)
 
-    def least_part(node: Any, weight: float) -> float:
-        varying = [arg for arg in node.args if arg.variables()]
-        if kind(node) == "add":
-            return min(least_part(arg, weight) for arg in varying)
-        whole = weight * float(inner(node).movement.sum())
-        if len(varying) == 1 and kind(node) in ("neg", "sum", "multiply"):
-            own = float(inner(varying[0]).movement.sum())
-            return least_part(varying[0], whole / own) if own else 0.0
-        return whole
+    def share_of_least(node: Any, shares: list[float]) -> float:
+        """Return the share of a node's movement that its least part makes."""
+        if node.is_affine():
+            return 1.0
+        parts = [
+            (x, float(near(arg).movement.sum()))
+            for arg, x in zip(node.args, shares, strict=True)
+            if arg.variables()
+        ]
+        total = sum(moved for _, moved in parts)
+        return min(share * moved for share, moved in parts) / total if total else 0.0
 
-    if not objective.variables():
-        return 0.0
-    moved = max(float(outer(objective).movement), least_part(objective, 1.0)) / _STEP
-    return moved + float(Evaluator(variables, 0.0)(objective).movement) / TOLERANCE
+    def rise(step: float) -> float:
+        value, _, high = Evaluator(variables, step)(objective)
+        return float(np.nan_to_num(high - value, posinf=0.0))
+
+    fall = fold_tree(objective, share_of_least, {}) * float(near(objective).movement) / _STEP
+    return max(rise(1.0), fall) + rise(0.0) / TOLERANCE
 
 
 def tied_sizes(
@@ -208,29 +210,39 @@ def tied_sizes(
     """Return the sizes of the variables `own`, cut where `entries` tie them to the level.
 
     In an entry that reads the level, or a variable that is tied already, a variable has at most the
-    size of the fields there and of the variables that weigh against it, scaled by its factor.
+    size of the fields there, scaled by its factor. Where that level is no higher than its size, the
+    variables that weigh against it count too, since no stored energy can hide behind them.
     """
-    evaluate, plain = Evaluator(variables, 0.0), dict[int, cp.Variable]()
+    evaluate, plain, links = Evaluator(variables, 0.0), dict[int, cp.Variable](), []
+    known, ours_by_id = dict(variables), set(own)
 
     def linear(node: Any, args: list[Any]) -> Any:
         if isinstance(node, cp.Variable):
             return plain.setdefault(node.id, cp.Variable(node.shape, var_id=node.id))
         if not args or (is_linear(node) and kind(node) != "cumsum"):
             return rebuilt(node, args)
-        if kind(node) == "cumsum":  # An entry is taken to tie only the last term of a running sum.
-            return cp.reshape(args[0], node.shape, order="C")
-        found = slopes(node, [evaluate(arg).value for arg in node.args]) or []
-        parts = [slope @ cp.vec(arg, order="F") for slope, arg in zip(found, args, strict=False)]
-        return cp.reshape(sum(parts, cp.Constant(np.zeros(node.size))), node.shape, order="F")
+        if kind(node) == "cumsum":  # A running sum is one more variable, tied to each of its terms.
+            total, found, axis = cp.Variable(node.shape), evaluate(node).value, node.axis or 0
+            known[total.id], terms = Sized(found, abs(found)), cp.reshape(args[0], node.shape, "C")
+            ours_by_id.add(total.id)
+            steps = cp.concatenate([0 * np.take(found, [0], axis), total], axis=axis)
+            links.append(cp.diff(steps, axis=axis) - terms)
+            return total
+        if (by_arg := slopes(node, [evaluate(arg).value for arg in node.args])) is None:
+            return (
+                args[0] if args[0].shape == node.shape else cp.mean(args[0]) + np.zeros(node.shape)
+            )
+        parts = [slope @ cp.vec(arg, order="F") for slope, arg in zip(by_arg, args, strict=False)]
+        return cp.reshape(sum(parts), node.shape, order="F")
 
     done: dict[int, Any] = {}
-    rows = cp.hstack([cp.vec(fold_tree(entry, linear, done), order="F") for entry in entries])
-    matrix, _, columns = coefficients(rows)
+    rows = [fold_tree(entry, linear, done) for entry in entries]
+    matrix, _, columns = coefficients(cp.hstack([cp.vec(x, order="F") for x in rows + links]))
     value, size, tied, ours = np.zeros((4, matrix.shape[1]))
     for key, place in columns.items():
-        x = variables[key]
+        x = known[key]
         value[place], size[place] = (np.ravel(y, order="F") for y in (x.origin + x.value, x.size))
-        tied[place], ours[place] = key == level, key in own
+        tied[place], ours[place] = key == level, key in ours_by_id
     if level in columns:  # A variable's size is not cut for a level that is next to nothing.
         size[columns[level]] = size[columns[level]].max()
     terms = sparse.coo_array(matrix)
@@ -238,13 +250,13 @@ def tied_sizes(
     row, column, factor = terms.row, terms.col, abs(terms.data)
     sign = np.sign(terms.data * value[column]) * ours[column]
     while True:
-        weight = factor * size[column]
-        fields, above, below = (np.bincount(row, weight * (sign == x))[row] for x in (0, 1, -1))
-        ties = (sign != 0) & (np.bincount(row, tied[column])[row] > tied[column])
-        most = size.copy()
-        np.minimum.at(
-            most, column[ties], ((fields + np.where(sign > 0, below, above)) / factor)[ties]
-        )
+        weight, is_tied = factor * size[column], tied[column] > 0
+        fields = np.bincount(row, weight * ((sign == 0) | is_tied))[row]
+        above, below = (np.bincount(row, weight * (sign == x) * ~is_tied)[row] for x in (1, -1))
+        high = np.bincount(row, factor * abs(value[column]) * is_tied)[row] > 2 * fields
+        rest = fields - weight * is_tied + np.where(sign > 0, below, above) * ~high
+        ties, most = (sign != 0) & (np.bincount(row, is_tied)[row] > is_tied), size.copy()
+        np.minimum.at(most, column[ties], (rest / factor)[ties])
         if not (cut := most < size / 2).any():
             break
         size[cut], tied[cut] = most[cut], 1.0

@@ -218,7 +218,7 @@ class Time(Quantity):
             link, source = dataclasses.replace(horizon.link, frame_length=length), horizon.source
             if isinstance(source, Trace):
                 source = Trace(source.power, length, source.start, source.notes)
-            horizon = Horizon(link, source)
+            horizon = dataclasses.replace(horizon, link=link, source=source)
         rules = {name: rule.on_frames(slice(count)) for name, rule in self.ready.items()}
         return Problem(horizon, {**self.given.rules, **rules}, None, self.given.free_start)
 
@@ -240,7 +240,7 @@ class Time(Quantity):
         if in_one_frame:
             poorest = Least(shortest, horizon.packets, battery.capacity, battery.leakage)
             base = Problem(
-                Horizon(horizon.link, horizon.source, 0.0, shortest, poorest), ready, None, free
+                dataclasses.replace(horizon, leak_time=shortest, least=poorest), ready, None, free
             )
             line = (shortest, np.eye(1, horizon.frames, horizon.frames - 1)[0])
             width = float(horizon.length[-1] - shortest[-1])
@@ -254,7 +254,9 @@ class Time(Quantity):
         if unchanged and not (self.own or horizon.load.any() or battery.leakage):
             return None
         link = dataclasses.replace(horizon.link, sleep_power=horizon.load * share)
-        return Problem(Horizon(link, horizon.source, leak_time=shortest), eased, None, free)
+        return Problem(
+            dataclasses.replace(horizon, link=link, leak_time=shortest), eased, None, free
+        )
 
 
 QUANTITIES: dict[str, type[Quantity]] = {x.name: x for x in (Capacity, HarvestScale, Time)}

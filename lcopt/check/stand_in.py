@@ -1,7 +1,8 @@
 """State a user's rules for a whole range of sizes at once, with a stand-in for what the size sets.
 
 The stand-in records arithmetic that is linear in the size, and refuses all else, such as a
-comparison. The size then becomes a variable of the rule. So a rule is never judged by samples.
+comparison. The size then becomes a variable of the rule. No sample lets a rule into the proof, but
+one can keep it out: another library may mistake the stand-in without ever asking it anything.
 """
 
 import copy
@@ -13,8 +14,9 @@ from typing import Any, NoReturn
 import cvxpy as cp
 import numpy as np
 
+from lcopt.check.evaluation import Evaluator, Sized
 from lcopt.check.problem import Problem
-from lcopt.check.rule_input import call, checked_rule
+from lcopt.check.rule_input import Side, call, checked_rule
 from lcopt.check.rule_set import RuleSet
 from lcopt.check.view import View
 from lcopt.errors import InputError
@@ -22,7 +24,7 @@ from lcopt.system import checks
 from lcopt.system.horizon import Horizon
 
 #: The numpy functions that are linear in their first argument.
-_LINEAR = (np.sum, np.cumsum, np.mean, np.diff, np.roll, np.tile, np.repeat, np.broadcast_to)
+_LINEAR = (np.sum, np.cumsum, np.mean, np.diff, np.roll, np.tile, np.repeat, np.reshape)
 
 
 def _arithmetic(name: str, ufunc: np.ufunc | None, reflected: bool = False) -> Callable[..., Any]:
@@ -36,6 +38,15 @@ def _arithmetic(name: str, ufunc: np.ufunc | None, reflected: bool = False) -> C
         return ufunc(other, self) if reflected else ufunc(self, other)
 
     return operator
+
+
+def _as_an_array_does(name: str) -> Callable[..., Any]:
+    """Return a linear method of numpy's, whose defaults may not be cvxpy's."""
+
+    def method(self: "StandIn", *args: Any, **options: Any) -> "StandIn":
+        return self._mapped(lambda y: getattr(y, name)(*args, **options))
+
+    return method
 
 
 class StandIn(cp.Parameter):
@@ -79,6 +90,11 @@ class StandIn(cp.Parameter):
     def __getitem__(self, index: Any) -> "StandIn":
         return self._mapped(lambda y: y[index])
 
+    @property
+    def T(self) -> "StandIn":
+        """The transpose."""
+        return self._mapped(np.transpose)
+
     def __neg__(self) -> "StandIn":
         return self._mapped(np.negative)
 
@@ -99,8 +115,8 @@ for _name in ("add", "sub", "mul", "truediv", "matmul"):
     setattr(StandIn, f"__r{_name}__", _arithmetic(f"__r{_name}__", _ufunc, reflected=True))
 for _name in ("le", "lt", "ge", "gt", "eq", "ne"):
     setattr(StandIn, f"__{_name}__", _arithmetic(f"__{_name}__", None))
-for _linear in (np.sum, np.cumsum, np.mean):
-    setattr(StandIn, _linear.__name__, lambda self, axis=None, f=_linear: f(self, axis=axis))
+for _name in ("sum", "cumsum", "mean", "reshape", "flatten", "ravel"):
+    setattr(StandIn, _name, _as_an_array_does(_name))
 
 
 def over_range(
@@ -109,7 +125,7 @@ def over_range(
     """Return those of a user's `rules` that can be stated for the whole range, on `base`'s view.
 
     Args:
-        base: The problem that stands for the range.
+        base: The problem that stands for the range, with the public values of its upper end.
         rules: By name.
         lines: For each field of the battery, the link or the horizon that the size sets: its value
             at the low end, and its slope. That is NaN if it is not linear.
@@ -119,24 +135,45 @@ def over_range(
     stand_ins = {name: StandIn(*line, refusals) for name, line in lines.items()}
     plain = RuleSet.of(base)
     view, kept = View(_standing_in(base.horizon, stand_ins), plain.fields, plain.frame_bits), {}
-    along = width * cp.Variable(bounds=[0, 1]) if math.isfinite(width) else cp.Variable(nonneg=True)
+    along = cp.Variable(bounds=[0, 1])
     for name, rule in rules.items():
         refusals.clear()
         try:
-            sides = checked_rule(name, call(name, rule, view)).sides
+            sides, real = (
+                checked_rule(name, call(name, rule, x)).sides for x in (view, plain.view)
+            )
         except InputError:
             continue
         used = [x for side in sides for x in side.excess.parameters() if isinstance(x, StandIn)]
-        if refusals or not all(np.isfinite(x.slope).all() for x in used):
+        if refusals or not all(math.isfinite(width) and np.isfinite(x.slope).all() for x in used):
             continue
-        lined = {id(x): x.low + cp.multiply(x.slope, along) for x in used}
-        found = [
-            (_with_nodes(side.excess, lined), side.equation) for side in sides if side.excess.size
-        ]
-        constraints = [excess == 0 if equation else excess <= 0 for excess, equation in found]
-        if all(constraint.is_dcp() for constraint in constraints):
+        lined = {id(x): x.low + cp.multiply(width * x.slope, along) for x in used}
+        sides = [Side(_with_nodes(x.excess, lined), x.equation) for x in sides if x.excess.size]
+        constraints = [excess == 0 if equation else excess <= 0 for excess, equation in sides]
+        real = [side for side in real if side.excess.size]
+        if all(each.is_dcp() for each in constraints) and _agree(sides, real, along):
             kept[name] = lambda _view, constraints=constraints: constraints
     return kept
+
+
+def _agree(sides: list[Side], real: list[Side], along: cp.Variable) -> bool:
+    """Whether a rule for a range is, at its upper end, the rule as it is stated there."""
+    if [(x.excess.shape, x.equation) for x in sides] != [
+        (x.excess.shape, x.equation) for x in real
+    ]:
+        return False
+    for ours, theirs in zip(sides, real, strict=True):
+        found = []
+        for excess in (ours.excess, theirs.excess):
+            rng, others = (
+                np.random.default_rng(0),
+                [x for x in excess.variables() if x is not along],
+            )
+            at = {x.id: Sized(rng.uniform(1, 2, x.shape), 0.0) for x in others}
+            found.append(Evaluator(at | {along.id: Sized(np.ones(()), 1.0)}, 1e-12)(excess))
+        if not ((found[0].low <= found[1].high) & (found[1].low <= found[0].high)).all():
+            return False
+    return True
 
 
 def _with_nodes(node: Any, replacements: dict[int, Any]) -> Any:

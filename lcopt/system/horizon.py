@@ -94,8 +94,10 @@ class Horizon:
         link = dataclasses.replace(link, **{k: x[frames] for k, x in varying.items() if np.ndim(x)})
         start, notes = self.time_of(first), source.notes
         if isinstance(source, Packets):
-            return type(self)(link, Packets(source.energy[frames], start=start, notes=notes))
-        return type(self)(link, Trace(source.power[frames], link.frame_length, start, notes))
+            source = Packets(source.energy[frames], start=start, notes=notes)
+        else:
+            source = Trace(source.power[frames], link.frame_length, start, notes)
+        return type(self)(link, source, 0.0 if start else self.elapsed + self.edges[first])
 
     def aligned(self, field: str, value: PerFrame, how: np.ufunc | None = None) -> PerFrame:
         """Return a limit or a weight as one number, or with shape (K,).

@@ -1,5 +1,6 @@
 """Values that are one number for all frames, one for each frame, or a series in time."""
 
+import dataclasses
 import struct
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,7 +11,7 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.system import checks
 from lcopt.system.checks import Array
-from lcopt.times.series import elapsed_before, timed_power
+from lcopt.times.series import elapsed_before, last_step, timed_power
 from lcopt.times.timeline import later, seconds_between, span
 
 #: As given: a number, a sequence or a pandas Series. Once checked: a float, a read-only array of
@@ -128,9 +129,15 @@ def per_frame_or_timed(field: str, value: Any, unit: str = "", *, gaps: bool = F
 
 def limit_by_frame(field: str, value: Any, unit: str = "") -> PerFrame:
     """Return a rule's limit or a weight. In a Series by time, each holds until the next."""
-    kind = getattr(getattr(value, "index", None), "inferred_type", "")
-    if isinstance(value, Timed) or (kind.startswith(("date", "time", "period")) and len(value) > 1):
-        return per_frame_or_timed(field, value, unit, gaps=True)
+    if isinstance(value, Timed):
+        return per_frame_or_timed(field, value, unit)
+    index: Any = getattr(value, "index", None)
+    kind = getattr(getattr(index, "left", index), "inferred_type", "")
+    if kind.startswith(("date", "timedelta", "period")) and len(value) > 1:
+        timed = per_frame_or_timed(field, value, unit, gaps=True)
+        if (last := last_step(index)) is None:
+            return timed
+        return dataclasses.replace(timed, edges=np.append(timed.edges[:-1], timed.edges[-2] + last))
     return per_frame(field, value, unit)
 
 

@@ -73,6 +73,21 @@ def timed_power(
     return timeline, timeline.in_order(power)
 
 
+def last_step(index: Any) -> float | None:
+    """Return how long the latest row of a pandas index lasts, s, if the index says so."""
+    last = index.max()
+    if hasattr(last, "start_time"):
+        return float(((last + 1).start_time - last.start_time).total_seconds())
+    if hasattr(last, "length"):
+        return float(last.length.total_seconds())
+    step = getattr(index, "freq", None)
+    return (
+        None
+        if step is None
+        else abs(float(((last + abs(step.n) * step.base) - last).total_seconds()))
+    )
+
+
 def time_index_of(series: Any) -> Any:
     """Return the index of a pandas Series if it holds dates or durations; else None."""
     index: Any = getattr(series, "index", None)

@@ -111,6 +111,15 @@ def test_a_finer_series_gives_each_frame_its_tightest_its_mean_or_its_sum(rule, 
     assert problem.rules["rule"] == rule(expected)
 
 
+def test_the_last_month_of_a_series_lasts_to_its_end():
+    days = pd.Series(1.0, pd.date_range("2026-01-01", "2026-03-31", freq="D"))
+    for months in (pd.period_range("2026-01", periods=3, freq="M"), days.index[[0, 31, 59]]):
+        limit = pd.Series([1.0, 2.0, 3.0], months)
+        limit = limit if isinstance(months, pd.PeriodIndex) else limit.asfreq("MS")
+        found = Problem.of(unit(), days, {"keep": rules.reserve(limit)}).rules["keep"]
+        assert found.limit.tolist() == days.index.month.tolist()
+
+
 def test_a_series_that_misses_the_harvest_is_refused():
     hours = pd.date_range("2026-03-01", periods=4, freq="1h")
     late = {"peak": rules.peak_power(pd.Series(1.0, hours[1:]))}

@@ -100,6 +100,51 @@ def test_spending_is_not_optimal_when_the_aim_is_to_keep():
     assert report.upper_bound >= -4 * 5e-6 * (1 + 1e-6)
 
 
+def through_a_running_sum(v):
+    parts = cp.Variable(2)
+    return [cp.cumsum(parts)[-1] <= v.level[-1], parts >= [1e9, 0.0]]
+
+
+def through_a_difference(v):
+    z, w = cp.Variable(), cp.Variable()
+    return [z - w <= v.level[-1], z >= 2e9, w <= 1e9]
+
+
+def through_a_running_maximum(v):
+    z = cp.Variable(2)
+    return [cp.cummax(-v.level) <= -z, z >= 1e9]
+
+
+@pytest.mark.parametrize(
+    "rule", [through_a_running_sum, through_a_difference, through_a_running_maximum]
+)
+def test_no_variable_hides_two_joules_in_a_gigajoule(rule):
+    spending = lcopt.Schedule([[0.0, 1.0]], [[0.0, 0.0]], [[0.0, 2.0]], [[2.0]])
+    for initial, feasible in ((1e9, False), (1e9 + 3, True)):
+        report = lcopt.verify(
+            radio(Battery(initial=initial)), [0.0], spending, constraints={"keep": rule}
+        )
+        assert report.feasible == feasible
+
+
+@pytest.mark.parametrize(
+    "total",
+    [lambda x: cp.sum(x) / 2, cp.mean, cp.min, lambda x: np.array([0.5, 0.5]) @ x],
+)
+def test_a_penalty_that_is_not_incurred_makes_no_optimum_of_0(total):
+    """The harvest sends 2 bits in each frame, and leaves the level where the penalty begins."""
+
+    def objective(v):
+        return total(v.frame_bits - 1e7 * cp.pos(5 - v.level[1:]))
+
+    link, nothing = radio(Battery(5.0, 5.0)), np.zeros((2, 2))
+    silent = lcopt.Schedule([[1.0, 0.0]] * 2, nothing, nothing, nothing[:, :1])
+    assert not lcopt.verify(link, [3.0, 3.0], silent, objective=objective).certified
+    solution = lcopt.solve(link, [3.0, 3.0], objective=objective)
+    assert_proven(solution, 2.0)
+    assert solution.reason is None
+
+
 def test_nanojoules_on_kilojoules():
     """The mean harvest is 1 µW, which is ten times the noise."""
     link = Link(
@@ -196,6 +241,44 @@ def test_a_rule_that_is_linear_in_the_size_stays_in_the_proof():
         sized = size_for_a_night(lambda v: v.level[1:] >= 0.2 * v.link.battery.capacity)
     assert_brackets(sized, 1.5 / 0.8)
     assert sized.certified
+
+
+def harvest_of_day_by_reshape(v):
+    return v.harvest.reshape((2, 2)).sum(axis=1)[0]
+
+
+def harvest_of_day_by_pandas(v):
+    clock = pd.date_range("2026-01-01", periods=4, freq="12h")
+    return pd.Series(v.harvest, clock).resample("D").sum().iloc[0]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("harvested", [harvest_of_day_by_reshape, harvest_of_day_by_pandas])
+def test_a_rule_that_rearranges_the_harvest_gets_no_false_lower_bound(harvested):
+    """The first two frames must harvest 3 J, and they have 4 at a scale of 1."""
+    rule = {"day": lambda v: 0 * v.level[0] + harvested(v) >= 3}
+    sized = lcopt.size(
+        radio(), [1.0, 3.0, 0.5, 9.0], "harvest_scale", constraints=rule, tolerance=1e-2
+    )
+    assert_brackets(sized, 0.75)
+
+
+def test_a_time_reads_a_series_on_the_harvests_own_clock():
+    """From 10 s on, the first frame may radiate nothing, so a bit takes 1.5 s."""
+    limit = pd.Series([3.0] * 10 + [0.0, 3.0], pd.to_timedelta(range(12), "s"))
+    peak = {"peak": lambda v: rules.peak_power(limit)(v)}
+    harvest = pd.Series(9.0, limit.index[10:])
+    with warnings.catch_warnings(action="ignore"):
+        sized = lcopt.size(radio(), harvest, "time", constraints=peak, bits=1.0, tolerance=1e-2)
+    assert_brackets(sized, 1.5)
+
+
+def test_the_amount_for_a_deadline_of_0_resolves_its_conflict():
+    """3 W send 2 bits, and 4 arrive."""
+    error = conflict_of(radio(), [3.0], constraints={"queue": rules.data_arrivals(4.0, deadline=0)})
+    assert error.conflict["queue"] == pytest.approx(2.0, rel=1e-3)
+    fewer = rules.data_arrivals(4.0 - error.conflict["queue"], deadline=0)
+    assert lcopt.solve(radio(), [3.0], constraints={"queue": fewer}).certified
 
 
 def test_an_amount_resolves_its_conflict_or_is_called_a_least_one():

@@ -124,3 +124,12 @@ def test_a_model_with_a_penalty_is_solved_again_beside_a_full_coin_cell():
     )
     for kept.value, bits in ((2400.0, 4.0), (2392.0, 6.0)):
         assert model.solve().objective == pytest.approx(bits, rel=1e-6)
+
+
+def test_a_parameter_that_is_a_plain_number_may_weigh_a_sum():
+    link = lcopt.Link(lcopt.Channel([1.0], [1.0]), bandwidth=1.0, noise_density=1.0)
+    cost = cp.Parameter(nonneg=True, value=2)
+    found = lcopt.solve(
+        link, [7.0, 0.0], objective=lambda v: cp.sum(v.frame_bits) - cost * cp.sum(v.drawn)
+    )
+    assert found.objective == pytest.approx(3.0, rel=1e-6)

@@ -205,10 +205,9 @@ def _searched_amount(
             by_secant = False
         if not low < trial < high:
             trial, by_secant = (low + high) / 2 if low else high / 16, False
-    if math.isfinite(high):
-        yield replayed_under(
-            problem.eased(name, sign * high * (1 + _ACCURACY)), tried[sign * high].best
-        )
+    for margin in (0.0, _ACCURACY) if math.isfinite(high) else ():
+        eased = problem.eased(name, sign * high * (1 + margin))
+        yield replayed_under(eased, tried[sign * high].best)
     yield tried[sign * low].refutation if low else None
 
 
