@@ -76,7 +76,7 @@ def version_for(link: Link, harvest: Any = None) -> int:
 
 
 def link_to_record(link: Link, arrays: Arrays | None = None) -> dict[str, Any]:
-    """Return `link` as dicts, lists, strings and finite numbers. No limit of capacity is None.
+    """Return `link` as plain data with only finite numbers. No limit of capacity is None.
 
     Raises:
         InputError: The link has a user's own loss model or rate function, which is code.
@@ -100,7 +100,7 @@ def link_to_record(link: Link, arrays: Arrays | None = None) -> dict[str, Any]:
     }
 
 
-def link_from_record(record: Mapping[str, Any], arrays: Mapping[str, Array] | None = None) -> Link:
+def link_from_record(record: Mapping[str, Any], arrays: Arrays | None = None) -> Link:
     """Return the link that `link_to_record` described, checked like any other."""
     try:
         stored = {"link": record, "battery": record["battery"]}
@@ -136,7 +136,7 @@ def harvest_to_record(harvest: Trace | Packets, arrays: Arrays) -> dict[str, Any
     return {**frames, **_start_to_record(harvest.start), "notes": list(harvest.notes)}
 
 
-def harvest_from_record(record: Mapping[str, Any], arrays: Mapping[str, Array]) -> Trace | Packets:
+def harvest_from_record(record: Mapping[str, Any], arrays: Arrays) -> Trace | Packets:
     """Return the harvest that `harvest_to_record` described."""
     start, notes = _start_from_record(record), tuple(record["notes"])
     if "packets" in arrays:
@@ -152,9 +152,7 @@ def rules_to_record(
     return {name: ready_made_to_record(rule, arrays) for name, rule in constraints.items()}
 
 
-def rules_from_record(
-    record: Mapping[str, Any], arrays: Mapping[str, Array] | None = None
-) -> dict[str, Rule]:
+def rules_from_record(record: Mapping[str, Any], arrays: Arrays | None = None) -> dict[str, Rule]:
     """Return the rules that `rules_to_record` described, with `NotSaved` for a user's own."""
     return {
         name: _ready_made(rules, entry, arrays) if entry else NotSaved(f"the rule {name!r}")
@@ -170,19 +168,21 @@ def ready_made_to_record(function: Rule, arrays: Arrays | None = None) -> dict[s
     return {"kind": function.kind, "arguments": arguments}
 
 
-def objective_from_record(
-    record: Mapping[str, Any] | None, arrays: Mapping[str, Array] | None = None
-) -> Rule:
+def objective_from_record(record: Mapping[str, Any] | None, arrays: Arrays | None = None) -> Rule:
     """Return the objective that `ready_made_to_record` described, or `NotSaved` for None."""
     return _ready_made(objectives, record, arrays) if record else NotSaved("the objective")
 
 
-def _ready_made(
-    module: ModuleType, record: Mapping[str, Any], arrays: Mapping[str, Array] | None
-) -> Rule:
+def _ready_made(module: ModuleType, record: Mapping[str, Any], arrays: Arrays | None) -> Rule:
     factory = getattr(module, checks.choice("kind", record["kind"], module.__all__))
     made: Rule = factory(**{k: _from_record(v, arrays) for k, v in record["arguments"].items()})
     return made
+
+
+def strict_number(value: Any) -> Any:
+    """Return `value` for strict JSON, in which infinity and NaN become "inf" and "nan"."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _to_record(value: Any, arrays: Arrays | None) -> Any:
@@ -199,7 +199,7 @@ def _to_record(value: Any, arrays: Arrays | None) -> Any:
     return {"array": name}
 
 
-def _from_record(value: Any, arrays: Mapping[str, Array] | None) -> Any:
+def _from_record(value: Any, arrays: Arrays | None) -> Any:
     if not isinstance(value, dict):
         return value
     if "array" in value:
@@ -224,10 +224,9 @@ def _start_from_record(record: Mapping[str, Any]) -> datetime | None:
 
 
 def _model_to_record(field: str, model: Any, known: Mapping[str, type]) -> dict[str, Any]:
-    for name, kind in known.items():
-        if type(model) is kind:
-            values = {f.name: getattr(model, f.name) for f in dataclasses.fields(kind)}
-            return {"model": name, **{key: _lists(value) for key, value in values.items()}}
+    names = {kind: name for name, kind in known.items()}
+    if type(model) in names:
+        return {"model": names[type(model)], **dataclasses.asdict(model)}
     raise InputError(
         f"{field} is a {type(model).__name__}, a class of your own, and lcopt's files hold no "
         f"code. Use one of {', '.join(kind.__name__ for kind in known.values())}, or keep the "
@@ -238,7 +237,3 @@ def _model_to_record(field: str, model: Any, known: Mapping[str, type]) -> dict[
 def _model_from_record(field: str, record: Mapping[str, Any], known: Mapping[str, type]) -> Any:
     kind = known[checks.choice(field, record["model"], known)]
     return kind(**{key: value for key, value in record.items() if key != "model"})
-
-
-def _lists(value: Any) -> Any:
-    return [_lists(item) for item in value] if isinstance(value, tuple) else value

@@ -10,9 +10,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +20,7 @@ from numpy.typing import NDArray
 from lcopt import __version__
 from lcopt.errors import InputError
 from lcopt.files import records
+from lcopt.files.records import Arrays, strict_number
 from lcopt.kernels.instance import Instance
 from lcopt.online.bellman import stationary_node
 from lcopt.online.laws import (
@@ -35,11 +34,14 @@ from lcopt.online.node import MISSED_PRICE, shortfall_prices
 from lcopt.online.optimal import Stationary, restored, worth_table
 from lcopt.results.solution import Attempt, Solution
 from lcopt.system import checks
-from lcopt.system.checks import Array
 from lcopt.system.schedule import Schedule
 from lcopt.write import PathLike, replacing
 
+Record = Mapping[str, Any]
+
 _HEADER = "lcopt.json"
+#: What zipfile, json and numpy raise on damaged content.
+_DAMAGE = (zlib.error, EOFError, OSError, KeyError, RuntimeError, TypeError, ValueError)
 
 #: The newest version of a solution. A file gets the oldest that holds its link and its harvest.
 SOLUTION_FORMAT = 2
@@ -52,46 +54,7 @@ _SCHEDULE = ("duration", "charge", "discharge", "layer_power", "level")
 POLICY_FORMAT = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Container:
-    """What one file holds.
-
-    Attributes:
-        path: Where it was read from.
-        kind: What it is, such as "solution".
-        version: The version of that kind's format.
-        header: Plain data.
-        arrays: Read-only arrays of numbers, by name.
-    """
-
-    path: Path
-    kind: str
-    version: int
-    header: Mapping[str, Any]
-    arrays: Mapping[str, NDArray[Any]]
-
-    @contextmanager
-    def reading(self, newest: int) -> Iterator[None]:
-        """Refuse a version above `newest`, and report any fault in the block as damage."""
-        if self.version > newest:
-            raise InputError(
-                f"{self.path} holds a {self.kind} in format {self.version}, newer than this "
-                f"lcopt's {newest}; upgrade lcopt to open it."
-            )
-        try:
-            yield
-        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
-            raise _damaged(self.path, cause) from None
-
-
-def write_container(
-    path: PathLike,
-    kind: str,
-    version: int,
-    header: Mapping[str, Any],
-    arrays: Mapping[str, NDArray[Any]],
-) -> None:
+def _write(path: PathLike, kind: str, version: int, header: Record, arrays: Arrays) -> None:
     """Write `header`, which must be strict JSON, and numeric `arrays`, whole or not at all."""
     front = {"kind": kind, "format": version, "written_by": f"lcopt {__version__}", kind: header}
     text = json.dumps(front, indent=1, allow_nan=False)
@@ -105,9 +68,8 @@ def write_container(
                 np.lib.format.write_array(member, np.asarray(values), (1, 0), allow_pickle=False)
 
 
-def read_container(path: PathLike) -> Container:
-    """Read a file that `write_container` wrote, or say why it cannot be one."""
-    source = Path(path).expanduser()
+def _read(source: Path) -> tuple[str, int, Record, Arrays]:
+    """Return the kind, version, header and arrays that `_write` wrote, or refuse the file."""
     try:
         file = source.open("rb")
     except OSError as error:
@@ -124,19 +86,11 @@ def read_container(path: PathLike) -> Container:
             raise _damaged(
                 source, "its end is missing" if "not a zip" in str(error) else error
             ) from None
-        except (
-            zlib.error,
-            EOFError,
-            OSError,
-            KeyError,
-            RuntimeError,
-            TypeError,
-            ValueError,
-        ) as error:
+        except _DAMAGE as error:
             raise _damaged(source, error) from None
 
 
-def _unpack(source: Path, archive: zipfile.ZipFile) -> Container:
+def _unpack(source: Path, archive: zipfile.ZipFile) -> tuple[str, int, Record, Arrays]:
     import psutil
 
     if _HEADER not in archive.namelist():
@@ -153,7 +107,7 @@ def _unpack(source: Path, archive: zipfile.ZipFile) -> Container:
         for name in archive.namelist()
         if name.endswith(".npy")
     }
-    return Container(source, kind, version, front.get(kind, {}), arrays)
+    return kind, version, front.get(kind, {}), arrays
 
 
 def _array(data: bytes) -> NDArray[Any]:
@@ -199,16 +153,22 @@ def load(path: PathLike) -> Any:
         >>> round(lcopt.load("node.lcopt").bits, 3)
         4.0
     """
-    container = read_container(path)
-    if container.kind == "solution":
-        with container.reading(SOLUTION_FORMAT):
-            return _solution(container)
-    if container.kind == "policy":
-        with container.reading(POLICY_FORMAT):
-            return _policy(container)
-    raise InputError(
-        f"{container.path} holds a {container.kind!r}, which this lcopt does not know; upgrade it."
-    )
+    source = Path(path).expanduser()
+    kind, version, header, arrays = _read(source)
+    kinds = {"solution": (SOLUTION_FORMAT, _solution), "policy": (POLICY_FORMAT, _policy)}
+    if kind not in kinds:
+        raise InputError(f"{source} holds a {kind!r}, which this lcopt does not know; upgrade it.")
+    newest, rebuild = kinds[kind]
+    if version > newest:
+        raise InputError(
+            f"{source} holds a {kind} in format {version}, newer than this lcopt's {newest}; "
+            "upgrade lcopt to open it."
+        )
+    try:
+        return rebuild(header, arrays)
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise _damaged(source, cause) from None
 
 
 def save_solution(solution: Solution, path: PathLike) -> None:
@@ -218,11 +178,11 @@ def save_solution(solution: Solution, path: PathLike) -> None:
     header = {
         "link": records.link_to_record(solution.link, arrays),
         "harvest": records.harvest_to_record(solution.harvest, arrays),
-        **{name: _number(getattr(solution, name)) for name in (*_NUMBERS, "rule_cost")},
+        **{name: strict_number(getattr(solution, name)) for name in (*_NUMBERS, "rule_cost")},
         "method": solution.method,
         "reason": solution.reason,
         "attempts": [
-            {key: _number(value) for key, value in dataclasses.asdict(attempt).items()}
+            {key: strict_number(value) for key, value in dataclasses.asdict(attempt).items()}
             for attempt in solution.attempts
         ],
         "duals": {name: _pack_dual(dual, arrays) for name, dual in solution.duals.items()},
@@ -231,10 +191,10 @@ def save_solution(solution: Solution, path: PathLike) -> None:
     if problem := _problem_to_record(solution, arrays):
         header["problem"] = problem
     version = records.version_for(solution.link, solution.harvest)
-    write_container(path, "solution", version, header, arrays)
+    _write(path, "solution", version, header, arrays)
 
 
-def _problem_to_record(solution: Solution, arrays: dict[str, Array]) -> dict[str, Any]:
+def _problem_to_record(solution: Solution, arrays: Arrays) -> dict[str, Any]:
     """Return the rules, the objective and the free start, as far as the solution has any."""
     record: dict[str, Any] = {}
     if solution.constraints or solution.duals:
@@ -246,7 +206,7 @@ def _problem_to_record(solution: Solution, arrays: dict[str, Array]) -> dict[str
     return record
 
 
-def _problem_from_record(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> dict[str, Any]:
+def _problem_from_record(header: Record, arrays: Arrays) -> dict[str, Any]:
     """Return the fields of a `Solution` that say what was asked."""
     record = header.get("problem")
     if record is None:  # The duals and the objective's value show what an older file left out.
@@ -261,8 +221,7 @@ def _problem_from_record(header: Mapping[str, Any], arrays: Mapping[str, Array])
     return fields
 
 
-def _solution(container: Container) -> Solution:
-    header, arrays = container.header, container.arrays
+def _solution(header: Record, arrays: Arrays) -> Solution:
     link = records.link_from_record(header["link"], arrays)
     harvest = records.harvest_from_record(header["harvest"], arrays)
     schedule = Schedule(**{name: arrays[name] for name in _SCHEDULE})
@@ -290,24 +249,18 @@ def _solution(container: Container) -> Solution:
     )
 
 
-def _number(value: Any) -> Any:
-    """Return `value` for strict JSON, which has no infinity: that becomes the text "inf"."""
-    value = value.item() if isinstance(value, np.generic) else value
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def _pack_dual(dual: Any, arrays: dict[str, Array]) -> Any:
+def _pack_dual(dual: Any, arrays: Arrays) -> Any:
     """Return a dual, or a list of them, as plain data. Its arrays are added to `arrays`."""
     if isinstance(dual, list | tuple):
         return [_pack_dual(item, arrays) for item in dual]
     if not isinstance(dual, np.ndarray):
-        return _number(dual)
+        return strict_number(dual)
     name = f"dual{len(arrays)}"
     arrays[name] = dual
     return {"array": name}
 
 
-def _unpack_dual(dual: Any, arrays: Mapping[str, Array]) -> Any:
+def _unpack_dual(dual: Any, arrays: Arrays) -> Any:
     if isinstance(dual, list):
         return [_unpack_dual(item, arrays) for item in dual]
     if isinstance(dual, dict):
@@ -335,26 +288,25 @@ def save_policy(policy: Stationary, path: PathLike) -> None:
         header["law"]["packets"] = law.packets
         header["constraints"] = records.rules_to_record(policy.constraints)
         header["prices"] = {"unserved": policy.unserved_price, "missed": policy.missed_price}
-    write_container(path, "policy", version, header, arrays)
+    _write(path, "policy", version, header, arrays)
 
 
-def _policy(container: Container) -> Stationary:
+def _policy(header: Record, arrays: Arrays) -> Stationary:
     """Return the policy that `save_policy` wrote. It decides exactly as the original did."""
-    header, law = container.header, _law(container)
+    law = _law(header["law"], arrays)
     if checks.flag("packets", header["law"].get("packets", False)):
         law = RandomPackets(law)
     rules = records.rules_from_record(header.get("constraints", {}))
     node = stationary_node(records.link_from_record(header["link"]), law, rules, "Stationary")
     stated = header.get("prices", {"unserved": None, "missed": MISSED_PRICE})
     prices = shortfall_prices(node, stated["unserved"], stated["missed"])
-    knots = checks.vector("levels", container.arrays["levels"], "J")
-    values = checks.array("worth", container.arrays["worth"], 3)
+    knots = checks.vector("levels", arrays["levels"], "J")
+    values = checks.array("worth", arrays["worth"], 3)
     rate = checks.number("average_rate", header["average_rate"], "bit/s")
     return restored(node, law, prices, knots, values, rate)
 
 
-def _law(container: Container) -> HarvestModel:
-    record, arrays = container.header["law"], container.arrays
+def _law(record: Record, arrays: Arrays) -> HarvestModel:
     power, moves = arrays["harvest"], arrays["transitions"]
     if checks.choice("model", record["model"], ("independent", "markov")) == "markov":
         clock = {"start": record["start"], "utc_offset": record.get("utc_offset")}

@@ -50,7 +50,6 @@ from lcopt.system.harvest import Trace, as_trace
 from lcopt.system.link import QUANTITIES, STRATEGIES, TIMINGS, Link
 from lcopt.system.packets import Packets
 from lcopt.system.per_frame import PerFrame, Timed
-from lcopt.system.quantities import Quantity
 from lcopt.system.rate import SnrGap
 from lcopt.write import PathLike, replacing
 
@@ -272,13 +271,6 @@ def read_link(top: Section, sources: Sources) -> Link:
     return dataclasses.replace(radio, channel=channel, path_gain=gain)
 
 
-def _conversion(top: Section, quantity: Quantity) -> Convert:
-    """Return the function that reads one value of a link's field as a datasheet prints it."""
-    if quantity.name == "path_gain":
-        return power_ratio
-    return partial(read_voltages(top.section("battery")).convert, unit=quantity.unit)
-
-
 def link_entries(link: Link) -> dict[str, Any]:
     """Return the TOML entries from which `read_link` builds exactly `link`."""
     record = link_to_record(link, {})
@@ -304,7 +296,9 @@ def _radio_numbers(top: Section) -> dict[str, Any]:
         raise InputError("frame_length is a table; give one length, or a list of them.")
     fields = {}
     for each in (each for each in _NUMBERS if each.name in top):
-        convert = _conversion(top, each)
+        convert: Convert = power_ratio
+        if each.name != "path_gain":
+            convert = partial(read_voltages(top.section("battery")).convert, unit=each.unit)
         if not each.by_frame:
             fields[each.name] = convert(each.name, top.entries[each.name])
         elif not _names_a_file(top, each.name):
