@@ -1,5 +1,7 @@
 """The public interface is what the snapshot says, and all of it is documented."""
 
+import ast
+import inspect
 import re
 import types
 
@@ -31,6 +33,14 @@ def test_every_released_call_still_works():
 
 def test_every_lazy_name_is_declared():
     assert sorted([*lcopt._HOME, *lcopt._MODULES]) == sorted(lcopt.__all__)
+
+
+def test_type_checkers_see_every_public_name():
+    nodes = ast.walk(ast.parse(inspect.getsource(lcopt)))
+    imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+    seen = {x.name: node.module for node in imports for x in node.names if x.asname == x.name}
+    homes = {name: f"lcopt.{module}" for name, module in lcopt._HOME.items()}
+    assert seen == homes | dict.fromkeys(lcopt._MODULES, "lcopt")
 
 
 def test_every_public_name_has_a_docstring():

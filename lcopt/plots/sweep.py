@@ -44,10 +44,37 @@ _NAMES = {
 }
 
 
-def draw_sweep(
-    table: pd.DataFrame, path: PathLike | None, x: str | None, y: str, canvas: Canvas
+def plot_sweep(
+    table: pd.DataFrame,
+    path: PathLike | None = None,
+    *,
+    x: str | None = None,
+    y: str = "average_rate",
+    width: str | float | None = None,
+    axes: Any = None,
+    footnote: bool = True,
 ) -> Figure:
-    """Draw a sweep's table, as `lcopt.plot_sweep` documents."""
+    """Draw the table of a sweep, or some of its rows, and save the picture to `path`.
+
+    Each method and each value of the other fields gets a curve. Seeds are averaged, with a 95%
+    interval.
+
+    Args:
+        table: From `sweep`.
+        path: Where to write the picture, if anywhere.
+        x: The field along the axis; by default, the first numeric one that varies.
+        y: The column to draw.
+        width: For print: "column" (3.5 inches), "page" (7.16) or a number of inches.
+        axes: Your own matplotlib axes to draw into, one for each panel.
+        footnote: False leaves off the small print under the picture.
+
+    Examples:
+        >>> import lcopt
+        >>> link = lcopt.Link(lcopt.Channel.rayleigh(4))
+        >>> table = lcopt.sweep(link, [0.1, 0.0], {"capacity": [0.01, 0.02, 0.05]}, workers=1)
+        >>> figure = lcopt.plot_sweep(table, "capacity.pdf", width="column")
+    """
+    canvas = Canvas(width, axes, footnote)
     if not isinstance(table, pd.DataFrame) or "method" not in table or table.empty:
         raise InputError("table must be rows of what lcopt.sweep returns, with their 'method'.")
     names = list(table.columns)

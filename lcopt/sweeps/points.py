@@ -13,7 +13,7 @@ from itertools import groupby
 from typing import Any
 
 from lcopt.check.claims import TOLERANCE
-from lcopt.errors import InfeasibleError, InputError, UncertifiedWarning
+from lcopt.errors import InfeasibleError, UncertifiedWarning
 from lcopt.files.records import version_for
 from lcopt.kernels.instance import Instance
 from lcopt.methods.fast.method import warm_up
@@ -57,7 +57,7 @@ class Setting:
     scale: float = 1.0
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     """All that decides a sweep's results. Points count through seeds, then runs, then settings.
 
@@ -157,27 +157,9 @@ def agree(stored: Result, found: Result) -> bool:
     )
 
 
-def crashed(deaths: int) -> Result:
-    """Return the result of a point that ended every worker that took it."""
-    return {"error": f"{deaths} workers died on this point; it crashes, or needs too much memory."}
-
-
 def describe(error: BaseException) -> str:
     """Return an exception as one text, with its type."""
     return f"{type(error).__name__}: {error}"
-
-
-def pack(grid: Grid) -> bytes:
-    """Return `grid` as a pickle for this run's own workers, lambdas included."""
-    import cloudpickle
-
-    try:
-        return bytes(cloudpickle.dumps(grid))
-    except Exception as error:
-        raise InputError(
-            f"This sweep cannot be sent to a worker ({describe(error)}). Keep open files and "
-            "locks out of its functions, or use workers=1."
-        ) from None
 
 
 def compile_for(grid: Grid) -> None:

@@ -11,7 +11,6 @@ stands for the header from then on.
 
 import errno
 import json
-import math
 import os
 import random
 import sys
@@ -23,6 +22,7 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 from lcopt.errors import InputError
+from lcopt.files.records import strict_number
 from lcopt.sweeps.digest import is_repr
 from lcopt.sweeps.points import SHORTFALLS, Grid, Outcome, Result, agree, blank_result, is_answer
 from lcopt.write import PathLike, check_target
@@ -269,8 +269,4 @@ def _outline(result: Result) -> str:
 
 
 def _strict(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return `values` for strict JSON, in which infinity and NaN become "inf" and "nan"."""
-    return {
-        key: str(value) if isinstance(value, float) and not math.isfinite(value) else value
-        for key, value in values.items()
-    }
+    return {key: strict_number(value) for key, value in values.items()}

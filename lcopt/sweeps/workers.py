@@ -28,12 +28,13 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
 import psutil
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from lcopt import __version__
 from lcopt.errors import InputError, LcoptError
-from lcopt.sweeps.points import Grid, Outcome, Result, Runner, crashed, describe, pack
+from lcopt.sweeps.points import Grid, Outcome, Result, Runner, describe
 
 #: A point fails once this many workers have died on it.
 _MOST_DEATHS = 3
@@ -60,7 +61,7 @@ def run_locally(
     grid: Grid, batches: Sequence[Sequence[int]], workers: int
 ) -> Generator[Outcome, None, None]:
     """Yield the outcome of every point in `batches`, as each finishes."""
-    packed, waiting, deaths = pack(grid), deque(batches), Counter[int]()
+    packed, waiting, deaths = _pack(grid), deque(batches), Counter[int]()
     pool = [_Worker(packed) for _ in range(workers)]
     try:
         running = {worker.start(): worker for worker in pool}
@@ -75,7 +76,7 @@ def run_locally(
                     worker.stop()
                     deaths[point := worker.points[0]] += 1
                     if deaths[point] == _MOST_DEATHS:
-                        yield worker.points.popleft(), crashed(_MOST_DEATHS)
+                        yield worker.points.popleft(), _crashed(_MOST_DEATHS)
                 if not worker.points and waiting:
                     worker.points.extend(waiting.popleft())
                 if worker.points:
@@ -83,6 +84,22 @@ def run_locally(
     finally:
         for worker in pool:
             worker.stop()
+
+
+def _pack(grid: Grid) -> bytes:
+    """Return `grid` as a pickle for this run's own workers, lambdas included."""
+    try:
+        return bytes(cloudpickle.dumps(grid))
+    except Exception as error:
+        raise InputError(
+            f"This sweep cannot be sent to a worker ({describe(error)}). Keep open files and "
+            "locks out of its functions, or use workers=1."
+        ) from None
+
+
+def _crashed(deaths: int) -> Result:
+    """Return the result of a point that ended every worker that took it."""
+    return {"error": f"{deaths} workers died on this point; it crashes, or needs too much memory."}
 
 
 class _Worker:
@@ -237,7 +254,7 @@ class _Job:
         self._name = f"lcopt-sweep-{uuid.uuid4().hex}"
         self._tasks = 0
         # A task, unlike scattered data, is made again if the workers that hold it die.
-        self._shared = client.submit(_unpack, pack(grid), __version__, pure=False)
+        self._shared = client.submit(_unpack, _pack(grid), __version__, pure=False)
         self._had_workers = isinstance(client.cluster, distributed.LocalCluster)
         self._last_seen = time.monotonic()
         self._check_workers()
@@ -276,7 +293,7 @@ class _Job:
                 raise
             lost.append(point)
         if lost:
-            yield point, crashed(2)
+            yield point, _crashed(2)
 
     def release(self) -> None:
         """Take this sweep's data off the cluster."""

@@ -13,7 +13,7 @@ import pytest
 import lcopt
 from lcopt.cli.main import COMMANDS, main
 from lcopt.cli.output import print_json
-from lcopt.sweeps.scenario import parse_vary
+from lcopt.cli.sweep import parse_vary
 
 #: One state at 0 dB for each mW, so a frame at P mW delivers log2(1 + P) Mbit.
 SIMPLE = '[channel]\ngains = [1]\nprobabilities = [1]\n[harvest]\npower = ["6 mW", 0]\n'
