@@ -6,7 +6,7 @@ loads no solver and no plotting library.
 """
 
 from importlib import import_module as _import_module
-from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -61,7 +61,7 @@ _NAMES = {
 _HOME = {name: module for module, names in _NAMES.items() for name in names}
 
 # Type checkers cannot read the table. To them, a name that is imported as itself is public.
-if _TYPE_CHECKING:
+if TYPE_CHECKING:
     from lcopt import baselines as baselines
     from lcopt import objectives as objectives
     from lcopt import paper as paper
