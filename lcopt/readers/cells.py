@@ -129,11 +129,14 @@ def parse_numbers(
         values = _plain(block, mark)
         if values is None:
             texts = block.split("\n")
-            known = {text: _cell(text.strip(), mark, words) for text in dict.fromkeys(texts)}
-            for text, value in known.items():
-                if value is None:
+            known = dict.fromkeys(texts, math.nan)
+            for text in known:
+                if is_missing(cell := text.strip()) or cell.lower() in words:
+                    continue
+                if (value := _one(cell, mark)) is None:
                     row = sum(map(len, parts)) + texts.index(text)
-                    raise InputError(f"{cells.quote(row)}, {_why(text.strip(), mark)}")
+                    raise InputError(f"{cells.quote(row)}, {_why(cell, mark)}")
+                known[text] = value
             values = np.array([known[text] for text in texts], dtype=np.float64)
         parts.append(values)
     result = np.concatenate(parts)
@@ -193,12 +196,6 @@ def _plain(block: str, mark: str) -> Array | None:
         return np.array(block.replace(mark, ".").split("\n"), dtype=np.float64)
     except ValueError:
         return None
-
-
-def _cell(text: str, mark: str, words: frozenset[str]) -> float | None:
-    if is_missing(text) or text.lower() in words:
-        return math.nan
-    return _one(text, mark)
 
 
 def _one(text: str, mark: str) -> float | None:

@@ -83,25 +83,17 @@ def read_channel(
         table = source.table(several=column in (2, "2"))
         index = choose_column(table, column, quantity)
         values = table.readings(index, missing)
-        gains, notes = gains_in(
-            table, index, values, quantity, unit, transmit_power, noise_power, lost
-        )
+        powers = {"transmit_power": transmit_power, "noise_power": noise_power}
+        gains, notes = gains_in(table, index, values, quantity, unit, lost=lost, **powers)
         warn_if_pooled(table, [index], stacklevel=2)
     notes = [*source.notes, *table.notes, f"The samples come from {table.label(index)}.", *notes]
     return channel_from_gains(gains, states, design_snr, notes)
 
 
 def gains_in(
-    table: Table,
-    index: int,
-    values: Array,
-    quantity: str | None,
-    unit: str | None,
-    transmit_power: float | None,
-    noise_power: float | None,
-    lost: str,
+    table: Table, index: int, values: Array, quantity: str | None, unit: str | None, **options: Any
 ) -> tuple[Array, list[str]]:
-    """Return the `values` of a column as linear power gains, and notes on how they were found."""
+    """Return the `values` of a column as gains, with notes, by `as_gains` with its `options`."""
     quantity = quantity or _quantity(table, index)
     if quantity is None:
         raise InputError(
@@ -109,15 +101,8 @@ def gains_in(
             "'gain' or 'path_loss'."
         )
     factor, unit = _settle_factor(table, index, unit)
-    gains, notes = as_gains(
-        values * factor,
-        quantity=quantity,
-        unit=_settle_unit(table, index, quantity, unit),
-        transmit_power=transmit_power,
-        noise_power=noise_power,
-        lost=lost,
-        quote=table.cells(index).quote,
-    )
+    unit, quote = _settle_unit(table, index, quantity, unit), table.cells(index).quote
+    gains, notes = as_gains(values * factor, quantity=quantity, unit=unit, quote=quote, **options)
     return gains, notes + ([f"Each count is {factor:g} of that unit."] if factor != 1 else [])
 
 

@@ -9,22 +9,8 @@ from dataclasses import dataclass, replace
 from lcopt import units
 from lcopt.errors import InputError
 
-_PREFIXES = {
-    "": "",
-    "p": "p",
-    "pico": "p",
-    "n": "n",
-    "nano": "n",
-    "u": "u",
-    "μ": "u",
-    "micro": "u",
-    "mu": "u",
-    "m": "m",
-    "milli": "m",
-    "k": "k",
-    "kilo": "k",
-    "mega": "M",
-}
+_PREFIXES = {symbol: symbol for symbol in ("", "p", "n", "u", "m", "k")} | {"μ": "u", "mu": "u"}
+_PREFIXES |= {"pico": "p", "nano": "n", "micro": "u", "milli": "m", "kilo": "k", "mega": "M"}
 _BASES = {
     "Wh": r"w[ .*·-]?h(?:rs?)?|watt[ -]?hours?",
     "J": r"j|joules?|w[ .*·]?s",

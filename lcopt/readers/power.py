@@ -473,9 +473,8 @@ def _without_negatives(rows: Rows, columns: list[Column], values: Array, way: st
             remedy += "negatives to 'zero'"
             if negative.sum() > 4 * positive.sum() and 4 * negative.size > values.size:
                 remedy = "The leads may be reversed; if they are, set negatives to 'flip'"
-                remedy = (
-                    "Their sign has been reversed; leave negatives out" if way == "flip" else remedy
-                )
+                if way == "flip":
+                    remedy = "Their sign has been reversed; leave negatives out"
             raise InputError(
                 f"{cells.quote(int(np.nanargmin(values)))}, and its {negative.size:,} negative "
                 f"readings are large beside the positive ones. {remedy}. If a number stands for no "

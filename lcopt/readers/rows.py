@@ -6,7 +6,7 @@ readings is refused with its place, or filled in the way that the user chose.
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,8 +26,7 @@ from lcopt.system import checks
 from lcopt.system.checks import Array
 from lcopt.times.timeline import Timeline, later, span
 
-_REPEAT_WAYS = ("same", "first", "last", "mean", "sum")
-
+#: Each value of the option `repeats`, and what it does to the rows.
 _MERGED = {
     "same": "and their readings, dropped",
     "first": "dropped in favour of the first",
@@ -36,8 +35,7 @@ _MERGED = {
     "sum": "added up",
 }
 
-_GAP_WAYS = ("refuse", "zero", "hold", "linear")
-
+#: Each value of the option `gaps` that fills them, and how.
 _FILLED = {
     "zero": "with zero",
     "hold": "with the reading before",
@@ -59,8 +57,8 @@ class RowOptions(FileOptions):
     repeats: str = "same"
 
     def __post_init__(self) -> None:
-        checks.choice("gaps", self.gaps, _GAP_WAYS)
-        checks.choice("repeats", self.repeats, _REPEAT_WAYS)
+        checks.choice("gaps", self.gaps, ("refuse", *_FILLED))
+        checks.choice("repeats", self.repeats, _MERGED)
         if self.max_gap is not None:
             checks.settle(self, max_gap=checks.number("max_gap", self.max_gap, "s", positive=True))
         checks.settle(self, step=self.clock.step)
@@ -92,7 +90,7 @@ class Rows:
     def __init__(self, source: Source, options: RowOptions, *, several: bool = False) -> None:
         self._source, self._options, self._clock = source, options, options.clock
         self._form, self._times = solar.recognise(source), None
-        self._repeats: Repeats | None = None
+        self._group: NDArray[np.intp] | None = None  # which rows share a time, if any do
         given, self.gaps = options.missing, options.gaps
         listed = isinstance(given, list | tuple)
         self.missing = [] if given is None else [*given] if listed else [given]
@@ -152,18 +150,11 @@ class Rows:
         table.load(used)
         times = self._own_times() or self._bare_times(readings[0], clock.step or lone)
         seconds, place = times.seconds, table.place
-
-        def refusal(row: int, remedy: str) -> InputError:
-            remedy = pooled(table, used) or f"{remedy} {self._other_clock(finer=True)}"
-            return InputError(f"The time repeats at {table.place(row)}. {remedy}")
-
-        def values() -> list[Array]:
-            return [table.readings(at, self.missing) for at in readings]
-
-        if found := _find_repeats(times, values, way, amounts, refusal):
-            self._repeats, kept = found, found.kept
+        if (group := self._repeats(times, readings, amounts)) is not None:
+            self._group, kept = group, np.unique(group, return_index=True)[1]
             seconds, place = seconds[kept], lambda row: table.place(int(kept[row]))
-            table.notes.append(found.note)
+            done, count = f"{',' * (way != 'same')} {_MERGED[way]}", group.size - kept.size
+            table.notes.append(f"Rows that repeat a time{done}: {count:,}.")
         try:
             timeline = Timeline.of(
                 seconds,
@@ -192,8 +183,16 @@ class Rows:
         return dataclasses.replace(timeline, start=start)
 
     def in_order(self, timeline: Timeline, values: Array) -> Array:
-        """Return a value for each of the table's rows as one for each row of `timeline`."""
-        return timeline.in_order(self._repeats.merge(values) if self._repeats else values)
+        """Return a value for each of the table's rows as one for each row of `timeline`.
+
+        Of the values that share a time, a missing one counts only if it is the only one.
+        """
+        if self._group is None:
+            return timeline.in_order(values)
+        groups, way = pd.Series(values).groupby(self._group), self._options.repeats
+        way = "first" if way == "same" else way
+        merged = groups.sum(min_count=1) if way == "sum" else groups.agg(way)
+        return timeline.in_order(merged.to_numpy())
 
     def filled(
         self, timeline: Timeline, values: Array, *, meter: bool = False
@@ -201,7 +200,89 @@ class Rows:
         """Return edges in s and the values between them, with no gap and no NaN left."""
         # A meter has counted through a gap, so the power before it is the mean over it.
         way = "hold" if meter and self.gaps != "refuse" else self.gaps
-        return _fill_gaps(timeline, values, way, self.table.notes, self._other_clock())
+        edges, gaps, usual = timeline.edges, timeline.gaps, timeline.usual
+        if gaps.size and way == "refuse":
+            lost = edges[gaps[0] + 1] - edges[gaps[0]] - usual
+            naive = timeline.start is not None and timeline.start.tzinfo is None
+            clocks = " If the clocks went forward, set timezone." if naive and lost == 3600 else ""
+            raise InputError(
+                f"{timeline.describe_gap()} {self._other_clock()}{clocks} If readings are lacking, "
+                "set gaps to 'zero', 'hold' or 'linear' to fill them; if each holds until the "
+                "next, set max_gap to the longest time for which one does."
+            )
+        missing = int(np.isnan(values).sum())
+        if gaps.size:
+            edges, values = _open_gaps(timeline, values)
+        lacking = np.isnan(values)
+        if not lacking.any():
+            return edges, values
+        if lacking.all():
+            raise InputError("No row has all of its readings; choose other columns.")
+        self.table.notes.append(
+            f"Filled {_FILLED[way]}: {missing:,} missing readings and {gaps.size:,} gaps in time, "
+            f"{np.diff(edges)[lacking].sum() / (edges[-1] - edges[0]):.3%} of the record."
+        )
+        known = np.flatnonzero(~lacking)
+        if way == "zero":
+            return edges, np.where(lacking, 0.0, values)
+        if way == "hold":
+            before = np.searchsorted(known, np.arange(values.size), side="right") - 1
+            return edges, values[known[np.maximum(before, 0)]]
+        return edges, np.interp(edges[:-1], edges[known], values[known])
+
+    def _repeats(
+        self, times: Times, readings: tuple[int, ...], amounts: str | None
+    ) -> NDArray[np.intp] | None:
+        """Number the rows by their time, in the file's order; or return None if none are merged.
+
+        Rows that go back in time otherwise are left alone. `amounts` is "energy" if the readings
+        add up, or "packets" if equal ones are usual too.
+        """
+        table, way = self.table, self._options.repeats
+
+        def refusal(row: int, remedy: str) -> InputError:
+            remedy = f"{remedy} {self._other_clock(finer=True)}"
+            remedy = pooled(table, [*self.columns.indices, *readings]) or remedy
+            return InputError(f"The time repeats at {table.place(row)}. {remedy}")
+
+        seconds, steps = times.seconds, np.diff(times.seconds)
+        if (steps > 0).all() or (steps < 0).all():
+            return None
+        group = pd.factorize(seconds)[0]
+        kept = np.unique(group, return_index=True)[1]
+        again = kept[group] != np.arange(seconds.size)
+        if not again.any():
+            return None
+        if kept.size == 1:
+            raise refusal(
+                1, "Every row has that time. If none has a time of its own, set time to false."
+            )
+        adjacent = np.append(False, steps == 0)
+        differs = np.zeros(seconds.size, bool)
+        columns = [table.readings(at, self.missing) for at in readings]
+        for values in columns:
+            first = values[kept[group]]
+            differs |= (values != first) & ~(np.isnan(values) & np.isnan(first))
+        # Downloads that overlap repeat a run of dated rows exactly. A clock that restarts does not.
+        overlap = again & ~adjacent
+        if overlap.any() and (times.start is None or differs[overlap].any() or way == "sum"):
+            return None
+        if (way == "same" or overlap.any()) and _clocks_went_back(times, again, overlap):
+            return None
+        if way == "same":
+            add = ", or to 'sum' if each is an energy of its own" if amounts else ""
+            if differs.any():
+                raise refusal(
+                    int(differs.argmax()),
+                    "The readings differ. If they are of one source at one time, set repeats to "
+                    f"'first', 'last' or 'mean'{add}.",
+                )
+            steady = amounts and (4 * again.sum() > again.size or np.ptp(columns[0]) == 0)
+            if steady or amounts == "packets":
+                raise refusal(
+                    int(again.argmax()), f"Set repeats to 'first' if a row was logged twice{add}."
+                )
+        return group
 
     def _other_clock(self, *, finer: bool = False) -> str:
         """Return a sentence that names the columns of the time, for a message about their order."""
@@ -236,91 +317,6 @@ class Rows:
         return Times(np.arange(values.size, dtype=np.float64) * step)
 
 
-@dataclass(frozen=True)
-class Repeats:
-    """Which rows share a time.
-
-    Attributes:
-        kept: The first row with each time, in the file's order.
-        group: For each row, its place in `kept`.
-        way: One of `_REPEAT_WAYS`.
-    """
-
-    kept: NDArray[np.intp]
-    group: NDArray[np.intp]
-    way: str
-
-    @property
-    def note(self) -> str:
-        """What is done, as a sentence."""
-        count = self.group.size - self.kept.size
-        return (
-            f"Rows that repeat a time{',' * (self.way != 'same')} {_MERGED[self.way]}: {count:,}."
-        )
-
-    def merge(self, values: Array) -> Array:
-        """Return one value for each time. A missing one counts only if it is the only one."""
-        groups = pd.Series(values).groupby(self.group)
-        if self.way == "sum":
-            return groups.sum(min_count=1).to_numpy()
-        return groups.agg("first" if self.way == "same" else self.way).to_numpy()
-
-
-def _find_repeats(
-    times: Times,
-    readings: Callable[[], list[Array]],
-    way: str,
-    amounts: str | None,
-    refusal: Callable[[int, str], InputError],
-) -> Repeats | None:
-    """Return the rows to merge, or None. Rows that go back in time otherwise are left alone.
-
-    Args:
-        times: The rows' times.
-        readings: Returns the columns that are read.
-        way: One of `_REPEAT_WAYS`.
-        amounts: "energy" if the readings add up, or "packets" if equal ones are usual too.
-        refusal: Makes the error for a row whose time repeats, from the remedy.
-    """
-    seconds, steps = times.seconds, np.diff(times.seconds)
-    if (steps > 0).all() or (steps < 0).all():
-        return None
-    group = pd.factorize(seconds)[0]
-    kept = np.unique(group, return_index=True)[1]
-    again = kept[group] != np.arange(seconds.size)
-    if not again.any():
-        return None
-    if kept.size == 1:
-        raise refusal(
-            1, "Every row has that time. If none has a time of its own, set time to false."
-        )
-    adjacent = np.append(False, steps == 0)
-    differs = np.zeros(seconds.size, bool)
-    for values in readings():
-        first = values[kept[group]]
-        differs |= (values != first) & ~(np.isnan(values) & np.isnan(first))
-    # Downloads that overlap repeat a run of dated rows exactly. A clock that restarts does not.
-    overlap = again & ~adjacent
-    if overlap.any() and (times.start is None or differs[overlap].any() or way == "sum"):
-        return None
-    if (way == "same" or overlap.any()) and _clocks_went_back(times, again, overlap):
-        return None
-    if way == "same":
-        add = ", or to 'sum' if each is an energy of its own" if amounts else ""
-        if differs.any():
-            raise refusal(
-                int(differs.argmax()),
-                "The readings differ. If they are of one source at one time, set repeats to "
-                f"'first', 'last' or 'mean'{add}.",
-            )
-        steady = amounts and (4 * again.sum() > again.size or np.ptp(readings()[0]) == 0)
-        if steady or amounts == "packets":
-            raise refusal(
-                int(again.argmax()), f"Set repeats to 'first' if a row was logged twice{add}."
-            )
-    return Repeats(kept, group, way)
-
-
 def _clocks_went_back(times: Times, again: NDArray[np.bool_], overlap: NDArray[np.bool_]) -> bool:
     """Whether an hour without a zone repeats on a night when daylight saving may end."""
     if times.start is None or times.start.tzinfo is not None:
@@ -341,44 +337,6 @@ def refuse_missing(cells: Cells, values: Array, way: str) -> None:
     if way == "refuse":
         remedy = "Set gaps to 'zero', 'hold' or 'linear' to fill them."
         cells.refuse(lacking, f", so a reading is missing ({lacking.sum():,} in all). {remedy}")
-
-
-def _fill_gaps(
-    timeline: Timeline, power: Array, way: str, notes: list[str], clock: str
-) -> tuple[Array, Array]:
-    """Return edges in s and the power between them in W, with no gap and no NaN left.
-
-    `clock` is a sentence on where the times come from.
-    """
-    edges, gaps, usual = timeline.edges, timeline.gaps, timeline.usual
-    if gaps.size and way == "refuse":
-        lost = edges[gaps[0] + 1] - edges[gaps[0]] - usual
-        naive = timeline.start is not None and timeline.start.tzinfo is None
-        clocks = " If the clocks went forward, set timezone." if naive and lost == 3600 else ""
-        raise InputError(
-            f"{timeline.describe_gap()} {clock}{clocks} If readings are lacking, set gaps to "
-            "'zero', 'hold' or 'linear' to fill them; if each holds until the next, set max_gap to "
-            "the longest time for which one does."
-        )
-    missing = int(np.isnan(power).sum())
-    if gaps.size:
-        edges, power = _open_gaps(timeline, power)
-    lacking = np.isnan(power)
-    if not lacking.any():
-        return edges, power
-    if lacking.all():
-        raise InputError("No row has all of its readings; choose other columns.")
-    notes.append(
-        f"Filled {_FILLED[way]}: {missing:,} missing readings and {gaps.size:,} gaps in time, "
-        f"{np.diff(edges)[lacking].sum() / (edges[-1] - edges[0]):.3%} of the record."
-    )
-    known = np.flatnonzero(~lacking)
-    if way == "zero":
-        return edges, np.where(lacking, 0.0, power)
-    if way == "hold":
-        before = np.searchsorted(known, np.arange(power.size), side="right") - 1
-        return edges, power[known[np.maximum(before, 0)]]
-    return edges, np.interp(edges[:-1], edges[known], power[known])
 
 
 def _open_gaps(timeline: Timeline, power: Array) -> tuple[Array, Array]:

@@ -25,9 +25,6 @@ from lcopt.system.per_frame import Timed
 from lcopt.times.timeline import Timeline, seconds_between, span
 from lcopt.write import PathLike
 
-#: A packet's row says when it came, so the time between two is never a gap.
-_NOT_FOR_PACKETS = ("max_gap",)
-
 
 def read_harvest(
     path: PathLike | pd.DataFrame,
@@ -128,7 +125,8 @@ def keywords(reader: Callable[..., Any]) -> list[str]:
     """Return the options that a user may set for a reader of files."""
     own = list(inspect.signature(reader).parameters)[1:]
     shared = [field.name for field in dataclasses.fields(RowOptions)] if "options" in own else []
-    hidden = ("options", "origin", *(_NOT_FOR_PACKETS if reader is read_packets else ()))
+    # A packet's row says when it came, so the time between two is never a gap.
+    hidden = ("options", "origin", *(["max_gap"] if reader is read_packets else []))
     return [name for name in own + shared if name not in hidden]
 
 
@@ -164,9 +162,8 @@ def read_path_gain(
         timeline = rows.timeline(index, lone=None if rows.timed else 1.0)
         values = table.readings(index, rows.missing)
         refuse_missing(table.cells(index), values, how.gaps)
-        gains, _ = gains_in(
-            table, index, values, quantity, unit, transmit_power, noise_power, "outage"
-        )
+        powers = {"transmit_power": transmit_power, "noise_power": noise_power}
+        gains, _ = gains_in(table, index, values, quantity, unit, lost="outage", **powers)
         gains = rows.in_order(timeline, np.where(np.isnan(values), np.nan, gains))
         return _series(rows, timeline, gains, origin)
 
@@ -242,12 +239,7 @@ def _fields_in(given: Mapping[str, Any], kind: type) -> dict[str, Any]:
 
 
 def _series(
-    rows: Rows,
-    timeline: Timeline,
-    values: Array,
-    origin: Callable[[], float],
-    *,
-    meter: bool = False,
+    rows: Rows, timeline: Timeline, values: Array, origin: Callable[[], float], meter: bool = False
 ) -> Timed | Array:
     edges, values = rows.filled(timeline, values, meter=meter)
     if not rows.timed:

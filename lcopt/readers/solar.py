@@ -20,8 +20,6 @@ from lcopt.readers.source import Source, refuse_sheet
 from lcopt.readers.table import Table, check_rows, table_of
 from lcopt.readers.times import Times
 
-_IRRADIANCE = "W/m^2"
-
 
 @dataclass(frozen=True)
 class Format:
@@ -268,7 +266,7 @@ def read_solar(source: Source, form: Format) -> tuple[Table, Times | None]:
         table, times = source.table(), None
     for at, name in enumerate(table.names):
         if name and re.fullmatch(form.irradiance, labels.tidy(name), re.IGNORECASE):
-            table.units[at] = table.units[at] or _IRRADIANCE
+            table.units[at] = table.units[at] or "W/m^2"
         elif form.name == "PVGIS" and name == "P":
             table.units[at] = "W"
     table.notes.insert(0, f"The format is {form.name}.")

@@ -27,7 +27,6 @@ from numpy.typing import NDArray
 from lcopt.errors import InputError
 from lcopt.readers import nested, text
 from lcopt.readers.layout import LONGEST_LINE
-from lcopt.readers.nested import MOST_DEPTH, fits, short_names, too_deep
 from lcopt.readers.table import (
     MOST_COLUMNS,
     MOST_ROWS,
@@ -40,7 +39,6 @@ from lcopt.readers.table import (
     table_of,
     with_index,
 )
-from lcopt.readers.text import MOST_BYTES
 from lcopt.system import checks
 
 
@@ -174,6 +172,7 @@ def _decode(source: Source) -> None:
 
 
 _GZIP, _ZIP, _NUMPY, _MATLAB = b"\x1f\x8b", b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5"
+_ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 #: An archive may hold another, as a zip of gzipped logs does, but no more.
 _MOST_LAYERS = 2
 #: Past this size, the content is measured before it is kept.
@@ -295,10 +294,7 @@ def _check_parts(parts: list[zipfile.ZipInfo]) -> None:
     # zipfile stops at the size that a part declares, but unpacks other methods without a bound.
     _check_size(sum(part.file_size for part in parts))
     for part in parts:
-        if part.flag_bits & 1 or part.compress_type not in (
-            zipfile.ZIP_STORED,
-            zipfile.ZIP_DEFLATED,
-        ):
+        if part.flag_bits & 1 or part.compress_type not in _ZIP_METHODS:
             raise InputError(
                 f"{part.filename!r} is encrypted, or packed by an unusual method; unpack it first."
             )
@@ -357,20 +353,19 @@ def _has_numbers(page: Any) -> bool:
 
 
 def _text(page: Any) -> bytes:
-    rows, width, cells = [], 0, 0
+    rows, width = [], 0
     for row in page.iter_rows(values_only=True):
         rows.append([_cell(cell) for cell in row])
         while rows[-1] and not rows[-1][-1]:
             rows[-1].pop()
         width = max(width, len(rows[-1]))
-        cells = width * len(rows)
         check_rows(len(rows))
-        if cells > MOST_BYTES // 8:
+        if width * len(rows) > text.MOST_BYTES // 8:
             raise InputError("The sheet has too many cells; keep only the columns that are needed.")
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
     writer.writerows(row + [""] * (width - len(row)) if row else [] for row in rows)
-    return text.getvalue().encode(errors="replace")
+    return stream.getvalue().encode(errors="replace")
 
 
 def _cell(value: Any) -> str:
@@ -397,7 +392,7 @@ def _frame_of_arrays(
     columns = [found for item in _variables(data).items() for found in _columns(*item, notes)]
     lengths = {values.size for _, values in columns}
     for name in [*names[:1]] if sheet is None else [str(sheet)]:
-        named = {values.size for path, values in columns if fits(name, path)}
+        named = {values.size for path, values in columns if nested.fits(name, path)}
         lengths = named if named or sheet is not None else lengths
     if len(lengths := lengths - {0, 1} or lengths - {0}) != 1:
         listed = ", ".join(f"{path!r} ({values.size:,})" for path, values in columns[:24])
@@ -407,7 +402,7 @@ def _frame_of_arrays(
             else "The file holds no vector or matrix of numbers. Save the readings as one."
         )
     paths, chosen = zip(*(each for each in columns if each[1].size in lengths), strict=True)
-    frame = pd.DataFrame(dict(enumerate(chosen))).set_axis(short_names(paths), axis=1)
+    frame = pd.DataFrame(dict(enumerate(chosen))).set_axis(nested.short_names(paths), axis=1)
     frame.attrs["paths"] = paths
     return frame
 
@@ -485,16 +480,15 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 def _check_matrix(matrix: memoryview, order: str, depth: int) -> None:
     """Refuse the depths, sizes and types that scipy would trust, and crash on."""
-    if depth > MOST_DEPTH:
-        raise too_deep()
+    if depth > nested.MOST_DEPTH:
+        raise nested.too_deep()
     if not (parts := list(_elements(matrix, order))):
         return
     flags = struct.unpack(f"{order}II", parts[0][1])[0]
     sort, complex_ = flags & 0xFF, flags >> 11 & 1
     leading = _LEADING.get(sort, 4) + (complex_ if _SPARSE <= sort < _FUNCTION else 0)
-    size = (
-        1 if sort == _OPAQUE else math.prod(np.frombuffer(parts[1][1], f"{order}u4")[:32].tolist())
-    )
+    shape = [] if sort == _OPAQUE else np.frombuffer(parts[1][1], f"{order}u4")[:32].tolist()
+    size = math.prod(shape)
     inner = {_CELL: size, _FUNCTION: 1, _OPAQUE: 1}.get(sort, 0)
     if sort in (_STRUCT, _OBJECT):
         width, names = (body for _, body in parts[leading - 2 : leading])

@@ -95,10 +95,14 @@ class Table:
         """Whether the header may have lost the case of its letters."""
         return labels.in_capitals(self.names + self.units)
 
+    def key(self, index: int) -> str | int:
+        """Return a column as an option gives it: its name if that is unique, or its position."""
+        name = self.names[index]
+        return name if name and self.names.count(name) == 1 else index + 1
+
     def label(self, index: int) -> str:
         """Return a column as messages call it."""
-        name = self.names[index]
-        return repr(name[:80]) if name and self.names.count(name) == 1 else f"column {index + 1}"
+        return repr(key[:80]) if isinstance(key := self.key(index), str) else f"column {key}"
 
     def listing(self, indices: Iterable[int]) -> str:
         """Return columns as a list for a message."""
@@ -195,7 +199,11 @@ class Table:
 
 def _without_suffixes(table: Table) -> Table:
     """Return a table whose cells, if they are like "12.5 mW", have handed their unit to it."""
-    suffixes = {at: unit for at, cells in enumerate(table.sample) if (unit := _suffix(cells))}
+    suffixes = {}
+    for at, cells in enumerate(table.sample):
+        first = next((cell for cell in cells if cell_kind(cell) == "number"), "")
+        if unit := labels.split_unit(first)[1]:
+            suffixes[at] = unit
 
     def fetch(indices: list[int]) -> dict[int, list[str]]:
         columns = table.fetch(indices)
@@ -210,12 +218,6 @@ def _without_suffixes(table: Table) -> Table:
     ]
     units = [suffixes.get(at, unit) for at, unit in enumerate(table.units)]
     return replace(table, units=units, sample=sample, fetch=fetch, suffixed=frozenset(suffixes))
-
-
-def _suffix(cells: list[str]) -> str:
-    """Return the unit that a column repeats after its numbers, or ""."""
-    units = (labels.split_unit(cell)[1] for cell in cells if cell_kind(cell) == "number")
-    return next(units, "")
 
 
 def _plain(name: str) -> str:
@@ -342,8 +344,7 @@ def pooled(table: Table, used: Collection[int]) -> str | None:
     if not found:
         return None
     at, values = next(iter(found.items()))
-    name = table.names[at]
-    example = {name if name and table.names.count(name) == 1 else at + 1: values[0]}
+    example = {table.key(at): values[0]}
     listed = "; ".join(f"{table.label(at)} is {_some(cells)}" for at, cells in found.items())
     return (
         f"The rows may come from several nodes or links ({listed}). To read one, set where, such "

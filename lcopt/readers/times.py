@@ -101,19 +101,15 @@ class TimeOptions:
 
 def read_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Times:
     """Return the rows' times, and add what was decided to the table's notes."""
-    if (index := columns.parts.get("fraction")) is not None:
-        parts = {part: at for part, at in columns.parts.items() if at != index}
-        size = fraction_unit(table, index) or 1.0
-        if size == 1 and isinstance(options.unit, float) and "count" not in parts:
-            size, options = options.unit, replace(options, unit=None)
-        if "count" in parts and not options.unit:
-            options = replace(options, unit=1.0)
-        times = _whole_times(table, replace(columns, parts=parts), options)
-        return _with_fractions(table, index, size, times)
-    return _whole_times(table, columns, options)
-
-
-def _with_fractions(table: Table, index: int, size: float, times: Times) -> Times:
+    if (index := columns.parts.get("fraction")) is None:
+        return _whole_times(table, columns, options)
+    parts = {part: at for part, at in columns.parts.items() if at != index}
+    size = fraction_unit(table, index) or 1.0
+    if size == 1 and isinstance(options.unit, float) and "count" not in parts:
+        size, options = options.unit, replace(options, unit=None)
+    if "count" in parts and not options.unit:
+        options = replace(options, unit=1.0)
+    times = _whole_times(table, replace(columns, parts=parts), options)
     extra = _numbers(table, index) * size
     remedy = "Set time_unit to its unit, such as 'ms'" if size == 1 else "Mend it"
     why = f", which is no part of a second. {remedy}."
@@ -143,11 +139,6 @@ def _whole_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Ti
         )
     if "hour" in parts:
         found.clock += _time_of_day(table, columns, parts, options.unit)
-    shown = columns.text or sorted(columns.parts.values())
-
-    def quote(row: int) -> str:
-        return table.cells(*shown).quote(row)
-
     if "serial" in parts:
         odd = (parts["serial"] < 2e4) | (parts["serial"] > 6e4)
         why = ", which is no date. Mend it, or set time to other columns."
@@ -157,7 +148,8 @@ def _whole_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Ti
     if not found.date.any() and not _set_date(found, parts):
         return _without_date(table, columns, found, parts, options)
     order = options.order or order_in(header)
-    wall = wall_clock(found, order, quote, table.notes)
+    shown = columns.text or sorted(columns.parts.values())
+    wall = wall_clock(found, order, lambda row: table.cells(*shown).quote(row), table.notes)
     if parts.keys() >= {"month", "day"} and "year" not in parts:
         return Times((wall - wall[0]) / SECOND)
     zone = zone_in(header)
@@ -285,9 +277,8 @@ def _from_count(table: Table, index: int, options: TimeOptions) -> Times:
         return Times.of(*instants(wall, Stamps.empty(1), "", options.zone, table.notes))
     if isinstance(unit, str):
         return read_times(table, TimeColumns(parts={"hour": index}), options)
-    usual = (
-        float(np.quantile(np.abs(np.diff(values)), 0.5, method="lower")) if values[1:].size else 0
-    )
+    steps = np.abs(np.diff(values))
+    usual = float(np.quantile(steps, 0.5, method="lower")) if steps.size else 0
     declared = re.search("unix|epoch|posix", name)
     earliest = 1e8 if declared else _EPOCH[0]
     for size in [unit] if unit else (1.0, 1e-3, 1e-6, 1e-9):
@@ -309,7 +300,6 @@ def _from_count(table: Table, index: int, options: TimeOptions) -> Times:
     if unit:
         table.notes.append(f"The time comes from {label}, in {_unit_name(unit)}.")
         return Times(elapsed * unit, origin=values[0] * unit)
-    steps = np.abs(np.diff(values))
     even = not steps.size or (usual > 0 and np.mean(np.abs(steps - usual) <= 0.1 * usual) >= 0.5)
     if options.step is None or not even:
         also = ", or step to the time between rows" if even else ""
@@ -419,9 +409,5 @@ def _try(head: Table, columns: TimeColumns, options: TimeOptions, *, first: bool
 
 def _as_option(table: Table, columns: TimeColumns) -> str:
     """Return a clock as the value of the option `time`."""
-    names = [
-        name if (name := table.names[at]) and table.names.count(name) == 1 else at + 1
-        for at in columns.indices
-        if at != columns.zone
-    ]
+    names = [table.key(at) for at in columns.indices if at != columns.zone]
     return repr(names[0] if len(names) == 1 else names)
