@@ -7,8 +7,7 @@ Each manages its battery in the best way, for the same link and the same known h
 Both call `lcopt.solve`, so their answers are replayed and proven.
 """
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lcopt.kernels.instance import Instance
@@ -110,4 +109,4 @@ def known_channel(link: Link, harvest: Any, method: str = "auto") -> KnownChanne
 
 
 def _solve_on(channel: Channel, instance: Instance, method: str) -> Solution:
-    return solve(dataclasses.replace(instance.link, channel=channel), instance.source, method)
+    return solve(replace(instance.link, channel=channel), instance.source, method)

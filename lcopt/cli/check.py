@@ -127,14 +127,13 @@ def _save(result: CrossValidation, folder: Path) -> Path | None:
             break
         with contextlib.suppress(InputError):
             old = read_scenario(path)
-            if _key(Instance.of(old.link, old.harvest)) == _key(
-                Instance.of(found.link, found.source)
-            ):
+            if _key(old.link, old.harvest) == _key(found.link, found.source):
                 break
     return path
 
 
-def _key(instance: Instance) -> tuple[Any, ...]:
+def _key(link: Any, harvest: Any) -> tuple[Any, ...]:
+    instance = Instance.of(link, harvest)
     return instance.link, instance.harvest.tolist(), instance.packets.tolist()
 
 

@@ -16,6 +16,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lcopt.errors import InputError
+from lcopt.files.scenario_sources import READER_UNITS
 from lcopt.system import checks
 from lcopt.units import quantity
 from lcopt.write import PathLike, check_csv, check_targets
@@ -54,15 +55,6 @@ _HARVEST_FLAGS = {
     "luminous_efficacy": ("LM/W", "the light's lumens for each watt, for a column in lux"),
     "repeats": ("WAY", "for rows that share a time: same (default), first, last, mean or sum"),
 }
-_UNITS = {
-    "area": "m^2",
-    "efficiency": "",
-    "step": "s",
-    "load": "ohm",
-    "max_gap": "s",
-    "voltage": "V",
-    "luminous_efficacy": "lm/W",
-}
 _REPEATED = ("time", "missing", "where")
 _TRUTH = {"true": True, "false": False}
 
@@ -79,7 +71,7 @@ def add_picture(
 
 
 def picture_keywords(args: argparse.Namespace, inputs: Iterable[PathLike] = ()) -> dict[str, Any]:
-    """Check the flags and the file of --plot, and return the picture_keywords for a plot."""
+    """Check the flags and the file of --plot, and return the keywords for a plot."""
     if not getattr(args, "plot", True):
         if args.width is not None or args.no_footnote:
             raise InputError("--width and --no-footnote change a picture; add --plot FILE.")
@@ -127,12 +119,11 @@ def add_harvest(parser: argparse.ArgumentParser) -> None:
 
 
 def harvest_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the harvest_keywords of `read_harvest` for the flags that were given."""
-    given = {
-        n: value for n in _HARVEST_FLAGS if (value := getattr(args, f"harvest_{n}")) is not None
-    }
-    for name in given.keys() & _UNITS:
-        given[name] = quantity(name, given[name], _UNITS[name])
+    """Return the keywords of `read_harvest` for the flags that were given."""
+    given = {name: getattr(args, f"harvest_{name}") for name in _HARVEST_FLAGS}
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in given.keys() & READER_UNITS:
+        given[name] = quantity(name, given[name], READER_UNITS[name])
     if "cumulative" in given:
         given["cumulative"] = _TRUTH.get(given["cumulative"].lower(), given["cumulative"])
     if [word.lower() for word in given.get("time", ())] == ["false"]:

@@ -49,10 +49,7 @@ def run_inspect(args: argparse.Namespace) -> int:
 
 def _report_saved(args: argparse.Namespace, picture: dict[str, Any], kind: str) -> None:
     saved: Any = load(args.file) if kind == "saved" else None
-    if saved is None:
-        fields, record = _summarise_store(args.file)
-    else:
-        fields, record = _summarise_saved(saved)
+    fields, record = _summarise_store(args.file) if saved is None else _summarise_saved(saved)
     if args.plot and record["kind"] != "solution":
         raise InputError(f"{args.file} holds a {record['kind']}, which --plot does not draw.")
     if args.plot:

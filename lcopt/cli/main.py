@@ -17,33 +17,26 @@ from typing import Any
 from lcopt import __version__
 from lcopt.errors import InputError, LcoptError
 
-#: Each subcommand with its module in this folder and its summary.
+#: Each subcommand with its summary.
 COMMANDS = {
-    "demo": (
-        "paper",
-        "Solve the paper's 50-frame setting with both strategies, and draw the schedules.",
-    ),
-    "init": ("solve", "Write a commented scenario that solves as it stands."),
-    "solve": ("solve", "Find the optimal schedule of a scenario, and prove it."),
-    "size": (
-        "size",
-        "Find the least battery, panel or time that meets a scenario's load and rules.",
-    ),
-    "check": (
-        "check",
-        "Check an algorithm against the proven optimum; by default, the paper's algorithms.",
-    ),
-    "simulate": ("policies", "Compare online policies with the offline optimum on a scenario."),
-    "export": ("policies", "Write a policy for a scenario as a lookup table in one C99 header."),
-    "sweep": (
-        "sweep",
-        "Vary a scenario over methods, policies and seeds, into one table and a plot.",
-    ),
-    "figures": ("paper", "Draw the paper's figures, and write their data as CSV."),
-    "inspect": (
-        "inspect",
-        "Show how a harvest file is read, or summarise a saved solution, policy or sweep.",
-    ),
+    "demo": "Solve the paper's 50-frame setting with both strategies, and draw the schedules.",
+    "init": "Write a commented scenario that solves as it stands.",
+    "solve": "Find the optimal schedule of a scenario, and prove it.",
+    "size": "Find the least battery, panel or time that meets a scenario's load and rules.",
+    "check": "Check an algorithm against the proven optimum; by default, the paper's algorithms.",
+    "simulate": "Compare online policies with the offline optimum on a scenario.",
+    "export": "Write a policy for a scenario as a lookup table in one C99 header.",
+    "sweep": "Vary a scenario over methods, policies and seeds, into one table and a plot.",
+    "figures": "Draw the paper's figures, and write their data as CSV.",
+    "inspect": "Show how a harvest file is read, or summarise a saved solution, policy or sweep.",
+}
+#: The module in this folder of each subcommand that has none of its own name.
+_MODULES = {
+    "demo": "paper",
+    "figures": "paper",
+    "init": "solve",
+    "simulate": "policies",
+    "export": "policies",
 }
 
 
@@ -78,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def declare(command: str, parser: argparse.ArgumentParser) -> None:
     """Give `parser` the arguments of `command`, and as `run` the function that runs it."""
-    module = import_module(f"lcopt.cli.{COMMANDS[command][0]}")
+    module = import_module(f"lcopt.cli.{_MODULES.get(command, command)}")
     getattr(module, f"add_{command}")(parser)
     parser.set_defaults(run=getattr(module, f"run_{command}"))
 
@@ -103,7 +96,7 @@ def _parser(words: list[str]) -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"lcopt {__version__}")
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
-    for name, (_, summary) in COMMANDS.items():
+    for name, summary in COMMANDS.items():
         subparser = subparsers.add_parser(
             name, help=summary, description=summary, allow_abbrev=False
         )

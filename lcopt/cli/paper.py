@@ -7,7 +7,6 @@ import numpy as np
 from lcopt.cli import flags
 from lcopt.cli.output import print_fields, print_json, proof, solution_record, with_prefix
 from lcopt.offline import solve
-from lcopt.results.solution import Solution
 from lcopt.system.battery import Battery
 from lcopt.system.channel import Channel
 from lcopt.system.link import STRATEGIES, Link
@@ -25,12 +24,18 @@ def add_demo(parser: argparse.ArgumentParser) -> None:
 
 
 def run_demo(args: argparse.Namespace) -> int:
-    """Solve, print and draw."""
+    """Solve the setting in `_DEMO` with each strategy, print and draw."""
     from lcopt.plots.solution import plot_solutions
     from lcopt.plots.style import Canvas
 
     canvas = Canvas(**flags.picture_keywords(args))
-    solutions = _solve_demo()
+    channel = Channel.gamma(shape=1, states=10, edge="upper")
+    battery = Battery(capacity=0.03, losses=Resistive(resistance=5.0, voltage=1.5))
+    harvest = np.random.default_rng(0).choice([0.0, 0.05, 0.1], size=50)
+    solutions = {
+        strategy: solve(Link(channel, battery, strategy, circuit_power=0.01), harvest)
+        for strategy in STRATEGIES
+    }
     plot_solutions(list(solutions.values()), args.plot, canvas)
     if args.json:
         print_json({name: solution_record(solution) for name, solution in solutions.items()})
@@ -44,17 +49,6 @@ def run_demo(args: argparse.Namespace) -> int:
     print(f"\nSuperposing the layers (LSC) delivers {gain:.1%} more than taking turns (LTM).")
     print(f"Wrote {args.plot}. Next, 'lcopt init' writes a scenario of your own.")
     return 0
-
-
-def _solve_demo() -> dict[str, Solution]:
-    """Return the optimum of the setting in `_DEMO`, by strategy."""
-    channel = Channel.gamma(shape=1, states=10, edge="upper")
-    battery = Battery(capacity=0.03, losses=Resistive(resistance=5.0, voltage=1.5))
-    harvest = np.random.default_rng(0).choice([0.0, 0.05, 0.1], size=50)
-    return {
-        strategy: solve(Link(channel, battery, strategy, circuit_power=0.01), harvest)
-        for strategy in STRATEGIES
-    }
 
 
 def add_figures(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import argparse
 import math
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from typing import Any, NamedTuple
 
@@ -63,7 +63,10 @@ def add_size(parser: argparse.ArgumentParser) -> None:
 
 def run_size(args: argparse.Namespace) -> int:
     """Size the node, print and write the answer, and return 1 if an offline one lacks its proof."""
-    _check_flags(args)
+    if args.policy is None and (args.missed is not None or args.fit is not None):
+        raise InputError("--missed and --fit describe a policy; add --policy stationary.")
+    if args.panels is not None and args.quantity != "trade_off":
+        raise InputError("--panels lists the panels of a trade-off; ask for trade_off.")
     setting = flags.read_setting(args)
     scenario, own = setting.scenario, (args.policy or "").rpartition(":")[0]
     inputs = [*setting.inputs, *([own] if own else [])]
@@ -89,16 +92,13 @@ def run_size(args: argparse.Namespace) -> int:
         write_csv(tabled.to_frame().assign(**extra), args.out)
     if args.plot:
         found.plot(args.plot, **picture)
-    show = _print_trade_off if tabled is found else _print_size
-    show(found, request, None if args.json else [path for path in (args.out, args.plot) if path])
+    if args.json:
+        print_json(_record(found, request) | request.record())
+    else:
+        fields = _trade_off_fields if tabled is found else _size_fields
+        written = [("Wrote", path) for path in (args.out, args.plot) if path]
+        print_fields([*request.fields(), *fields(found, request), *written])
     return 0 if proven or args.policy else 1
-
-
-def _check_flags(args: argparse.Namespace) -> None:
-    if args.policy is None and (args.missed is not None or args.fit is not None):
-        raise InputError("--missed and --fit describe a policy; add --policy stationary.")
-    if args.panels is not None and args.quantity != "trade_off":
-        raise InputError("--panels lists the panels of a trade-off; ask for trade_off.")
 
 
 def _options(args: argparse.Namespace, setting: flags.Setting) -> tuple[Any, list[str]]:
@@ -178,37 +178,30 @@ class _Request(NamedTuple):
             yield "Bits due", f"{bits:.8g}"
 
 
-def _print_size(found: Size, request: _Request, written: Sequence[str] | None) -> None:
-    """Print a size with the files that were `written`, or as JSON if that is None."""
-    if written is None:
-        print_json(_record(found, request))
-        return
+def _size_fields(found: Size, request: _Request) -> Iterator[tuple[str, str]]:
+    """Yield a size as lines of a summary."""
     solution, name = found.solution, found.quantity
-    fields = [*request.fields(), (_LABELS[name], _size(name, found.value, request, ROUND_CEILING))]
+    yield _LABELS[name], _size(name, found.value, request, ROUND_CEILING)
     if request.policy and found.too_small > found.lower_bound:
-        fields.append(("Too small", _size(name, found.too_small, request, ROUND_FLOOR)))
+        yield "Too small", _size(name, found.too_small, request, ROUND_FLOOR)
     if found.lower_bound:
         bound = _size(name, found.lower_bound, request, ROUND_FLOOR)
-        fields.append(("Proof", f"no schedule manages with less than {bound}"))
+        yield "Proof", f"no schedule manages with less than {bound}"
     if stretch := found.describe_stretch():
-        fields.append(("Decided by", stretch))
+        yield "Decided by", stretch
     rate = with_prefix(solution.average_rate, "bit/s", 6)
-    fields.append(("At that size", f"{solution.bits:.8g} bits, {rate}"))
+    yield "At that size", f"{solution.bits:.8g} bits, {rate}"
     if not isinstance(solution, Solution):
-        short = f"{solution.short_frames.size:,} of {len(solution.harvest):,}"
-        fields.append(("Frames missed", short))
+        yield "Frames missed", f"{solution.short_frames.size:,} of {len(solution.harvest):,}"
     elif solution.free_start:
-        fields.append(("Starting at", with_prefix(solution.link.battery.initial, "J")))
-    fields += [("Note", found.reason)] if found.reason else []
-    print_fields([*fields, *(("Wrote", path) for path in written)])
+        yield "Starting at", with_prefix(solution.link.battery.initial, "J")
+    if found.reason:
+        yield "Note", found.reason
 
 
-def _print_trade_off(found: TradeOff, request: _Request, written: Sequence[str] | None) -> None:
-    """Print a trade-off with the files that were `written`, or as JSON if that is None."""
-    if written is None:
-        print_json({"trade_off": found.to_frame().to_dict("records"), **request.record()})
-        return
-    rows = [("Panel" if request.area else "Harvest", "Least capacity")]
+def _trade_off_fields(found: TradeOff, request: _Request) -> Iterator[tuple[str, str]]:
+    """Yield a trade-off as lines of a summary."""
+    yield "Panel" if request.area else "Harvest", "Least capacity"
     for scale, value, bound in zip(
         found.harvest_scale, found.capacity, found.lower_bound, strict=True
     ):
@@ -216,11 +209,12 @@ def _print_trade_off(found: TradeOff, request: _Request, written: Sequence[str] 
         if math.isfinite(value):
             text = _size("capacity", value, request, ROUND_CEILING)
         panel = f"{request.area * scale * 1e4:.4g} cm^2" if request.area else f"times {scale:g}"
-        rows.append((panel, text))
-    print_fields([*request.fields(), *rows, *(("Wrote", path) for path in written)])
+        yield panel, text
 
 
-def _record(found: Size, request: _Request) -> dict[str, Any]:
+def _record(found: Size | TradeOff, request: _Request) -> dict[str, Any]:
+    if isinstance(found, TradeOff):
+        return {"trade_off": found.to_frame().to_dict("records")}
     solution = found.solution
     names = ("quantity", "value", "lower_bound", "too_small", "tolerance", "certified", "reason")
     record = {name: getattr(found, name) for name in names}
@@ -235,7 +229,7 @@ def _record(found: Size, request: _Request) -> dict[str, Any]:
     record |= {"bits": solution.bits, "initial": solution.link.battery.initial}
     if not isinstance(solution, Solution):
         record["short_frames"] = solution.short_frames.size
-    return record | request.record()
+    return record
 
 
 def _size(quantity: str, value: float, request: _Request, rounding: str) -> str:

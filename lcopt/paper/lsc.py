@@ -19,7 +19,7 @@ from lcopt.system.link import Link, beyond_the_paper
 from lcopt.system.schedule import Schedule
 
 
-class Containers:
+class _ActiveLayers:
     """The active layers and their caps, as the paper derives them.
 
     Attributes:
@@ -54,7 +54,7 @@ class Containers:
             self.caps[place] = (growth - 1) * (width + inner)
             inner = growth * (width + inner)
 
-    def pour(self, power: float) -> Array:
+    def split(self, power: float) -> Array:
         """Return the power of each of the N layers, W, when the highest is filled first."""
         powers = np.zeros(len(self._noise))
         for layer, cap in zip(self.active[::-1], self.caps[::-1], strict=True):
@@ -79,12 +79,12 @@ def active_layers(link: Link) -> list[int]:
 
     The text has q_{i+1} − q_i = p_i for q_i − q_{i+1} = p_i, which changes nothing here.
     """
-    return Containers(link).active
+    return _ActiveLayers(link).active
 
 
 def layer_caps(link: Link) -> Array:
     """Return Theorem 4's P^max for each of the `active_layers`, W. The first is infinite."""
-    return np.array(Containers(link).caps)
+    return np.array(_ActiveLayers(link).caps)
 
 
 def theorem_4(link: Link, harvest: Any) -> Schedule:
@@ -94,7 +94,7 @@ def theorem_4(link: Link, harvest: Any) -> Schedule:
     """
     setting = Setting("Theorem 4", link, harvest, strategy="lsc", frames=1, ideal=True)
     phase = Phase(1, setting.length, -setting.initial / setting.length)
-    return setting.schedule([[phase]], Containers(link).pour)
+    return setting.schedule([[phase]], _ActiveLayers(link).split)
 
 
 def lemma_7(link: Link, harvest: Any) -> Schedule:
@@ -119,7 +119,7 @@ def lemma_7(link: Link, harvest: Any) -> Schedule:
     for frames, energy in steps:
         powers += [max(energy, 0.0) / (frames * length)] * frames
     phases = [[Phase(1, length, u - p)] for u, p in zip(setting.harvest, powers, strict=True)]
-    return setting.schedule(phases, Containers(link).pour)
+    return setting.schedule(phases, _ActiveLayers(link).split)
 
 
 def _staircase(energies: list[float], initial: float) -> list[tuple[int, float]]:
@@ -145,7 +145,7 @@ def theorem_5(link: Link, harvest: Any) -> Schedule:
     """
     setting = Setting("Theorem 5", link, harvest, strategy="lsc", frames=1)
     frames = _Frames(setting)
-    return setting.schedule([[frames.alone(setting.harvest[0], setting.initial)]], frames.pour)
+    return setting.schedule([[frames.alone(setting.harvest[0], setting.initial)]], frames.split)
 
 
 def algorithm_3(link: Link, harvest: Any) -> Schedule:
@@ -168,15 +168,15 @@ def algorithm_3(link: Link, harvest: Any) -> Schedule:
             first, second = frames.full_then_burst()
         if second.duration == length:
             first, second = frames.both_full()
-    return setting.schedule([[first], [second]], frames.pour)
+    return setting.schedule([[first], [second]], frames.split)
 
 
 class _Frames:
     """The cases of Theorems 5 and 8."""
 
     def __init__(self, setting: Setting) -> None:
-        containers = Containers(setting.instance.link)
-        self._setting, self._rate, self.pour = setting, containers.rate, containers.pour
+        layers = _ActiveLayers(setting.instance.link)
+        self._setting, self._rate, self.split = setting, layers.rate, layers.split
         # Σ P̃_i,0, the best power for B_0 = P_C·τ and U = 0; it is 0 if nothing can be sent then.
         draw = setting.tangent_draw(self._rate, 0.0, credit=0.0, rival=0.0)
         self._burst_power = max(setting.radiated(0.0, draw)[0], 0.0)

@@ -225,7 +225,12 @@ def cross_validate(
     if save is not None:
         check_target(save, inputs)
 
-    trials = tuple(_until_taken(map(run, cases), count))
+    trials, taken = [], 0
+    for trial in map(run, cases):
+        trials.append(trial)
+        taken += trial.outcome != "declined"
+        if taken == count:
+            break
     worst = found = max((trial for trial in trials if trial.failed), key=_severity, default=None)
     if worst and shrink:
         admit = partial(_admit, space=space, link=worst.link if built else None)
@@ -236,7 +241,7 @@ def cross_validate(
         write_scenario(save, found.link, found.source)
     return CrossValidation(
         name=name_of(algorithm),
-        trials=trials,
+        trials=tuple(trials),
         worst=worst,
         counterexample=found,
         tolerance=tolerance,
@@ -326,15 +331,6 @@ def _checked(index: int, link: Link, harvest: Any) -> Instance:
         error.args = (f"instances[{index}] has no feasible schedule to compare with. {error}",)
         raise
     return instance
-
-
-def _until_taken(trials: Iterable[Trial], count: int | None) -> Iterator[Trial]:
-    taken = 0
-    for trial in trials:
-        yield trial
-        taken += trial.outcome != "declined"
-        if taken == count:
-            return
 
 
 def _severity(trial: Trial) -> tuple[int, float]:

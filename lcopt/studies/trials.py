@@ -154,9 +154,9 @@ def as_scheduler(algorithm: Any) -> Callable[[Instance], Any]:
     first = next(iter(signature.parameters), "")
     one, two = _accepts(signature, 1), _accepts(signature, 2)
     if one and (isinstance(algorithm, type) or (first == "link" and not two)):
-        return lambda instance: _run_online(algorithm(instance.link), instance)
+        return lambda instance: simulate(instance.link, algorithm(instance.link), instance.source)
     if one and (first in ("observation", "obs") or own_link(algorithm) or not two):
-        return partial(_run_online, algorithm)
+        return lambda instance: simulate(instance.link, algorithm, instance.source)
     if two and not (isinstance(algorithm, type) and "__call__" in dir(algorithm)):
         return partial(_run_offline, algorithm)
     raise InputError(
@@ -189,10 +189,6 @@ def _accepts(signature: inspect.Signature, arguments: int) -> bool:
 def _run_offline(algorithm: Algorithm, instance: Instance) -> Any:
     source = instance.source
     return algorithm(instance.link, source if isinstance(source, Packets) else source.power.copy())
-
-
-def _run_online(policy: Any, instance: Instance) -> Any:
-    return simulate(instance.link, policy, instance.source)
 
 
 def describe_instance(trial: Trial) -> Iterator[tuple[str, str]]:
