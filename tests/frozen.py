@@ -120,6 +120,9 @@ def revised_sweeps():
     drawn = {"link": node, "harvest": law, "methods": [], "seeds": 3, "frames": 4}
     batteries = {"battery": [lcopt.Battery(0.01), lcopt.Battery(0.03)]}
 
+    timed = pd.Series(HARVEST, pd.date_range("2024-06-01", periods=len(HARVEST), freq="s"))
+    reserves = pd.Series([0.0, 0.01, 0.02, 0.005], timed.index)
+
     def policy(build):
         return lambda: drawn | {"policies": {"mine": prebuilt(build())}}
 
@@ -140,6 +143,7 @@ def revised_sweeps():
         "imports": rule(lambda: imports_its_limit),
         "cached": rule(lambda: reads_a_cached_limit),
         "solution": rule(lambda: ends_like(lcopt.solve(node, HARVEST, "cvxpy"))),
+        "series": lambda: rule(lambda: lcopt.rules.reserve(reserves))() | {"harvest": timed},
         "batteries": lambda: plain | {"vary": batteries},
     }
 

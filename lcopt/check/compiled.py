@@ -291,8 +291,11 @@ def _replay(
         moved += abs(entry(node.leaked, k) * levels[k]) + abs(level - retained)
         reserve = entry(limits.reserve, k)
         bits, elapsed, on_air = 0.0, 0.0, 0.0
+        for i in range(layer_power.shape[1]):  # A phase that lasts no time must hold numbers too.
+            kept &= abs(layer_power[k, i]) < math.inf
         for m in range(duration.shape[1]):
             time = duration[k, m]
+            kept &= abs(charge[k, m]) + abs(discharge[k, m]) < math.inf
             if time != 0:
                 sent, taken, power, used = charge[k, m], discharge[k, m], 0.0, entry(node.load, k)
                 if m > 0:

@@ -163,9 +163,11 @@ def _alike_in_every_release(value: Any) -> bool:
         return _installed(value) or not vars(value)
     if isinstance(value, type | ModuleType):
         return _installed(value)
+    if isinstance(value, ReadyMade):  # A series in time used to be taken for its values alone.
+        return not any(isinstance(each, Timed) for each in value.arguments.values())
     return (
         type(value) in (list, tuple, set, frozenset, range, dict, MappingProxyType)
-        or isinstance(value, _Parts | ReadyMade | np.ndarray | datetime | CodeType | partial)
+        or isinstance(value, _Parts | np.ndarray | datetime | CodeType | partial)
         or _listed_as(type(value)) in _FIELDS
     )
 

@@ -13,6 +13,7 @@ from itertools import groupby
 from typing import Any
 
 from lcopt.check.claims import TOLERANCE
+from lcopt.check.sizes import scaled
 from lcopt.errors import InfeasibleError, UncertifiedWarning
 from lcopt.files.records import version_for
 from lcopt.kernels.instance import Instance
@@ -230,13 +231,7 @@ class Runner:
             if not isinstance(harvest, Packets):
                 harvest, scale = Trace(harvest * scale, step or link.frame_length), 1.0
         instance = Instance.of(link, harvest)
-        return instance.link, _scaled(instance.source, scale), law
-
-
-def _scaled(harvest: Trace | Packets, scale: float) -> Trace | Packets:
-    if isinstance(harvest, Packets):
-        return Packets(harvest.energy * scale, harvest.times, harvest.end, harvest.start)
-    return Trace(harvest.power * scale, harvest.step, harvest.start)
+        return instance.link, scaled(instance.source, scale), law
 
 
 def _has_load(link: Link) -> bool:
