@@ -15,6 +15,8 @@ import numpy as np
 from lcopt import rules as ready_made
 from lcopt.check.claims import Bound, Refutation, Replayed
 from lcopt.check.problem import Problem
+from lcopt.errors import InputError
+from lcopt.system import checks
 from lcopt.system.battery import datasheet_of, with_capacity
 from lcopt.system.checks import Array, read_only
 from lcopt.system.harvest import Trace
@@ -24,6 +26,9 @@ from lcopt.system.ready_made import Rule
 
 #: The harvest is scaled up to this many times what the node consumes. Beyond, rounding decides.
 _MOST_SURPLUS = 1e6
+
+#: A narrower bracket would rest on the rounding that a replay forgives.
+_LEAST_TOLERANCE = 1e-8
 
 #: A time within this share of a frame's end is that end.
 _ROUNDING = 1e-13
@@ -262,6 +267,22 @@ class Time(Quantity):
 QUANTITIES: dict[str, type[Quantity]] = {x.name: x for x in (Capacity, HarvestScale, Time)}
 
 
+class Goal(NamedTuple):
+    """The bits that a size must deliver, and the width of its bracket as a share of its value."""
+
+    bits: float
+    tolerance: float
+
+    @classmethod
+    def of(cls, bits: float | None, tolerance: float | None, default: float) -> "Goal":
+        """Check a user's arguments. `default` stands for a tolerance of None."""
+        due = 0.0 if bits is None else checks.number("bits", bits, "bit")
+        width = checks.fraction("tolerance", default if tolerance is None else tolerance)
+        if not _LEAST_TOLERANCE <= width < 1:
+            raise InputError(f"tolerance is {width:g}; give {_LEAST_TOLERANCE:g} to under 1.")
+        return cls(due, width)
+
+
 class Tried(NamedTuple):
     """A problem, and a method's verdict on it, whose first item is the evidence."""
 
@@ -270,11 +291,11 @@ class Tried(NamedTuple):
 
 
 class Bracket:
-    """What is proven about the least size with which `bits` are delivered under the rules.
+    """What is proven about the least size that reaches a goal under the rules.
 
     Args:
         quantity: What is sized.
-        bits: The total that is due.
+        goal: The bits that are due, and how narrow the bracket should be.
         decide: A method, from a problem and the bits to a verdict.
         easier: The bracket of the same question under fewer rules, whose lower end holds here too.
 
@@ -286,16 +307,17 @@ class Bracket:
     def __init__(
         self,
         quantity: Quantity,
-        bits: float,
+        goal: Goal,
         decide: Callable[[Problem, float], Any],
         easier: "Bracket | None" = None,
     ) -> None:
-        self.quantity, self.bits, self._decide = quantity, bits, decide
+        self.quantity, self._decide = quantity, decide
+        self.bits, self.tolerance = goal
         self._low, self._high, self._failed = 0.0, math.inf, set[float]()
         self.below: Tried | None = None
         self.at_high: Tried | None = None
         if easier is not None:
-            assert (type(easier.quantity), easier.bits) == (type(quantity), bits)
+            assert (type(easier.quantity), easier.bits) == (type(quantity), self.bits)
             assert quantity.given.includes(easier.quantity.given)
             self._low, self.below = easier.low, easier.below
 
@@ -315,9 +337,10 @@ class Bracket:
         tried = [size for size in (*self._failed, self._low) if size < self._high]
         return max(tried, default=0.0)
 
-    def within(self, tolerance: float) -> bool:
-        """Whether the bracket is at most `tolerance` of its upper end wide."""
-        return self._high - self._low <= tolerance * self._high < math.inf
+    @property
+    def closed(self) -> bool:
+        """Whether the bracket is as narrow as the goal asks."""
+        return self._high - self._low <= self.tolerance * self._high < math.inf
 
     def test(self, size: float) -> None:
         """Lower the upper end to `size`, if a schedule is replayed there."""

@@ -83,7 +83,7 @@ class Size:
         return "\n".join([*lines, f"  {self.reason}"] if self.reason else lines)
 
 
-def size_of(bracket: Bracket, solution: Solution, tolerance: float, **remarks: Any) -> Size:
+def size_of(bracket: Bracket, solution: Solution, **remarks: Any) -> Size:
     """Return the size that a bracket proves, with the best schedule at its upper end."""
     assert bracket.at_high is not None
     assert solution.harvest is bracket.at_high.problem.horizon.source
@@ -94,7 +94,7 @@ def size_of(bracket: Bracket, solution: Solution, tolerance: float, **remarks: A
         value=bracket.high,
         lower_bound=min(bracket.low, bracket.high),
         solution=solution,
-        tolerance=tolerance,
+        tolerance=bracket.tolerance,
         too_small=bracket.too_small,
         **remarks,
     )

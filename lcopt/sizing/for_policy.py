@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcopt.check.problem import Problem
-from lcopt.check.sizes import QUANTITIES, scaled
+from lcopt.check.sizes import QUANTITIES, Goal, scaled
 from lcopt.errors import InputError, SolverError, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.online.catalogue import POLICY_NAMES, build_policy
@@ -71,17 +71,15 @@ def check_online(name: str, given: Problem, online: Online) -> None:
         ) from None
 
 
-def least_size_for_policy(
-    name: str, given: Problem, bits: float, tolerance: float, online: Online
-) -> Size:
+def least_size_for_policy(name: str, given: Problem, goal: Goal, online: Online) -> Size:
     """Return the least size that a search finds to be enough for the policy.
 
     Raises:
         InfeasibleError: No frame may be missed, and no size is enough even offline.
         SolverError: No size that was tried is enough.
     """
-    trials = _Trials(name, given, bits, online)
-    offline = close_bracket(trials.quantity, bits, tolerance / 100)
+    trials, tolerance = _Trials(name, given, goal.bits, online), goal.tolerance
+    offline = close_bracket(trials.quantity, goal._replace(tolerance=tolerance / 100))
     if math.isinf(offline.high) and not trials.allowed:
         raise none_is_enough(offline)
     bound = 0.0 if trials.allowed else offline.low

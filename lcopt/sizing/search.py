@@ -12,7 +12,7 @@ import numpy as np
 from lcopt import dispatch
 from lcopt.check.claims import Replayed
 from lcopt.check.problem import Problem
-from lcopt.check.sizes import QUANTITIES, Bracket, Capacity, HarvestScale, Quantity, Time
+from lcopt.check.sizes import QUANTITIES, Bracket, Capacity, Goal, HarvestScale, Quantity, Time
 from lcopt.errors import InfeasibleError, InputError, SolverError
 from lcopt.methods.interface import Finding, Options, Verdict
 from lcopt.results.size import Size, describe_stretch, no_size_error, size_of
@@ -27,7 +27,7 @@ _SMALLEST_STEP = 1 / 256
 _FULL = 1e-3
 
 
-def least_size(name: str, given: Problem, bits: float, tolerance: float) -> tuple[Size, set[str]]:
+def least_size(name: str, given: Problem, goal: Goal) -> tuple[Size, set[str]]:
     """Return the least size of the quantity `name`, and the rules that its proof had to leave out.
 
     Raises:
@@ -35,7 +35,7 @@ def least_size(name: str, given: Problem, bits: float, tolerance: float) -> tupl
         SolverError: None was found to be enough, though one may be.
     """
     quantity = QUANTITIES[name](given)
-    bracket = close_bracket(quantity, bits, tolerance)
+    bracket = close_bracket(quantity, goal)
     if bracket.at_high is None:
         raise none_is_enough(bracket)
     if isinstance(quantity, Time) and not bracket.low and bracket.high < 1e-12 * quantity.most:
@@ -44,10 +44,7 @@ def least_size(name: str, given: Problem, bits: float, tolerance: float) -> tupl
     stretch = (0, len(solution.harvest) - 1) if isinstance(quantity, Time) else None
     if bracket.below and not stretch:
         stretch = bracket.below.verdict.stretch or _stretch_of(bracket, solution)
-    size = size_of(
-        bracket, solution, tolerance, stretch=stretch, reason=_reason(bracket, tolerance)
-    )
-    return size, quantity.left_out
+    return size_of(bracket, solution, stretch=stretch, reason=_reason(bracket)), quantity.left_out
 
 
 def first_guess(quantity: Quantity) -> float:
@@ -59,18 +56,18 @@ def first_guess(quantity: Quantity) -> float:
     return battery.capacity if 0 < battery.capacity < math.inf else usual or 1.0
 
 
-def close_bracket(quantity: Quantity, bits: float, tolerance: float) -> Bracket:
+def close_bracket(quantity: Quantity, goal: Goal) -> Bracket:
     """Return the bracket on the least size, closed as far as proofs allow."""
     easier = None
     if isinstance(quantity, Time) and quantity.own:  # A user's rules need a proof for each frame.
-        easier = close_bracket(Time(quantity.given.only(quantity.ready)), bits, tolerance)
-    bracket = Bracket(quantity, bits, dispatch.decide, easier)
+        easier = close_bracket(Time(quantity.given.only(quantity.ready)), goal)
+    bracket, tolerance = Bracket(quantity, goal, dispatch.decide, easier), goal.tolerance
     if not isinstance(quantity, Time):
         bracket.test(0.0)
     guess = step = first_guess(quantity)
     for _ in range(_MOST_STEPS):
         low, high = bracket.low, bracket.high
-        if bracket.within(tolerance) or low >= quantity.most:
+        if bracket.closed or low >= quantity.most:
             return bracket
         if not max(guess / _RANGE, _SMALLEST_STEP * tolerance * low) < step <= _RANGE * guess:
             break
@@ -84,7 +81,7 @@ def close_bracket(quantity: Quantity, bits: float, tolerance: float) -> Bracket:
             continue
         step = (probe - low) / (2 if low else 4)
         bracket.test(min(max(probe, low * (1 + tolerance)), quantity.most))
-    _search_without_proof(bracket, guess, tolerance)
+    _search_without_proof(bracket, guess)
     return bracket
 
 
@@ -96,14 +93,14 @@ def _rule_out_the_rest(bracket: Bracket) -> None:
         bracket.rule_out_all(*stretch)
 
 
-def _search_without_proof(bracket: Bracket, guess: float, tolerance: float) -> None:
+def _search_without_proof(bracket: Bracket, guess: float) -> None:
     """Lower the upper end alone, where the lower end is stuck."""
     most = min(bracket.quantity.most, 1e6 * guess)
     for _ in range(_MOST_STEPS):
         failed, high = bracket.too_small, bracket.high
         if high == math.inf and failed < most:
             bracket.test(min(max(guess, 4 * failed), bracket.quantity.most))
-        elif tolerance * high < high - failed < math.inf and high > 16 * guess / _RANGE:
+        elif bracket.tolerance * high < high - failed < math.inf and high > 16 * guess / _RANGE:
             bracket.test((failed + high) / 2)
         else:
             return
@@ -169,13 +166,13 @@ def _stretch_of(bracket: Bracket, solution: Solution) -> tuple[int, int] | None:
     return None
 
 
-def _reason(bracket: Bracket, tolerance: float) -> str | None:
+def _reason(bracket: Bracket) -> str | None:
     if bracket.high == 0:
         return (
             "Even a size of 0 is enough. To ask more of the node, give bits, a sleep load or a "
             "rule such as min_rate."
         )
-    if bracket.within(tolerance):
+    if bracket.closed:
         return None
     doubt = _doubt(bracket.quantity)
     return f"No smaller size was found to be enough, but that is not proven. {doubt}"

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from lcopt.check.problem import Problem
-from lcopt.check.sizes import QUANTITIES
+from lcopt.check.sizes import QUANTITIES, Goal
 from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.results.size import Size
 from lcopt.results.solution import Solution
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 
 #: The default width of the bracket, offline and for a policy, whose trials take far longer.
 _TOLERANCE, _POLICY_TOLERANCE = 1e-4, 1e-2
-#: A narrower bracket would rest on the rounding that a replay forgives.
-_LEAST_TOLERANCE = 1e-8
 
 
 def size(
@@ -91,8 +89,7 @@ class Request(NamedTuple):
     """The checked arguments of `size`. `online` is None for the offline optimum."""
 
     case: Problem
-    bits: float
-    tolerance: float
+    goal: Goal
     online: "Online | None"
 
     @classmethod
@@ -110,11 +107,7 @@ class Request(NamedTuple):
     ) -> "Request":
         """Check a user's arguments."""
         case = Problem.of(link, harvest, constraints, None, free_start)
-        due = 0.0 if bits is None else checks.number("bits", bits, "bit")
-        if tolerance is None:
-            tolerance = _TOLERANCE if policy is None else _POLICY_TOLERANCE
-        if not _LEAST_TOLERANCE <= checks.fraction("tolerance", tolerance) < 1:
-            raise InputError(f"tolerance is {tolerance:g}; give {_LEAST_TOLERANCE:g} to under 1.")
+        goal = Goal.of(bits, tolerance, _TOLERANCE if policy is None else _POLICY_TOLERANCE)
         missed = checks.fraction("missed", missed)
         if policy is None:
             if missed or history is not None:
@@ -122,21 +115,21 @@ class Request(NamedTuple):
                     "missed and history describe a policy, and the offline optimum misses no "
                     "frame; add a policy, such as 'stationary'."
                 )
-            return cls(case, due, float(tolerance), None)
+            return cls(case, goal, None)
         from lcopt.sizing.for_policy import Online
 
         if not (history is None or isinstance(history, Packets)):
             history = as_trace(history, float(np.median(case.horizon.length)))
-        return cls(case, due, float(tolerance), Online(policy, missed, history))
+        return cls(case, goal, Online(policy, missed, history))
 
     def least(self, quantity: str, case: Problem) -> Size:
         """Return the least size of `quantity` for `case`."""
         if self.online is None:
-            found, left_out = least_size(quantity, case, self.bits, self.tolerance)
+            found, left_out = least_size(quantity, case, self.goal)
             if left_out and found.certified:  # Otherwise its reason says so.
                 warnings.warn(left_out_of_the_proof(left_out), stacklevel=3)
             return found
         from lcopt.sizing.for_policy import check_online, least_size_for_policy
 
         check_online(quantity, case, self.online)
-        return least_size_for_policy(quantity, case, self.bits, self.tolerance, self.online)
+        return least_size_for_policy(quantity, case, self.goal, self.online)

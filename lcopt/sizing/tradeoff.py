@@ -146,7 +146,7 @@ def _default_scales(request: Request) -> Array:
     case, least = Capacity(request.case).at(math.inf), 0.0
     quantity = HarvestScale(case.only(HarvestScale(case).ready))
     if not case.free_start or any(x.statement.scope == "cycle" for x in quantity.ready.values()):
-        bracket = close_bracket(quantity, request.bits, 1e-3)
+        bracket = close_bracket(quantity, request.goal._replace(tolerance=1e-3))
         if math.isinf(least := bracket.high) and not (request.online and request.online.missed):
             error = none_is_enough(bracket)
             error.args = (f"The battery was given no limit. {error}",)
@@ -160,7 +160,7 @@ def _least_capacity(request: Request, scale: float) -> tuple[float, float]:
     """Return a capacity that is enough at one scale, and the lower bound, J."""
     case, online = HarvestScale(request.case).at(scale), request.online
     if online is None:
-        bracket = close_bracket(Capacity(case), request.bits, request.tolerance)
+        bracket = close_bracket(Capacity(case), request.goal)
         if left_out := bracket.quantity.left_out:
             warnings.warn(left_out_of_the_proof(left_out), stacklevel=4)
         return bracket.high, bracket.low
