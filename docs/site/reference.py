@@ -22,11 +22,11 @@ import lcopt
 # The title of each page, and the parts of the package whose public names stand on it.
 PAGES = {
     "Nodes and harvests": ("system",),
-    "Reading files": ("files", "readers"),
-    "Solving and verifying": ("offline", "results", "check", "convex"),
+    "Reading files": ("readers", "files"),
+    "Solving and verifying": ("offline", "results", "check", "model"),
     "Ready-made rules": ("rules",),
     "Ready-made objectives": ("objectives",),
-    "Sizing, sweeps and cross-validation": ("studies", "sweeps"),
+    "Sizing, sweeps and cross-validation": ("studies", "sizing", "sweeps"),
     "Simulating": ("online",),
     "Policies": ("policies",),
     "Baselines": ("baselines",),
