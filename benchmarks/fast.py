@@ -52,7 +52,7 @@ def _by_peer(link: lcopt.Link, harvest: np.ndarray, solver: str) -> Row:
     from benchmarks import plain_model
 
     started = time.perf_counter()
-    problem, proven_gap = plain_model.build(Instance.of(link, harvest))
+    problem, proven_gap, _ = plain_model.build(Instance.of(link, harvest))
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
         problem.solve(solver=solver)
     row = {"seconds": time.perf_counter() - started, "status": problem.status or "failed"}

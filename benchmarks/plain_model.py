@@ -6,6 +6,8 @@ load, an amplifier and leakage, and a peak power, a duty cycle and a least rate.
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,8 +20,19 @@ from lcopt.kernels.strategy import strategy_of
 from lcopt.system.rate import LN2
 
 
-def build(instance: Instance, limits: Limits = NO_LIMITS) -> tuple[cp.Problem, Callable[[], float]]:
-    """Return the problem, and a function that gives the proven gap once it is solved."""
+class Peer(NamedTuple):
+    """A problem, a function that gives the proven gap once it is solved, and what rules may read.
+
+    The view has levels and radiated energy in J, and bits in a unit in which one is `view.bit`.
+    """
+
+    problem: cp.Problem
+    proven_gap: Callable[[], float]
+    view: SimpleNamespace
+
+
+def build(instance: Instance, limits: Limits = NO_LIMITS) -> Peer:
+    """Return the model of an instance."""
     link, battery, layers = instance.link, instance.link.battery, strategy_of(instance.link)
     watt = instance.harvest.mean()
     joule = watt * instance.frame_length
@@ -65,6 +78,7 @@ def build(instance: Instance, limits: Limits = NO_LIMITS) -> tuple[cp.Problem, C
         constraints += [cp.ExpCone(running, on, grown), needed <= radiated]
         sent_by_frame = nats @ layers.decoded[active]
     else:
+        needed = radiated
         if limits.peak_power[0] < np.inf:
             needed = cp.Variable(shape)
             constraints.append(needed <= radiated)
@@ -89,4 +103,11 @@ def build(instance: Instance, limits: Limits = NO_LIMITS) -> tuple[cp.Problem, C
         prices = steps.dual_value.reshape(instance.frames, -1) * link.bandwidth / (LN2 * watt)
         return abs(lcopt.verify(link, instance.source, schedule, prices.clip(0.0)).gap)
 
-    return cp.Problem(cp.Maximize(cp.sum(sent_by_frame)), constraints), proven_gap
+    view = SimpleNamespace(
+        frames=instance.frames,
+        level=cp.hstack([[battery.initial], joule * level[steps_in_frame - 1 :: steps_in_frame]]),
+        frame_bits=sent_by_frame,
+        radiated_energy=efficiency * joule * cp.sum(needed, axis=1),
+        bit=LN2 / (link.bandwidth * instance.frame_length),
+    )
+    return Peer(cp.Problem(cp.Maximize(cp.sum(sent_by_frame)), constraints), proven_gap, view)

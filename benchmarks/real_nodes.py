@@ -52,7 +52,7 @@ def against_peer(name: str, link: lcopt.Link, harvest: Any, rules: Any = None) -
 
     own, instance = seconds(link, harvest, rules, 25), Instance.of(link, harvest)
     started = time.process_time()
-    problem, _ = plain_model.build(instance, limits_of(instance, rules or {}))
+    problem = plain_model.build(instance, limits_of(instance, rules or {})).problem
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(cp.SolverError):
         problem.solve(solver="CLARABEL")
     peer, own = time.process_time() - started, min(own, seconds(link, harvest, rules, 25))

@@ -1,5 +1,6 @@
 """Choose the methods for a problem, and try them until the checker accepts a proof."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -11,7 +12,7 @@ import numpy as np
 
 from lcopt.check.bound import bound_on_bits
 from lcopt.check.claims import upper_of, zero_optimum_reason
-from lcopt.check.limits import holds_objective, place_of
+from lcopt.check.limits import holds_objective
 from lcopt.check.problem import Problem
 from lcopt.check.replay import replayed
 from lcopt.check.survival import check_alive
@@ -63,13 +64,19 @@ def find(problem: Problem, method: str, options: Options) -> Finding:
 
 def decide(problem: Problem, bits: float = 0.0) -> Verdict:
     """Return whether the rules can hold while `bits` are delivered."""
-    return _module(quickest_for(problem)).decide(problem, Options(progress=False), bits)
+    method, options = quickest_for(problem), Options(progress=False)
+    if method == "auto" and _worth_compiling(problem):
+        with contextlib.suppress(UnsupportedError):
+            if (verdict := _module("fast").decide(problem, options, bits)).evidence:
+                return verdict
+    return _module("fast" if method == "fast" else "cvxpy").decide(problem, options, bits)
 
 
 def quickest_for(problem: Problem) -> str:
     """Return the method that is quickest when many problems like this one are to be solved."""
-    compiled = problem.limits is not None and not _module("fast").refusal(problem.horizon.link)
-    return "fast" if compiled else "cvxpy"
+    if problem.horizon.least is not None or _module("fast").refusal(problem.horizon.link):
+        return "cvxpy"
+    return "auto" if problem.limits is None else "fast"
 
 
 def solution_from(problem: Problem, finding: Finding, options: Options) -> Solution:
@@ -133,7 +140,8 @@ def _choose(
     """Return the methods to try, and why the first is not the one that a user would expect."""
     refused = _only_for_cvxpy(problem, options, method)
     if refused and method not in ("auto", "cvxpy"):
-        others = "'cvxpy'" if _only_for_cvxpy(problem, options, "fast") else "'fast', 'cvxpy'"
+        fast = problem.limits is not None and not _only_for_cvxpy(problem, options, "fast")
+        others = "'fast', 'cvxpy'" if fast else "'cvxpy'"
         raise UnsupportedError(
             f"The {method} method cannot honour {refused}; use method={others} or 'auto'."
         )
@@ -142,24 +150,28 @@ def _choose(
     if refused or method in ("cvxpy", "closed-form"):
         return ["cvxpy" if refused else method], None
 
-    if refusal := _module("fast").refusal(
-        instance.link
-    ):  # A user's own physics has no closed form.
-        return ["cvxpy"], f"{refusal} cvxpy ran."
+    if refusal := _module("fast").refusal(instance.link):  # Own physics has no closed form either.
+        if problem.limits is None and method == "fast":
+            raise UnsupportedError(f"{refusal} Use method='cvxpy' or 'auto'.")
+        return ["cvxpy"], None if problem.limits is None else f"{refusal} cvxpy ran."
     if method == "fast":
         return ["fast"], None
     exact = not problem.custom and _module("closed-form").refusal(instance) is None
     if exact and instance.frames <= _WORTH_LOADING:
         return ["closed-form", "cvxpy", "fast"], None
-    if cache.is_warm():
-        return ["fast", "cvxpy"], None
-    if exact:
+    if exact and not cache.is_warm():
         return ["closed-form", "fast", "cvxpy"], None
-    small = (
-        instance.frames * strategy_of(instance.link).conic_work * (3 if problem.custom else 1)
-        <= _WORTH_COMPILING
-    )
-    return ["cvxpy", "fast"] if small else ["fast", "cvxpy"], None
+    if _worth_compiling(problem):
+        return ["fast", "cvxpy"], None
+    return ["cvxpy"] if problem.limits is None else ["cvxpy", "fast"], None
+
+
+def _worth_compiling(problem: Problem) -> bool:
+    """Whether the kernels are compiled, or cvxpy would take so long that they should be."""
+    if cache.is_warm():
+        return True
+    work = problem.horizon.frames * strategy_of(problem.horizon.link).conic_work
+    return work * (3 if problem.custom else 1) > _WORTH_COMPILING
 
 
 def _best_without_rules(problem: Problem, instance: Instance, options: Options) -> Schedule | None:
@@ -174,14 +186,14 @@ def _best_without_rules(problem: Problem, instance: Instance, options: Options) 
 
 
 def _only_for_cvxpy(problem: Problem, options: Options, method: str) -> str:
-    """Name what the closed-form method refuses, or for any other what the fast one does."""
-    lowers, objective = method != "closed-form", problem.objective
-    rules = problem.rules.items()
-    asked = [f"the rule {name!r}" for name, rule in rules if not (lowers and place_of(rule))]
-    if objective is not None and not (lowers and holds_objective(objective)):
-        ready = isinstance(objective, ReadyMade)
-        asked.append(f"the objective {objective!r}" if ready else "another objective")
-    asked += ["free_start"] * (problem.free_start and not lowers)
+    """Name what the closed-form method refuses, or for any other what the fast one surely does."""
+    objective, plain = problem.objective, method == "closed-form"
+    asked = [f"the rule {name!r}" for name in problem.rules if plain]
+    if isinstance(objective, ReadyMade):
+        asked += [f"the objective {objective!r}"] * (plain or not holds_objective(objective))
+    elif plain and objective is not None:
+        asked.append("another objective")
+    asked += ["free_start"] * (plain and problem.free_start)
     asked += [f"solver={options.solver!r}"] * (options.solver is not None)
     asked += ["solver_options"] * bool(options.solver_options)
     return ", ".join(asked)
@@ -197,6 +209,8 @@ def _try_in_turn(problem: Problem, order: list[str], options: Options) -> Findin
             found: Finding = _module(method).solve(problem, options)
         except (UnsupportedError, SolverError) as error:
             failures.append(error)
+            if problem.limits is None and method == "fast":  # It only looked for limits.
+                continue
             seconds = time.perf_counter() - started
             attempts.append(Attempt(name=method, status=str(error), gap=gap, seconds=seconds))
             continue
@@ -207,7 +221,7 @@ def _try_in_turn(problem: Problem, order: list[str], options: Options) -> Findin
         if gap <= options.tolerance or interrupted or not options.seconds_left:
             break
     if best is None:
-        raise failures[0]
+        raise failures[-1 if problem.limits is None else 0]
     return best._replace(attempts=tuple(attempts))
 
 

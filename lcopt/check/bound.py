@@ -301,15 +301,15 @@ def level_range(physics: Physics, limits: Limits) -> tuple[float, float]:
     could have been stored, if that is less. So does a capacity with no limit.
     """
     battery = physics.link.battery
-    last, reserve = limits.final_floor(battery.initial), limits.reserve
-    if not last and not reserve.any() and math.isfinite(battery.capacity) and not battery.leakage:
+    last, reserve, floor = limits.final_floor(battery.initial), limits.reserve, limits.floor
+    if not last and not floor.any() and math.isfinite(battery.capacity) and not battery.leakage:
         return 0.0, battery.capacity
     gathered = float(physics.gathered.sum())
     origin = max(min(max(float(reserve.min()), last - 2 * gathered), battery.capacity), 0.0)
     origin = origin if physics.leaks_little else 0.0
     if limits.free_start:
         return origin, battery.capacity - origin
-    reached = max(battery.initial - origin + gathered, max(float(reserve.max()), last) - origin)
+    reached = max(battery.initial - origin + gathered, max(float(floor.max()), last) - origin)
     return origin, min(battery.capacity - origin, reached)
 
 
@@ -326,13 +326,15 @@ def _level_terms(physics: Physics, prices: Array, limits: Limits, cyclic: float)
     """Return the most that the levels between the prices can earn."""
     horizon, capacity = physics.horizon, physics.link.battery.capacity
     origin, least_first, most_first, least_last, highest = level_ends(physics, limits)
-    reserve = np.broadcast_to(np.maximum(limits.reserve - origin, 0.0), horizon.frames)
+    reserve, floor = (
+        horizon.by_frame(np.maximum(x - origin, 0.0)) for x in (limits.reserve, limits.floor)
+    )
     inside = prices[:, 1:] - prices[:, :-1]
     total = float((inside * np.where(inside > 0, highest, reserve[:, None])).sum())
 
     # Each frame opens on a level that was bought at the price before it, the first at `cyclic`.
     opening, before = prices[:, 0], np.append(cyclic, prices[:-1, -1])
-    low, high = np.append(least_first, reserve[:-1]), np.full(horizon.frames, highest)
+    low, high = np.append(least_first, floor[:-1]), np.full(horizon.frames, highest)
     high[0], rise = most_first, opening * physics.retention - before
     arriving = horizon.packets - physics.leaked * origin
     room = (capacity - origin) - arriving

@@ -154,7 +154,7 @@ class Checker:
         assert 0 <= column.min(initial=0) <= column.max(initial=0) < loads.shape[1]
         rules, ends = rule_terms(physics, limits, multipliers), level_ends(physics, limits)
         sent, size = _frame_terms(self.node, limits, prices, multipliers, hints, air_time)
-        held, held_size = _level_terms(self.node, limits.reserve, prices, multipliers.cyclic, ends)
+        held, held_size = _level_terms(self.node, limits, prices, multipliers.cyclic, ends)
         bound = sent + held + rules
         return math.inf if math.isnan(bound) else bound, size + held_size + abs(rules)
 
@@ -322,6 +322,8 @@ def _replay(
                     drawn + time * taken,
                 )
                 level, moved = level + time * (stored - taken), moved + time * (abs(stored) + taken)
+            if m == duration.shape[1] - 1:
+                reserve = max(reserve, entry(limits.frame_reserve, k))
             if not node.interleaved or m == duration.shape[1] - 1:
                 level, moved = min(level, room), moved - max(level - room, 0.0)
                 size = moved + min(max(origin + level, 0.0), scale)
@@ -434,7 +436,7 @@ def _dominates(node: Node, one: int, other: int) -> bool:
 @kernel
 def _level_terms(
     node: Node,
-    reserve: Array,
+    limits: Limits,
     prices: Array,
     cyclic: float,
     ends: tuple[float, float, float, float, float],
@@ -451,11 +453,12 @@ def _level_terms(
         rise, room = price * retention - before, (node.capacity - origin) - packet
         level = max(min(room / retention, high), low) if rise > 0 else low
         term = rise * level + price * (packet - max(retention * level - room, 0.0))
-        low, high = max(entry(reserve, k) - origin, 0.0), highest
+        low, high = max(entry(limits.reserve, k) - origin, 0.0), highest
         for m in range(1, prices.shape[1]):
             rise = prices[k, m] - prices[k, m - 1]
             if rise != 0:
                 term += rise * (high if rise > 0 else low) if not node.interleaved else math.inf
+        low = max(entry(limits.frame_reserve, k) - origin, low)
         total, size, before = total + term, size + abs(term), prices[k, prices.shape[1] - 1]
         for m in range(prices.shape[1]):
             total += 0.0 if prices[k, m] >= 0 else math.inf

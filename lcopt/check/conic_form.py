@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from lcopt.check.evaluation import atom_value
 from lcopt.check.expressions import (
     PRODUCTS,
+    Inequality,
     apply,
     as_constant,
     dense,
@@ -26,6 +27,7 @@ from lcopt.check.expressions import (
     slopes,
     substitute,
     to_cones,
+    varies,
     with_sign_of,
 )
 from lcopt.check.rule_input import Side
@@ -36,6 +38,8 @@ from lcopt.system.checks import Array
 HOMOGENEOUS = ("max", "min", "cummax", "norm1", "sumlargest", "dotsort", "pnorm")
 #: Those with f(c + x) = f(c) + f(x) as well, for one number c.
 SHIFTABLE = ("maximum", "minimum", "max", "min", "cummax", "sumlargest")
+#: The exponential of this is still far from the ends of a float's range.
+_MOST_EXPONENT = 300.0
 
 
 class Hints(Protocol):
@@ -43,6 +47,9 @@ class Hints(Protocol):
 
     def size(self, node: cp.Expression) -> Array:
         """Return the size of each entry."""
+
+    def argument(self, atom: Any) -> Array:
+        """Return the size of an atom's first argument; for exp, the value that it lies near."""
 
     def tangent_at(self, atom: Any) -> list[Array] | None:
         """Return the arguments at which to replace an atom by its tangent, if they hardly move."""
@@ -134,7 +141,8 @@ class ConicForm:
         }
         sides[None] = hinges.sides
         self.rows = {name: [row(side) for side in each] for name, each in sides.items()}
-        limits = [row(Side(limit.expr)) for x in rules.own_variables for limit in x.domain]
+        bounds = (y for x in rules.own_variables for y in x.domain if isinstance(y, Inequality))
+        limits = [row(Side(bound.expr)) for bound in bounds]
         rows = [*(each for rule in self.rows.values() for each in rule), *limits]
         stated = [each.constraint for each in rows if each.constraint is not None]
         goal, cones, self._cone_of = to_cones(goal, stated + rewriter.constraints)
@@ -180,7 +188,7 @@ class Rewriter:
         return self._done[id(node), relax][1]
 
     def _rewrite(self, node: Any, relax: bool) -> cp.Expression:
-        if not node.variables():
+        if not varies(node):
             return as_constant(node, self._live)
         if isinstance(node, cp.Variable):
             return self._moved.get(node.id, node)
@@ -206,13 +214,13 @@ class Rewriter:
         if (centre := self._hints.tangent_at(node)) is None:
             return None
         pairs = zip(node.args, centre, strict=True)
-        centre = [x if arg.variables() else dense(arg.value) for arg, x in pairs]
+        centre = [x if varies(arg) else dense(arg.value) for arg, x in pairs]
         value, found = atom_value(node, centre, domain_floors(node)), slopes(node, centre)
         if found is None or not np.isfinite(value).all():
             return None
         total = cp.Constant(value.ravel(order="F"))
         for place, arg in enumerate(node.args):
-            if not arg.variables():
+            if not varies(arg):
                 continue
             if place >= len(found):
                 return None
@@ -223,7 +231,11 @@ class Rewriter:
         return cp.reshape(total, node.shape, order="F")
 
     def _scaled(self, node: Any, args: list[cp.Expression]) -> cp.Expression:
-        name, first = kind(node), positive(self._hints.size(node.args[0]))
+        name, first = kind(node), self._hints.argument(node)
+        if name == "exp":
+            centre = np.clip(np.nan_to_num(first), -_MOST_EXPONENT, _MOST_EXPONENT)
+            return cp.multiply(np.exp(centre), cp.exp(args[0] - centre))
+        first = positive(first)
         top = float(first.max())
         scaled = cp.multiply(1 / first, args[0])
 
@@ -299,23 +311,23 @@ def _constants_first(expression: cp.Expression) -> cp.Expression:
         return part[1] + part[0] if part[0].any() else part[1]
 
     def visit(node: Any, args: list[Any]) -> Any:
-        if not node.variables():
+        if not varies(node):
             return None, None
         if not args or not is_linear(node):
             pairs = zip(node.args, args, strict=True)
             return np.zeros(node.shape), rebuilt(
-                node, [whole(x) if y.variables() else y for y, x in pairs]
+                node, [whole(x) if varies(y) else y for y, x in pairs]
             )
         parts = []
         for arg, part in zip(node.args, args, strict=True):
-            if not arg.variables() and kind(node) in PRODUCTS:
+            if not varies(arg) and kind(node) in PRODUCTS:
                 part = arg.value, arg
-            elif not arg.variables():
+            elif not varies(arg):
                 part = dense(arg.value), cp.Constant(np.zeros(arg.shape))
             parts.append(part)
         return apply(node, [x for x, _ in parts]), node.copy([x for _, x in parts])
 
-    found = whole(fold_tree(expression, visit, {})) if expression.variables() else expression
+    found = whole(fold_tree(expression, visit, {})) if varies(expression) else expression
     same = (
         found.is_convex() >= expression.is_convex()
         and found.is_concave() >= expression.is_concave()

@@ -26,6 +26,7 @@ from lcopt.check.expressions import (
     matrix_domain,
     rebuilt,
     slopes,
+    varies,
 )
 from lcopt.system.checks import Array
 
@@ -106,7 +107,7 @@ class Evaluator:
             low = np.clip(floor, low, high)
             centre.append(np.maximum(value, low))
             tried = (low, high, np.clip(0.0, low, high), np.where(value > 0, high, low))
-            choices.append(tried if given.variables() else (value,) * len(tried))
+            choices.append(tried if varies(given) else (value,) * len(tried))
         points = [list(point) for point in zip(*choices, strict=True)]
         if sum(bool(arg.variables()) for arg in node.args) > 1:
             moves = [(i, x) for i, tried in enumerate(choices) for x in tried]
@@ -151,7 +152,7 @@ def _entries(node: Any, parts: _Parts) -> _Parts:
 
 def _product(node: Any, args: list[_Parts]) -> _Parts:
     """Multiply a range by a constant, whose negative entries swap its ends."""
-    place = 0 if node.args[0].variables() else 1
+    place = 0 if varies(node.args[0]) else 1
     x, factor, divides = _entries(node.args[place], args[place]), args[1 - place].base, False
     factor = factor if sparse.issparse(factor) else dense(factor)
     if kind(node) == "div":
@@ -191,7 +192,7 @@ def objective_terms(objective: cp.Expression, variables: Mapping[int, Sized]) ->
         parts = [
             (x, float(near(arg).movement.sum()))
             for arg, x in zip(node.args, shares, strict=True)
-            if arg.variables()
+            if varies(arg)
         ]
         total = sum(moved for _, moved in parts)
         return min(share * moved for share, moved in parts) / total if total else 0.0

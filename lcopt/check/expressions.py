@@ -5,8 +5,8 @@ class, since what `cvxpy.huber` and its like are differs between releases.
 """
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, reduce
 from typing import Any
 
 import cvxpy as cp
@@ -30,9 +30,18 @@ BACKEND_NOTICE = ".*support CPP backend"
 PRODUCTS = ("multiply", "mul", "div", "kron", "conv", "convolve")
 
 
+#: Expressions that hide a problem or constraints, which `spelled_out` brings into the open.
+_HIDING = ("partialproblem", "indicator", "suppfunc", "perspective")
+
+
 def kind(node: Any) -> str:
     """Return the name of an atom, such as "huber", "geomean" or "mul"."""
-    name = type(node).__name__.lower().replace("_", "")
+    return _short(type(node).__name__)
+
+
+@cache
+def _short(name: str) -> str:
+    name = name.lower().replace("_", "")
     return name.removesuffix("approx").removesuffix("atom").removesuffix("expression")
 
 
@@ -93,6 +102,11 @@ def with_sign_of(variable: cp.Expression, expression: cp.Expression) -> cp.Expre
     return nonpos_wrap(expression) if variable.is_nonpos() else expression
 
 
+def at_least_zero(expression: cp.Expression) -> cp.Expression:
+    """Return an expression that is never negative, marked so for cvxpy's rules."""
+    return nonneg_wrap(expression)
+
+
 def apply(node: Any, args: Sequence[Any]) -> Array:
     """Return an atom's value at the numbers `args`, as a dense array of its shape."""
     with np.errstate(all="ignore"):
@@ -105,16 +119,67 @@ def dense(value: Any) -> Array:
     return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
 
 
+def post_order(node: Any, seen: Any, into: Callable[[Any], bool] | None = None) -> Iterator[Any]:
+    """Yield each node whose `id()` is not in `seen`, after its arguments, at any depth.
+
+    A set `seen` is added to. `into` tells whose arguments count; by default, if it `varies`.
+    """
+    stack, ours = [(node, False)], seen if isinstance(seen, set) else set()
+    while stack:
+        node, ready = stack.pop()
+        if ready:
+            yield node
+        elif id(node) not in seen and id(node) not in ours:
+            ours.add(id(node))
+            stack.append((node, True))
+            if kind(node) not in _HIDING and (into or varies)(node):
+                stack += ((arg, False) for arg in reversed(node.args))
+
+
+def varies(node: Any) -> bool:
+    """Whether an expression has a variable. It is kept on each atom, as cvxpy walks the tree."""
+    if not node.args or kind(node) in _HIDING:
+        return bool(node.variables())
+    if "has_variables" not in vars(node):
+        for part in post_order(node, (), lambda x: "has_variables" not in vars(x)):
+            if part.args and kind(part) not in _HIDING:
+                part.has_variables = any(map(varies, part.args))
+    return node.has_variables
+
+
 def fold_tree(node: Any, visit: Callable[[Any, list[Any]], Any], done: dict[int, Any]) -> Any:
     """Return `visit(node, results of its arguments)`, visiting each shared node once.
 
     A node with no variable is a leaf. `done` holds the results by `id()`, each beside its node so
     that no other node can take that id.
     """
-    if id(node) not in done:
-        args = [fold_tree(arg, visit, done) for arg in node.args] if node.variables() else []
-        done[id(node)] = node, visit(node, args)
+    for part in post_order(node, done):
+        leaf = kind(part) in _HIDING or not varies(part)
+        done[id(part)] = part, visit(part, [] if leaf else [done[id(x)][1] for x in part.args])
     return done[id(node)][1]
+
+
+def spelled_out(node: Any) -> tuple[cp.Expression, list[cp.Constraint]] | None:
+    """Return an expression and constraints for an inner problem, or None for any other node.
+
+    The node is the least value that the expression can take under them, or if concave the greatest.
+    """
+    if (name := kind(node)) not in _HIDING:
+        return None
+    if name == "indicator":
+        return cp.Constant(0.0), node.args
+    if name == "partialproblem":
+        return node.args[0].objective.expr, node.args[0].constraints
+    sign = -1 if node.is_convex() else 1
+    goal, cones, _ = to_cones(sign * (node.f if name == "perspective" else node), [])
+    if name == "suppfunc":
+        return sign * goal, cones
+
+    def homogeneous(affine: cp.Expression) -> cp.Expression:  # s·g(x/s) = g(x) + (s − 1)·g(0)
+        zeros = {id(x): cp.Constant(np.zeros(x.shape)) for x in affine.variables()}
+        return affine + cp.multiply(substitute(affine, zeros), node.args[0] - 1)
+
+    return sign * homogeneous(goal), [x.copy(list(map(homogeneous, x.args))) for x in cones]
 
 
 def rebuilt(node: Any, args: list[Any]) -> Any:
@@ -150,7 +215,7 @@ def to_cones(
 
 def coefficients(sides: cp.Expression) -> tuple[sparse.csc_array, Array, dict[int, Any]]:
     """Return A and b with sides = A·x + b, and each variable's columns by `id`."""
-    if not sides.variables():
+    if not varies(sides):
         return sparse.csc_array((sides.size, 0)), np.asarray(sides.value), {}
     data = lowered(cp.Problem(cp.Minimize(0), [sides <= 0]))
     starts = data[cp.settings.PARAM_PROB].var_id_to_col
@@ -194,13 +259,13 @@ def greatest_label(node: cp.Expression, labels: Mapping[int, Array]) -> Array:
         if not args:
             own = labels.get(part.id, 0.0) if isinstance(part, cp.Variable) else 0.0
             return np.broadcast_to(own, part.shape)
-        fixed = [arg.value for arg in part.args if not arg.variables()]
+        fixed = [arg.value for arg in part.args if not varies(arg)]
         if name == "multiply" and fixed:
             return np.maximum(*args) * (dense(fixed[0]) != 0)
         if is_elementwise(part) or name == "div":
             return np.broadcast_to(reduce(np.maximum, args), part.shape)
         if name == "mul" and fixed and max(arg.ndim for arg in part.args) <= 2:
-            if part.args[0].variables():
+            if varies(part.args[0]):
                 return _through(fixed[0].T, args[0].T).T.reshape(part.shape)
             return _through(fixed[0], args[1]).reshape(part.shape)
         if name in ("cumsum", "cummax") and part.axis is not None:
@@ -211,6 +276,12 @@ def greatest_label(node: cp.Expression, labels: Mapping[int, Array]) -> Array:
             return apply(part, args)  # It only picks and arranges entries.
         if name in ("hstack", "vstack", "concatenate"):
             return apply(part, args)
+        if is_linear(part) and len(fixed) == len(args) - 1 and not part.parameters():
+            place = next(i for i, arg in enumerate(part.args) if varies(arg))
+            others, free = list(part.args), cp.Variable(part.args[place].shape)
+            others[place] = free
+            matrix = coefficients(cp.vec(part.copy(others), order="F"))[0]
+            return _through(matrix, args[place].ravel(order="F")).reshape(part.shape, order="F")
         return np.full(part.shape, max(arg.max(initial=0.0) for arg in args))
 
     return fold_tree(node, visit, {})

@@ -35,6 +35,7 @@ class Limits(NamedTuple):
         cycle: The least by which the level must end above its start, J: 0 for a cycle.
         free_start: Whether the initial level may be chosen.
         max_min: Whether the objective is the bits of the worst frame.
+        frame_reserve: The least level after each frame, whatever it is between the phases, J.
     """
 
     reserve: Array = _ZERO
@@ -51,6 +52,14 @@ class Limits(NamedTuple):
     cycle: float = -math.inf
     free_start: bool = False
     max_min: bool = False
+    frame_reserve: Array = _ZERO
+
+    @property
+    def floor(self) -> Array:
+        """The least level after each frame under both reserves, J."""
+        if self.frame_reserve is _ZERO:
+            return self.reserve
+        return compact(np.maximum(self.reserve, self.frame_reserve))
 
     @property
     def cyclic(self) -> bool:
@@ -60,7 +69,7 @@ class Limits(NamedTuple):
     def final_floor(self, start: float, origin: float = 0.0) -> float:
         """Return the least level at the end, J above `origin`. A free start is not counted."""
         cycle = -math.inf if self.free_start else (start - origin) + self.cycle
-        return max(max(float(self.reserve[-1]), self.final_reserve) - origin, cycle)
+        return max(max(float(self.floor[-1]), self.final_reserve) - origin, cycle)
 
 
 NO_LIMITS = Limits()
@@ -68,6 +77,7 @@ NO_LIMITS = Limits()
 #: By a statement's field, sense and scope: where `Limits` holds it, and whether for each second.
 _PLACES = {
     ("level", ">=", "phase"): ("reserve", False),
+    ("level", ">=", "frame"): ("frame_reserve", False),
     ("level", ">=", "end"): ("final_reserve", False),
     ("level", ">=", "cycle"): ("cycle", False),
     ("radiated", "<=", "phase"): ("peak_power", True),

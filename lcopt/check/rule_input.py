@@ -1,6 +1,10 @@
 """Call a user's rules and objective, and refuse by name whatever cannot be used."""
 
-from collections.abc import Callable
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from traceback import walk_tb
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -20,26 +24,87 @@ from lcopt.check.expressions import (
     kind,
     matrix_domain,
     rebuilt,
+    spelled_out,
     substitute,
+    varies,
+    with_sign_of,
 )
+from lcopt.check.loops import condensed, from_a_loop
 from lcopt.check.view import View
 from lcopt.errors import InputError
+from lcopt.system.checks import Array, read_only
 
 _EXAMPLE = "such as lambda v: v.level[-1] >= 0.01"
 
 
+_BY_A_VARIABLE = (
+    "is nested too deeply for cvxpy, as a state that is carried through a loop is. Give the state "
+    "a variable of its own: with s = cvxpy.Variable(v.frames + 1), return [s[0] == 0, "
+    "s[1:] >= 0.99 * s[:-1] + v.radiated_energy, s <= limit]."
+)
+_BY_NUMBERS = (
+    "A pandas Series or DataFrame on the left of an operator does not let cvxpy build the "
+    "expression; write series.to_numpy() in its place."
+)
+
+
 class Side(NamedTuple):
-    """A constraint: `excess` is at most 0, or exactly 0 if it is an `equation`."""
+    """A constraint: `excess` is at most 0, or exactly 0 if it is an `equation`.
+
+    An `inner` one defines an atom or a variable of the user's. It has no dual and never gives way.
+    """
 
     excess: cp.Expression
     equation: bool = False
+    inner: bool = False
 
 
 class Stated(NamedTuple):
-    """One rule's constraints, and whether it returned them in a list."""
+    """One rule's constraints.
+
+    Attributes:
+        sides: Many from a loop are stacked into vectors. The inner ones come last.
+        written: For each as the user wrote it, the place of its side and its shape.
+        listed: Whether the rule returned a list.
+    """
 
     sides: list[Side]
+    written: Sequence[tuple[int, tuple[int, ...]]] = ()
     listed: bool = True
+
+    def as_written(self, values: Sequence[Array]) -> Any:
+        """Return values for the sides' entries, in Fortran's order, shaped as the rule was."""
+        result, starts = list[Any](), [0] * len(values)
+        for place, shape in self.written:
+            part = values[place][starts[place] :][: math.prod(shape)].reshape(shape, order="F")
+            result.append(read_only(part.copy()) if shape else float(part))
+            starts[place] += part.size
+        return result if self.listed else result[0]
+
+
+@contextmanager
+def blaming(label: str, view: View) -> Iterator[None]:
+    """Turn whatever a user's function or its expression raises into an error that has `label`."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(label):
+            raise
+        raise InputError(f"{label}: {error}") from error
+    except RecursionError:
+        raise InputError(f"{label} {_BY_A_VARIABLE}") from None
+    except (Warning, MemoryError):
+        raise
+    except Exception as error:
+        callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+        remedy = (
+            "Write it with cvxpy's functions (not numpy's, min, max or chained comparisons), and "
+            f"check its shapes: there are {view.frames:,} frames, {view.link.phases} phases and "
+            f"{view.link.channel.layers} layers, and level has {view.frames + 1:,} entries."
+        )
+        remedy = _BY_NUMBERS if "pandas.core.arraylike" in callers else remedy
+        what = f"{type(error).__name__}: {str(error).strip().rstrip('.')}"
+        raise InputError(f"{label} raised {what}. {remedy}") from error
 
 
 def call(label: str, function: Callable[[View], Any], view: View) -> Any:
@@ -52,25 +117,60 @@ def call(label: str, function: Callable[[View], Any], view: View) -> Any:
         name = getattr(function, "__name__", "_")
         if not name.startswith("_"):
             raise InputError(f"{label} is the factory {name} itself; call it: {name}(...).")
-    try:
-        return function(view)
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from error
-    except Exception as error:
-        raise InputError(
-            f"{label} raised {type(error).__name__}: {str(error).strip().rstrip('.')}. Write it "
-            "with cvxpy's functions (not numpy's, min, max or chained comparisons), and check "
-            f"its shapes: there are {view.frames:,} frames, {view.link.phases} phases and "
-            f"{view.link.channel.layers} layers, and level has {view.frames + 1:,} entries."
-        ) from error
+    with blaming(label, view):
+        result = function(view)
+        if type(result).__module__.startswith("pandas"):
+            raise InputError(f"{label} returned a {type(result).__name__}. {_BY_NUMBERS}")
+        return list(result) if isinstance(result, Iterator) else result
 
 
 def checked_rule(name: str, result: Any) -> Stated:
     """Return what rule `name` gave as inequalities and equations, or say what is wrong with it."""
-    label = f"Rule {name!r}"
-    listed = isinstance(result, list | tuple)
-    constraints = []
-    for item in result if listed else [result]:
+    reader, listed = _Reader(f"Rule {name!r}"), isinstance(result, list | tuple)
+    sides = [reader.side(item) for item in (result if listed else [result])]
+    written = [(place, side.excess.shape) for place, side in enumerate(sides)]
+    if from_a_loop([side.excess for side in sides]):
+        written = [(int(side.equation), side.excess.shape) for side in sides]
+        sides = [
+            Side(condensed([x.excess for x in sides if x.equation == each and x.excess.size]), each)
+            for each in (False, True)
+        ]
+    return Stated([*sides, *reader.inner_sides([x.excess for x in sides])], written, listed)
+
+
+def checked_objective(result: Any) -> tuple[cp.Expression, list[Side]]:
+    """Return the concave scalar that an objective gave and its inner sides, or say why not."""
+    reader = _Reader(label := "The objective")
+    if isinstance(result, cp.Maximize):
+        result = result.expr
+    if not isinstance(result, cp.Expression):
+        raise InputError(
+            f"{label} returned {type(result).__name__}; return the expression to maximise, such "
+            "as lambda v: cvxpy.min(v.frame_bits). To minimise one, negate it."
+        )
+    if result.size != 1:
+        raise InputError(
+            f"{label} has shape {result.shape}; make it one number, as cvxpy.sum or cvxpy.min do."
+        )
+    goal = reader.plain(result)
+    if not result.is_concave():
+        raise InputError(
+            f"{label} is not concave by cvxpy's rules, so it cannot be maximised; build it from "
+            "sums and concave functions such as cvxpy.min, cvxpy.log and cvxpy.sqrt."
+        )
+    goal = condensed([goal]) if from_a_loop([goal]) else goal
+    return cp.sum(goal) if goal.shape else goal, reader.inner_sides([goal])
+
+
+class _Reader:
+    """Puts the expressions of one rule, or of the objective, into the form for later steps."""
+
+    def __init__(self, label: str) -> None:
+        self._label, self._done, self._inner = label, dict[int, Any](), list[Side]()
+
+    def side(self, item: Any) -> Side:
+        """Return a constraint as a `Side`."""
+        label = self._label
         if isinstance(item, bool | np.bool_) or getattr(item, "dtype", None) == np.bool_:
             raise InputError(
                 f"{label} returned a bool, so it compared plain numbers; compare a field of the "
@@ -83,61 +183,88 @@ def checked_rule(name: str, result: Any) -> Stated:
                 f"{label} returned {found}; return a constraint or a list of them, {_EXAMPLE}."
             )
         constraint = _as_comparison(label, item)
-        if not constraint.size:
-            constraints.append(constraint)
-            continue
-        if not constraint.is_dcp():
+        side = Side(self.plain(constraint.expr, constraint), isinstance(constraint, Equality))
+        if constraint.size and not constraint.is_dcp():
             raise InputError(
                 f"{label} is not convex by cvxpy's rules; write it as convex <= concave or "
                 "affine == affine. For a limit on power, use energy <= limit * duration."
             )
-        shapes = [side.shape for side in constraint.args]
-        if constraint.size > max(side.size for side in constraint.args):
+        return side
+
+    def plain(self, expression: cp.Expression, comparison: Any = None) -> cp.Expression:
+        """Return an equal expression without the special cases that every later step would have."""
+        if comparison is not None and comparison.size > max(side.size for side in comparison.args):
+            shapes = [side.shape for side in comparison.args]
             raise InputError(
-                f"{label} compares shapes {shapes[0]} and {shapes[1]}, which would set every "
+                f"{self._label} compares shapes {shapes[0]} and {shapes[1]}, which would set every "
                 "entry of one against every entry of the other; give both sides one shape."
             )
-        _check_leaves(label, constraint.expr)
-        constraints.append(constraint)
-    sides = [Side(_in_plain_form(c.expr), isinstance(c, Equality)) for c in constraints]
-    return Stated(sides, listed)
+        return fold_tree(expression, self._visit, self._done)
 
+    def _visit(self, node: Any, args: list[Any]) -> Any:
+        if not node.size:  # A sum over no entries is 0.
+            return cp.Constant(np.zeros(node.shape))
+        # cvxpy remembers these, so that asking from the leaves up keeps its recursion short.
+        if not (node.curvature and node.sign and node.is_dcp()):
+            return node
+        if inside := spelled_out(node):
+            self._inner += [self.side(each)._replace(inner=True) for each in inside[1]]
+            return with_sign_of(node, cp.reshape(self.plain(inside[0]), node.shape, order="F"))
+        if len(args) > 1 and node.ndim == 2 and node.shape[0] == node.shape[1] > 1:
+            self._warn_of_a_column(node)
+        node = rebuilt(node, args)
+        if args and kind(node) == "norminf":
+            return cp.max(cp.abs(args[0]), axis=node.axis, keepdims=node.keepdims)
+        if args and kind(node) == "geomean" and node.size == 1 and len(node.w) < args[0].size:
+            weighed = cp.vec(node._domain()[0].args[1], order="F")  # Those with a weight above 0.
+            return cp.reshape(cp.geo_mean(weighed, node.w, approx=False), node.shape, order="F")
+        return node
 
-def checked_objective(result: Any) -> cp.Expression:
-    """Return the concave scalar that an objective gave, or say what is wrong with it."""
-    label = "The objective"
-    if isinstance(result, cp.Maximize):
-        result = result.expr
-    if not isinstance(result, cp.Expression):
-        raise InputError(
-            f"{label} returned {type(result).__name__}; return the expression to maximise, such "
-            "as lambda v: cvxpy.min(v.frame_bits). To minimise one, negate it."
-        )
-    if result.size != 1:
-        raise InputError(
-            f"{label} has shape {result.shape}; make it one number, as cvxpy.sum or cvxpy.min do."
-        )
-    if not result.is_concave():
-        raise InputError(
-            f"{label} is not concave by cvxpy's rules, so it cannot be maximised; build it from "
-            "sums and concave functions such as cvxpy.min, cvxpy.log and cvxpy.sqrt."
-        )
-    _check_leaves(label, result)
-    return _in_plain_form(cp.sum(result) if result.shape else result)
+    def _warn_of_a_column(self, node: Any) -> None:
+        parts = (x.args[0] if kind(x) == "neg" else x for x in node.args)
+        shapes = {(x.args[0] if kind(x) == "broadcastto" else x).shape for x in parts}
+        row, column = node.shape[:1], (node.shape[0], 1)
+        if {row, column} <= shapes and (is_elementwise(node) or kind(node) in ("multiply", "div")):
+            warnings.warn(
+                f"{self._label} combines shapes {row} and {column} into {node.shape}, which sets "
+                "every entry of one against every entry of the other. If one entry of each belongs "
+                "to a frame, flatten the column.",
+                stacklevel=2,
+            )
+
+    def inner_sides(self, expressions: list[cp.Expression]) -> list[Side]:
+        """Check the leaves of all that was read, and return the sides that define its parts."""
+        expressions = expressions + [side.excess for side in self._inner]
+        for x in {x.id: x for each in expressions for x in each.variables()}.values():
+            if x.is_symmetric() and x.size > 1:
+                inner = [
+                    cp.upper_tri(x - x.T) == 0,
+                    *(y for y in x.domain if isinstance(y, cp.PSD)),
+                ]
+                self._inner += [self.side(each)._replace(inner=True) for each in inner]
+        for expression in expressions:
+            _check_leaves(self._label, expression)
+        return self._inner
 
 
 def _as_comparison(label: str, item: Any) -> Inequality | Equality:
     if isinstance(item, Inequality | Equality):
         return item
-    if isinstance(item, cp.NonNeg):
-        return item.args[0] >= 0
-    if isinstance(item, cp.SOC):
+    if (name := kind(item)) in ("nonneg", "nonpos", "zero"):
+        (x,) = item.args
+        return x == 0 if name == "zero" else x >= 0 if name == "nonneg" else x <= 0
+    if name == "soc":
         limit, vectors = item.args
         return cp.norm(vectors, 2, axis=item.axis if vectors.ndim > 1 else None) <= limit
-    if isinstance(item, cp.ExpCone):
+    if name == "expcone":
         return item.x + cp.rel_entr(item.y, item.z) <= 0
-    if isinstance(item, cp.Zero):
-        return item.args[0] == 0
+    if name == "psd" and item.args[0].ndim == 2:
+        return cp.lambda_min((item.args[0] + item.args[0].T) / 2) >= 0
+    if name == "powcone3d":
+        x, y, z = (cp.vec(each, order="F") for each in item.args)
+        shares = enumerate(np.ravel(item.alpha.value, order="F").tolist())
+        means = [cp.geo_mean(cp.hstack([x[i], y[i]]), [a, 1 - a], approx=False) for i, a in shares]
+        return cp.abs(z) <= cp.hstack(means)
     raise InputError(
         f"{label} returned a {type(item).__name__} cone; write it with <=, >= or == and an atom "
         "such as cvxpy.geo_mean, so that it has a dual and can be relaxed."
@@ -151,7 +278,7 @@ def _check_leaves(label: str, expression: cp.Expression) -> None:
         }
         if kinds & {"boolean", "integer"}:
             raise InputError(f"{label} is not convex: it has an integer variable. Use a real one.")
-        if other := kinds - {"nonneg", "nonpos", "pos", "neg", "bounds"}:
+        if other := kinds - {"nonneg", "nonpos", "pos", "neg", "bounds", "symmetric", "PSD", "NSD"}:
             raise InputError(
                 f"{label} has a variable that is {other.pop()}; use a plain one, with constraints."
             )
@@ -163,14 +290,10 @@ def check_constants(label: str, expression: cp.Expression, *, unset: bool = Fals
     """Refuse a constant that is not finite, or a parameter with no value unless `unset` allows."""
 
     def visit(node: Any, _: list[Any]) -> None:
-        if node.variables():
+        if varies(node):
             return
-        if missing := [each.name() for each in node.parameters() if each.value is None]:
-            if unset:
-                return
-            raise InputError(
-                f"{label} has the parameter {missing[0]} with no value; set its .value."
-            )
+        if any(each.value is None for each in node.parameters()):
+            return
         try:
             with np.errstate(all="ignore"):
                 value = node.value
@@ -184,25 +307,11 @@ def check_constants(label: str, expression: cp.Expression, *, unset: bool = Fals
                 "that have no limit."
             )
 
+    missing = [each.name() for each in expression.parameters() if each.value is None]
+    if missing and not unset:
+        raise InputError(f"{label} has the parameter {missing[0]} with no value; set its .value.")
     if expression.size:
         fold_tree(expression, visit, {})
-
-
-def _in_plain_form(expression: cp.Expression) -> cp.Expression:
-    """Return an equal expression without the special cases that every later step would have."""
-
-    def visit(node: Any, args: list[Any]) -> Any:
-        if not node.size:  # A sum over no entries is 0.
-            return cp.Constant(np.zeros(node.shape))
-        node = rebuilt(node, args)
-        if args and kind(node) == "norminf":
-            return cp.max(cp.abs(args[0]), axis=node.axis, keepdims=node.keepdims)
-        if args and kind(node) == "geomean" and node.size == 1 and len(node.w) < args[0].size:
-            weighed = cp.vec(node._domain()[0].args[1], order="F")  # Those with a weight above 0.
-            return cp.reshape(cp.geo_mean(weighed, node.w, approx=False), node.shape, order="F")
-        return node
-
-    return fold_tree(expression, visit, {})
 
 
 def without_unread(expression: cp.Expression) -> cp.Expression:
@@ -217,7 +326,7 @@ def without_unread(expression: cp.Expression) -> cp.Expression:
 
     def has_atom(node: Any) -> bool:
         """Gather the outermost nonlinear atoms, and whether anything above one may skip it."""
-        if id(node) not in done and node.args and node.variables():
+        if id(node) not in done and node.args and varies(node):
             if not is_linear(node):
                 atoms[id(node)], done[id(node)] = node, True
             elif done.setdefault(id(node), sum(map(has_atom, node.args)) > 0):
@@ -248,7 +357,7 @@ def _masked(atom: Any, read: Any) -> cp.Expression:
         read = np.expand_dims(read, atom.axis)
     args = []
     for arg, floor in zip(atom.args, domain_floors(atom), strict=True):
-        if arg.variables() and not read.all() and (is_elementwise(atom) or arg.size > 1):
+        if varies(arg) and not read.all() and (is_elementwise(atom) or arg.size > 1):
             kept = np.ones(arg.shape) * read
             arg = cp.multiply(kept, arg) + (1 - kept) * np.isfinite(floor)
         args.append(without_unread(arg))
@@ -259,7 +368,7 @@ def _may_skip(node: Any) -> bool:
     """Whether a linear atom may leave an entry of an argument unread."""
     if kind(node) not in PRODUCTS:
         return kind(node) in ("index", "specialindex", "diagmat", "trace", "uppertri")
-    factor = next(arg.value for arg in node.args if not arg.variables())
+    factor = next(arg.value for arg in node.args if not varies(arg))
     return sparse.issparse(factor) or not dense(factor).all()
 
 

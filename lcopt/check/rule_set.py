@@ -6,7 +6,7 @@ their place, and `RuleSet.judge` gives them a replayed schedule's values.
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
@@ -32,6 +32,7 @@ from lcopt.check.replay import Fields, Replay, level_sizes, replay_from
 from lcopt.check.rule_input import (
     Side,
     Stated,
+    blaming,
     call,
     check_constants,
     checked_objective,
@@ -144,23 +145,26 @@ class RuleSet:
             )
             fields = Fields(*map(inner_variable, shapes, Fields._fields))
             stated["fields"] = fields, inner_variable(horizon.frames, "frame_bits")
+            stated["view"] = View(horizon, *stated["fields"])
         fields, frame_bits = stated["fields"]
         empty = cls(problem, fields, frame_bits, {}, None, "the problem", live)
 
         def once(label: str, function: Any, check: Callable[[Any], Any]) -> Any:
             if (key := (label, id(function))) not in stated:
-                stated[key] = function, check(call(label, function, empty.view))
+                with blaming(label, empty.view):
+                    stated[key] = function, check(call(label, function, empty.view))
             return stated[key][1]
 
         def state(name: str, rule: Any) -> Stated:
             if not isinstance(rule, Eased):
                 return once(f"Rule {name!r}", rule, lambda found: checked_rule(name, found))
             sides = one_sided(state(name, rule.rule).sides)
-            return Stated([Side(side.excess - rule.amount) for side in sides])
+            return Stated([x if x.inner else Side(x.excess - rule.amount) for x in sides])
 
         rules = {name: state(name, rule) for name, rule in problem.rules.items()}
-        goal = problem.objective
-        goal = goal if goal is None else once("The objective", goal, checked_objective)
+        if (goal := problem.objective) is not None:
+            goal, inner = once("The objective", goal, checked_objective)
+            rules |= {problem.unused_name("inside the objective"): Stated(inner)} if inner else {}
         given = dataclasses.replace(empty, rules=rules, goal=goal)
         for label, expression in given.parts():
             check_constants(label, expression, unset=live)
@@ -175,8 +179,10 @@ class RuleSet:
             later = expression is None or not expression.size or (live and expression.parameters())
             return expression if later else without_unread(expression)
 
-        for name, (sides, listed) in rules.items():
-            rules[name] = Stated([Side(read(x.excess), x.equation) for x in sides], listed)
+        for name, rule in rules.items():
+            rules[name] = rule._replace(
+                sides=[x._replace(excess=read(x.excess)) for x in rule.sides]
+            )
         return dataclasses.replace(empty, rules=rules, goal=read(goal))
 
     def variant(self, **changes: Any) -> "RuleSet":
@@ -211,6 +217,10 @@ class RuleSet:
         states: Any = "its slack" if self.states == "the problem" else "another"
         return dataclasses.replace(self, rules=rules, goal=-self.slack, states=states)
 
+    def duals_as_written(self, by_side: Mapping[str, Sequence[Array]]) -> dict[str, Any]:
+        """Return each rule's duals in the shapes that it was written in, from its sides'."""
+        return {x: self.rules[x].as_written(by_side[x]) for x in self.problem.rules if x in by_side}
+
     @cached_property
     def slack(self) -> cp.Variable:
         """The variable of `with_slack`."""
@@ -227,10 +237,10 @@ class RuleSet:
         """The node."""
         return self.problem.horizon
 
-    @cached_property
+    @property
     def view(self) -> View:
         """The stand-ins, as a rule sees them."""
-        return View(self.horizon, self.fields, self.frame_bits)
+        return self.problem.stated["view"]
 
     @cached_property
     def objective(self) -> cp.Expression:
@@ -382,5 +392,9 @@ class RuleSet:
 
 def one_sided(sides: list[Side]) -> list[Side]:
     """Return the constraints that have entries, with each equation as two inequalities."""
-    pairs = [(x.excess, -x.excess) if x.equation else (x.excess,) for x in sides if x.excess.size]
-    return [Side(excess) for pair in pairs for excess in pair]
+    return [
+        Side(excess, inner=side.inner)
+        for side in sides
+        if side.excess.size
+        for excess in ((side.excess, -side.excess) if side.equation else (side.excess,))
+    ]

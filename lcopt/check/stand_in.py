@@ -149,7 +149,7 @@ def over_range(
             continue
         lined = {id(x): x.low + cp.multiply(width * x.slope, along) for x in used}
         sides = [Side(_with_nodes(x.excess, lined), x.equation) for x in sides if x.excess.size]
-        constraints = [excess == 0 if equation else excess <= 0 for excess, equation in sides]
+        constraints = [excess == 0 if equation else excess <= 0 for excess, equation, _ in sides]
         real = [side for side in real if side.excess.size]
         if all(each.is_dcp() for each in constraints) and _agree(sides, real, along):
             kept[name] = lambda _view, constraints=constraints: constraints

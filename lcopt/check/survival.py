@@ -23,9 +23,7 @@ def refute_by_limits(problem: Problem) -> tuple[Refutation, int] | None:
         return None
     capacity, losses = horizon.link.battery.capacity, physics.losses
     most = np.minimum(limits.discharge_limit, min(losses.peak_discharge, search.LARGEST))
-    fails = (limits.reserve > capacity) | (
-        -physics.spare > losses.delivered(most) * (1 + _ROUNDING)
-    )
+    fails = (limits.floor > capacity) | (-physics.spare > losses.delivered(most) * (1 + _ROUNDING))
     fails[-1] |= limits.final_reserve > capacity
     return (Refutation(problem), int(fails.argmax())) if fails.any() else None
 

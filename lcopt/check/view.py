@@ -1,11 +1,12 @@
 """What a rule sees: a schedule's quantities as affine cvxpy expressions, in SI units."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import cvxpy as cp
 import numpy as np
 
+from lcopt.check.expressions import at_least_zero
 from lcopt.check.replay import Fields
 from lcopt.errors import InputError
 from lcopt.system import checks
@@ -14,12 +15,16 @@ from lcopt.system.horizon import Horizon
 from lcopt.system.link import Link
 from lcopt.system.ready_made import OnHorizon, horizon_of
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class View(OnHorizon):
     """A read-only view of a schedule for K frames and N layers, in SI units and bits.
 
-    Every expression is affine, so a rule may bound it from either side, and each has one meaning
-    under both strategies and both timings. Phase 0 is idle; layer 0 is for the weakest state.
+    Every expression is affine and at least 0, so a rule may bound it from either side. Each has one
+    meaning under both strategies and both timings. Phase 0 is idle; layer 0 is for the weakest
+    state.
 
     Examples:
         >>> import lcopt
@@ -36,7 +41,8 @@ class View(OnHorizon):
         self, instance: Horizon, fields: Fields[cp.Expression], frame_bits: cp.Expression
     ) -> None:
         super().__init__(instance)
-        vars(self).update(_fields=fields, _frame_bits=frame_bits)
+        signed = Fields(*map(at_least_zero, fields))
+        vars(self).update(_fields=signed, _frame_bits=at_least_zero(frame_bits))
 
     @property
     def link(self) -> Link:
@@ -62,6 +68,16 @@ class View(OnHorizon):
     def packets(self) -> Array:
         """The energy that arrives as each frame opens, as plain numbers, J, shape (K,)."""
         return horizon_of(self).packets
+
+    @cached_property
+    def times(self) -> "pd.DatetimeIndex":
+        """When each frame opens, in the harvest's time zone, shape (K,). It needs a clock."""
+        if (found := horizon_of(self).times()) is None:
+            raise InputError(
+                "times needs a harvest with a clock, and this one has no dates; give a pandas "
+                "Series with a time index, or a Trace or Packets with a start."
+            )
+        return found
 
     @cached_property
     def level(self) -> cp.Expression:

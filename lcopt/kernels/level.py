@@ -99,7 +99,7 @@ def trim(
             _shorten(duration, change, k, allowed / busy)
             busy = allowed
         start = opening_level(store, k, level)
-        floor, need = at(store.floor, k), needs[k]
+        floor, need = at(store.phase_floor, k), needs[k]
         if allowance > 0:
             # Inside the frame, only what has moved before it is sure to count toward the slack.
             owes, moved = at(frames.least_bits, k) > 0, moved + abs(start - level)

@@ -96,7 +96,8 @@ class Store(NamedTuple):
     Attributes:
         initial: B_0, J.
         capacity: J.
-        floor: The least level in each frame, J, by frame.
+        floor: The least level after each frame, J, by frame.
+        phase_floor: The least between its phases, which is no higher, J, by frame.
         final_floor: The least level at the end, J.
         retention: ρ, by frame.
         packets: D, J, by frame, less what leaks from under the origin of the levels.
@@ -106,6 +107,7 @@ class Store(NamedTuple):
     initial: float
     capacity: float
     floor: Array
+    phase_floor: Array
     final_floor: float
     retention: Array
     packets: Array
@@ -204,10 +206,15 @@ def lower_store(instance: Instance, limits: Limits = NO_LIMITS, origin: float = 
     battery, packets = instance.link.battery, compact(instance.packets)
     if origin and battery.leakage:
         packets = compact(packets - compact(instance.leaked) * origin)
+    floor, phase_floor = (
+        compact(np.maximum(x - origin, 0.0)) if origin else x
+        for x in (limits.floor, limits.reserve)
+    )
     return Store(
         initial=battery.initial - origin,
         capacity=battery.capacity - origin,
-        floor=compact(np.maximum(limits.reserve - origin, 0.0)) if origin else limits.reserve,
+        floor=floor,
+        phase_floor=phase_floor,
         final_floor=limits.final_floor(battery.initial, origin),
         retention=read_only(np.maximum(compact(instance.retention), 1e-100)),
         packets=packets,

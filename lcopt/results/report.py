@@ -148,7 +148,7 @@ def report_of(
 def _broken_rules(rules: "RuleSet", judgement: "Judgement") -> Iterator[BrokenRule]:
     """Yield each entry that is broken, with the last frame that it reads."""
     for name, side, excess, share in judgement.breaches:
-        rule, last = rules.problem.rules[name], rules.frames_read(side.excess)[1]
+        rule, last = rules.problem.rules.get(name), rules.frames_read(side.excess)[1]
         unit = rule.statement.excess_unit if isinstance(rule, Rule) else ""
         for index in map(tuple, np.argwhere(share)[:MOST_LISTED].tolist()):
             frame = min(int(last[index]), rules.horizon.frames - 1)

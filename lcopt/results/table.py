@@ -60,10 +60,21 @@ def to_frame(solution: Solution) -> "pd.DataFrame":
     """Return each frame's totals, its decisions, and the rest of its energy balance, in SI units.
 
     The index is when the frame begins if the harvest has a `start`, and else the frame's number.
-    Phase 0 is idle, and layers count from 1, so that LTM sends layer i in phase i.
+    Phase 0 is idle, and layers count from 1, so that LTM sends layer i in phase i. Last come the
+    duals with one value for each frame, as "dual_NAME", or "dual_NAME_0" and so on from a list.
     """
     instance = Instance(solution.link, solution.harvest)
-    return schedule_table(instance, solution.schedule, price=frame_prices(solution))
+    table = schedule_table(instance, solution.schedule, price=frame_prices(solution))
+    for name, dual in solution.duals.items():
+        parts = {f"{name}_{i}": x for i, x in enumerate(dual)} if isinstance(dual, list) else {}
+        if parts and len(dual) == instance.frames and not any(map(np.ndim, dual)):
+            parts, dual = {}, np.array(dual)  # A loop gave one constraint for each frame.
+        for label, values in (parts or {name: dual}).items():
+            if np.shape(values) in ((instance.frames,), (instance.frames, 1)):
+                table.insert(
+                    table.shape[1], f"dual_{label}", np.ravel(values), allow_duplicates=True
+                )
+    return table
 
 
 def schedule_table(instance: Instance, schedule: Schedule, **extra: Array) -> "pd.DataFrame":
@@ -93,7 +104,9 @@ def schedule_table(instance: Instance, schedule: Schedule, **extra: Array) -> "p
     ):
         columns |= {f"{name}_{i}": column for i, column in enumerate(values.T, first)}
     columns |= {"frame_length": instance.length, "path_gain": instance.gain}
-    return pd.DataFrame(columns | {"packet": instance.packets} | uses, _index(instance))
+    if (index := instance.times()) is None:
+        index = pd.RangeIndex(instance.frames, name="frame")
+    return pd.DataFrame(columns | {"packet": instance.packets} | uses, index)
 
 
 def frame_prices(solution: Solution) -> Array:
@@ -101,14 +114,3 @@ def frame_prices(solution: Solution) -> Array:
     duration = solution.schedule.duration
     weighted = np.where(duration > 0, solution.prices, 0.0) * duration
     return np.asarray(weighted.sum(axis=1) / solution.link.frame_length)
-
-
-def _index(instance: Instance) -> "pd.Index":
-    import pandas as pd
-
-    if instance.source.start is None:
-        return pd.RangeIndex(instance.frames, name="frame")
-    # Microseconds reach past the year 2262, but only nanoseconds tell the shortest frames apart.
-    unit, ticks = ("us", 1e6) if instance.length.min() >= 1e-3 else ("ns", 1e9)
-    elapsed = np.rint(instance.edges[:-1] * ticks).astype(f"timedelta64[{unit}]")
-    return (pd.Timestamp(instance.source.start) + pd.TimedeltaIndex(elapsed)).rename("time")

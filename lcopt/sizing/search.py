@@ -117,7 +117,7 @@ def _best_at(problem: Problem, verdict: Verdict) -> Solution:
     try:
         finding = verdict.finding or dispatch.find(problem, method, options)
     except SolverError as error:
-        finding = Finding(enough, None, method, reason=str(error))
+        finding = Finding(enough, None, method.replace("auto", "cvxpy"), reason=str(error))
     if finding.replayed.bits < enough.bits:
         finding = finding._replace(replayed=enough)
     return dispatch.solution_from(problem, finding, options)

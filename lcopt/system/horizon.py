@@ -5,7 +5,7 @@ import dataclasses
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from lcopt.system.packets import Packets, lengths_of
 from lcopt.system.per_frame import PerFrame, Timed, constant, per_frame, spread
 from lcopt.times.series import elapsed_before, time_index_of
 from lcopt.times.timeline import later
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Least(NamedTuple):
@@ -180,6 +183,17 @@ class Horizon:
     def time_of(self, frame: int) -> datetime | None:
         """Return when `frame` opens, if the harvest has a clock."""
         return self.source.start and later(self.source.start, self.edges[frame])
+
+    def times(self) -> "pd.DatetimeIndex | None":
+        """Return when each frame opens, if the harvest has a clock."""
+        import pandas as pd
+
+        if self.source.start is None:
+            return None
+        # Microseconds reach past the year 2262, but only nanoseconds tell the least frames apart.
+        unit, ticks = ("us", 1e6) if self.length.min() >= 1e-3 else ("ns", 1e9)
+        elapsed = np.rint(self.edges[:-1] * ticks).astype(f"timedelta64[{unit}]")
+        return (pd.Timestamp(self.source.start) + pd.TimedeltaIndex(elapsed)).rename("time")
 
     def place_of(self, frame: int) -> str:
         """Return "frame 5" for a message, with its time if the harvest has a clock."""

@@ -30,8 +30,9 @@ class Statement(NamedTuple):
         field: One of `FIELD_UNITS`.
         sense: ">=" or "<=".
         scope: Each "phase", each "frame" or window of frames, or the "total" of all. A level is
-            limited after each "phase" that the timing bounds, at the "end", or at the end of a
-            "cycle" against its start. "So far" limits each running sum by the limits' own.
+            limited after each "phase" that the timing bounds, after each "frame", at the "end", or
+            at the end of a "cycle" against its start. "So far" limits each running sum by the
+            limits' own.
         unit: That of the limit.
         per_second: Whether the limit is a rate, which is multiplied by the scope's duration.
     """
@@ -157,7 +158,7 @@ class Rule(ReadyMade):
             value = value[-1] - value[0] if scope == "cycle" else value[-1]
         elif scope == "total":
             value = value.sum() / horizon.total_time if per_second else value.sum()
-        elif scope == "phase" and field == "level" and horizon.interleaved:
+        elif field == "level" and (scope == "frame" or horizon.interleaved):
             value = value[1:]
         elif scope == "phase":
             value = view.phase_level if field == "level" else value

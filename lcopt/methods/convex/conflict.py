@@ -126,7 +126,8 @@ def replayed_under(problem: Problem, found: Judged | None) -> Replayed | None:
 
 def _is_budget(rules: RuleSet, name: str) -> bool:
     """Whether a rule is one limit on a sum over the whole horizon."""
-    sides, last_frame = rules.rules[name].sides, rules.horizon.frames - 1
+    sides = [side for side in rules.rules[name].sides if side.excess.size and not side.inner]
+    last_frame = rules.horizon.frames - 1
     if isinstance(rule := rules.problem.rules[name], Rule):
         return rule.statement.scope == "total"
     spans = [rules.frames_read(side.excess) for side in sides if side.excess.size == 1]
@@ -144,7 +145,9 @@ def _eased_just_enough(
         return
     shift, sides = cp.Variable(nonneg=True), []
     for side, step in zip(rules.rules[name].sides, _steps(rules, name), strict=True):
-        if side.excess.size:
+        if side.inner:
+            sides.append(side)
+        elif side.excess.size:
             signs = (1, -1) if side.equation else (1,)
             sides += [Side(sign * side.excess - step * shift) for sign in signs]
     elastic = rules.variant(rules={**rules.rules, name: Stated(sides)}, goal=-shift)

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from lcopt.check.claims import RULE_SLACK
-from lcopt.check.conic_form import ConicForm, positive
+from lcopt.check.conic_form import ConicForm, Row, positive
 from lcopt.check.evaluation import Evaluator, Sized
 from lcopt.check.expressions import substitute
 from lcopt.check.replay import Fields
@@ -16,7 +16,7 @@ from lcopt.check.rule_set import RuleSet
 from lcopt.methods.convex.affine import Affine
 from lcopt.methods.convex.magnitudes import OwnScale, Sizes, own_scale_at, own_variables
 from lcopt.methods.convex.scale import Mask
-from lcopt.system.checks import Array, read_only
+from lcopt.system.checks import Array
 
 #: Past this many entries of parameters, cvxpy's way to compile for any values costs memory as their
 #: square, and compiling for their present values is quicker too.
@@ -61,6 +61,7 @@ class ConicRules:
         own: The scale of the user's variables and the hinges'.
         origin: The level from which the fields' levels count, J.
         expected: The size of the objective at the last point, if there was one.
+        point: Evaluates expressions at that point.
         near: Whether the optimum is expected to be near the fields' offsets.
         live: Whether the problem follows the rules' parameters, or takes their present values.
         only_moving: Leave out every entry that no variable moves, even if it fails.
@@ -79,6 +80,7 @@ class ConicRules:
         own: OwnScale,
         origin: float,
         expected: float | None = None,
+        point: Evaluator | None = None,
         *,
         near: bool = False,
         live: bool = False,
@@ -93,7 +95,7 @@ class ConicRules:
             {**self._offsets, self._level: origin + physics.fields.level.offset},
         )
         narrow = (_NARROW_NEAR if near else _NARROW) * bool(origin) * (not live)
-        self._sizes = Sizes({**units, **own.units}, offsets, narrow)
+        self._sizes = Sizes({**units, **own.units}, offsets, narrow, point)
 
         size = float(positive(self._sizes.spread(rules.hinges.objective)))
         if expected is not None and np.isfinite(expected):
@@ -149,16 +151,13 @@ class ConicRules:
         """The solver's duals, by the keys of the form's cones."""
         return {key: solved.dual_value for key, solved in self._solved.items()}
 
-    def duals(self, by_cone: Mapping[int, Array]) -> dict[str, Any]:
-        """Return each rule's dual in the user's units and shapes, from those of the cones."""
-        result = {}
-        for name, rule in self.rules.rules.items():
-            duals: list[float | Array] = []
-            for row in self.form.rows[name]:
-                dual = np.zeros(row.kept.size)
-                if row.constraint is not None:
-                    dual[row.kept.ravel(order="F")] = by_cone[self.form.key_of(row)]
-                dual = dual.reshape(row.kept.shape, order="F") * (self.objective_unit / row.size)
-                duals.append(read_only(dual) if row.kept.shape else float(dual))
-            result[name] = duals if rule.listed else duals[0]
-        return result
+    def duals(self, by_cone: Mapping[int, Array]) -> dict[str, list[Array]]:
+        """Return the duals of each rule's sides in the user's units, in Fortran's order."""
+
+        def of_row(row: Row) -> Array:
+            dual = np.zeros(row.kept.size)
+            if row.constraint is not None:
+                dual[row.kept.ravel(order="F")] = by_cone[self.form.key_of(row)]
+            return dual * self.objective_unit / row.size.ravel(order="F")
+
+        return {name: list(map(of_row, self.form.rows[name])) for name in self.rules.rules}

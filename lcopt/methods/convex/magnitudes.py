@@ -28,6 +28,7 @@ from lcopt.check.expressions import (
     kind,
     slopes,
     substitute,
+    varies,
 )
 from lcopt.check.replay import Fields
 from lcopt.check.rule_set import RuleSet, Values
@@ -57,6 +58,7 @@ class Sizes:
         units: The unit of each variable's entries, by its `id`. The default is 1.
         offsets: Where the variables are expected, by `id`. The default is 0.
         narrow: An atom hardly moves if its arguments move by this share of themselves at most.
+        point: Evaluates expressions at the last point, if there was one.
     """
 
     def __init__(
@@ -64,9 +66,10 @@ class Sizes:
         units: Mapping[int, Any],
         offsets: Mapping[int, Any] | None = None,
         narrow: float = 0.0,
+        point: Evaluator | None = None,
     ) -> None:
         self._units, self._offsets, self._narrow = units, offsets or {}, narrow
-        self._extents: dict[int, Any] = {}
+        self._point, self._extents = point, dict[int, Any]()
 
     def spread(self, node: cp.Expression) -> Array:
         """Return how far each entry of `node` can move."""
@@ -75,6 +78,21 @@ class Sizes:
     def size(self, node: cp.Expression) -> Array:
         """Return the size of each entry of `node`."""
         return self.spread(node) + abs(dense(self._extent(node).offset))
+
+    def argument(self, atom: Any) -> Array:
+        """Return the size of an atom's first argument; for exp, the value that it lies near.
+
+        Near a pole, and far out on an exponential, the value at the last point is what matters.
+        """
+        name, size = kind(atom), self.size(atom.args[0])
+        pole = name == "log" or (name == "power" and atom.p.value < 0)
+        if self._point is None or not (pole or name == "exp"):
+            return size * (name != "exp")
+        value = self._point(atom.args[0]).value
+        if pole:
+            return np.where((value > NOISE * size) & (value < size / FAR), value, size)
+        top = value.max()
+        return np.maximum(value, top + np.log(NOISE)) * (abs(top) > np.log(FAR))
 
     def tangent_at(self, atom: Any) -> list[Array] | None:
         """Return the arguments at which to replace an atom by its tangent, if they hardly move."""
@@ -100,7 +118,7 @@ class Sizes:
             found = self._narrow and not node.parameters() and self._beside_a_high_value(node, args)
             return found or _Extent(np.zeros(node.shape), self._size_of_atom(node))
         spreads = [
-            abs(extent.offset) if kind(node) in PRODUCTS and not arg.variables() else extent.spread
+            abs(extent.offset) if kind(node) in PRODUCTS and not varies(arg) else extent.spread
             for arg, extent in zip(node.args, args, strict=True)
         ]
         return _Extent(apply(node, [arg.offset for arg in args]), abs(apply(node, spreads)))
@@ -131,7 +149,11 @@ class Sizes:
         return _Extent(value, np.reshape(sum(moves), node.shape, order="F"), centre)
 
     def _size_of_atom(self, node: Any) -> Array:
-        name, args = kind(node), [self.size(arg) for arg in node.args]
+        name, args = kind(node), [self.argument(node), *map(self.size, node.args[1:])]
+        if name == "exp" and args[0].any():
+            return np.exp(args[0])
+        if name == "exp":
+            args = [self.size(node.args[0])]
         if name == "minimum":
             least = reduce(np.fmin, [np.where(arg > 0, arg, np.nan) for arg in args])
             return np.nan_to_num(least)
@@ -146,6 +168,8 @@ class Sizes:
             return np.maximum(abs(np.log(positive(args[0]))), 1.0)
         if name in ("power", "quadoverlin"):
             return apply(node, [positive(arg) for arg in args])
+        if name == "huber" and node.M.value is None:
+            return args[0] ** 2
         if name in (*HOMOGENEOUS, "abs", "huber", "log1p"):
             return abs(apply(node, args))
         if name == "quadform":

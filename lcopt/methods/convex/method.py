@@ -183,7 +183,8 @@ def conclude(search: RuleSearch, attempts: tuple[Attempt, ...], options: Options
     for variable in rules.own_variables if options.set_variables else ():
         variable.save_value(best.own[variable.id])
     reason = " ".join(filter(None, reasons)) or None
-    return Finding(best.replayed, proof.bound, "cvxpy", attempts, proof.duals or {}, reason)
+    duals = rules.duals_as_written(proof.duals or {})
+    return Finding(best.replayed, proof.bound, "cvxpy", attempts, duals, reason)
 
 
 def _waste_in_words(drawn: float, declined: float) -> str:

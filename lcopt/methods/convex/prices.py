@@ -78,7 +78,7 @@ class Reading(NamedTuple):
         physics: The bound on the weighted sum of the fields; None if there is none.
         bound: The evidence, if the rules are a problem's own.
         refutation: The evidence that a problem's rules cannot hold, if these are its slack.
-        duals: By rule.
+        duals: By rule, those of its sides.
         failure: Why `upper` is infinite, if that is known.
     """
 

@@ -15,6 +15,7 @@ import cvxpy as cp
 import numpy as np
 
 from lcopt.check.claims import TOLERANCE, is_zero_optimum, proven_gap
+from lcopt.check.evaluation import Evaluator, Sized
 from lcopt.check.expressions import greatest_label
 from lcopt.check.replay import Fields
 from lcopt.check.rule_set import Judged, Judgement, RuleSet, Values
@@ -68,6 +69,7 @@ def join(
     scale: Scale,
     own: OwnScale,
     expected: float | None = None,
+    point: Evaluator | None = None,
     *,
     live: bool = False,
 ) -> Built:
@@ -76,8 +78,8 @@ def join(
     scale = dataclasses.replace(scale, units=units)
     instance, free_start = Instance.on(rules.horizon), rules.problem.free_start
     program = Program(instance, scale, exact_level=True, free_start=free_start)
-    conic = ConicRules(rules, program, own, scale.origin, expected, near=scale.local, live=live)
-    return Built(program, conic)
+    flags = {"near": scale.local, "live": live}
+    return Built(program, ConicRules(rules, program, own, scale.origin, expected, point, **flags))
 
 
 def worth(judgement: Judgement) -> float:
@@ -115,6 +117,7 @@ class RuleSearch:
         self._kept: list[Judged] = []
         self._distance = math.inf
         self._worth: float | None = None
+        self._point: Evaluator | None = None
         self._first = first
         self._solved: tuple[Scale, OwnScale] | None = None
         self._refinements = self._ever_refined = self._calls = self._failures = 0
@@ -165,10 +168,9 @@ class RuleSearch:
     def _owes_to_slack(self, found: Judged) -> bool:
         """Whether the objective gains much by rules that hold only within their slack."""
         gain = 0.0
-        for name, dual in (self.proof.duals or {}).items():
-            parts = [x for x in (dual if isinstance(dual, list) else [dual]) if np.size(x)]
-            excesses = found.judgement.excesses[name]
-            gain += sum(np.sum(x * y) for x, y in zip(parts, excesses, strict=True))
+        for name, duals in (self.proof.duals or {}).items():
+            pairs = zip((x for x in duals if x.size), found.judgement.excesses[name], strict=True)
+            gain += sum(x @ np.ravel(y, order="F") for x, y in pairs)
         return bool(gain > self.tolerance / 10 * worth(found.judgement))
 
     def _gap_of(self, judgement: Judgement) -> float:
@@ -181,7 +183,7 @@ class RuleSearch:
             self.built = self._first
         else:
             used = self._scale.only(self.instance, self._layers)
-            self.built = join(self.rules, used, self._own, self._worth)
+            self.built = join(self.rules, used, self._own, self._worth, self._point)
         return self.built.conic.problem
 
     def take(self, solved: bool) -> Step:
@@ -200,6 +202,11 @@ class RuleSearch:
         ]
         self.claimed.append(claims[0].objective)
         self._worth = worth(claims[0])
+        values = self.rules.by_id(point.fields) | conic.own_values()
+        origins = {self.rules.fields.level.id: last.origin}
+        self._point = Evaluator(
+            {k: Sized(x, 0.0, origins.get(k, 0.0)) for k, x in values.items()}, 0.0
+        )
         proof = self.proof
         if not (last.fine and self._meets(claims)):
             proof = self.take_duals(point, claims)
@@ -354,7 +361,7 @@ class RuleSearch:
             return None
         self._guess = self._coarse = first_guess(self.instance)
         self._own = self._coarse_own = first_own_scale(self.rules, self._guess.units)
-        self._worth = None
+        self._worth = self._point = None
         return Step(self._coarse, progress=True)
 
     def _without_a_point(self) -> Step:

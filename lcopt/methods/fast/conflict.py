@@ -11,36 +11,49 @@ from lcopt.methods.fast.budgets import feasible_plan
 from lcopt.methods.fast.stages import NoScheduleError, Stages
 from lcopt.methods.interface import Verdict
 from lcopt.results.infeasible import ENDLESS, conflict_error
+from lcopt.system.ready_made import Rule
 
 #: The share by which an amount may exceed the least that is enough.
 _PRECISION = 1e-7
 
 
 def decide(stages: Stages) -> Verdict:
-    """Return whether any schedule keeps the limits, without looking for the best one."""
+    """Return whether any schedule keeps the rules, without looking for the best one."""
     try:
         plan = feasible_plan(stages)
     except NoScheduleError as failure:
-        return Verdict(failure.refutation, failure.refutation and _stretch(failure))
+        refutation = stages.carried(failure.refutation)
+        return Verdict(refutation, refutation and _stretch(failure))
     schedule, totals, _, found = stages.play(plan)
     assert schedule.level is not None
     # The replay's own slack grows with the harvest, and a size should not rest on it.
     carried = schedule.level.min() >= -RULE_SLACK * totals.drawn
-    return Verdict(found if carried else None)
+    return Verdict(stages.carried(found) if carried else None)
 
 
-def explain(stages: Stages, refutation: Refutation, frame: int | None) -> InfeasibleError:
-    """Return the error for rules that are refuted, on a node that can stay alive."""
-    for name in stages.problem.rules:
+def explain(stages: Stages, failure: NoScheduleError) -> InfeasibleError | None:
+    """Return the error for rules that fail on a node that can stay alive, if that is proven."""
+    asked, refutation, frame = stages.asked, failure.refutation, failure.frame
+    if stages.own and refutation:
+        # A rule that says more than its limits might fail sooner, or need no other to fail.
+        refutation = (
+            None if stages.own.left_out else _refutation(stages.under(asked.only(asked.rules)))
+        )
+    if refutation is None or not asked.rules:
+        return None
+    for name in asked.rules:
         others = refutation.problem.only(key for key in refutation.problem.rules if key != name)
-        if others.rules and (failure := _failure(stages.under(others))):
-            refutation = failure.refutation or refutation
+        if others.rules:
+            refutation = _refutation(stages.under(others)) or refutation
     few = stages.under(refutation.problem)
-    trials = [trial for name in few.problem.rules for trial in _eased_just_enough(few, name)]
+    for name in few.asked.rules if few.own else ():
+        if (eased := few.under(few.asked.eased(name, 1.0)).own) and eased.left_out:
+            return None  # A limit on a power that gives way by some joules is no longer one.
+    trials = [trial for name in few.asked.rules for trial in _eased_just_enough(few, name)]
     if stages.lowered.trades:
         frame = _first_frame_of_a_cycle(stages, few)
     fullest = stages.instance.starting_at(stages.origin + stages.lowered.store.initial)
-    return conflict_error(stages.problem, refutation, trials, frame, fullest.why_silent(frame))
+    return conflict_error(asked, refutation, trials, frame, fullest.why_silent(frame))
 
 
 def _failure(stages: Stages) -> NoScheduleError | None:
@@ -49,6 +62,11 @@ def _failure(stages: Stages) -> NoScheduleError | None:
     except NoScheduleError as failure:
         return failure
     return None
+
+
+def _refutation(stages: Stages) -> Refutation | None:
+    failure = _failure(stages)
+    return None if failure is None else stages.carried(failure.refutation)
 
 
 def _first_frame_of_a_cycle(stages: Stages, few: Stages) -> int | None:
@@ -65,10 +83,12 @@ def _first_frame_of_a_cycle(stages: Stages, few: Stages) -> int | None:
 
 def _eased_just_enough(stages: Stages, name: str) -> Iterator[Replayed | Refutation | None]:
     """Yield the evidence on both sides of the least shift of one rule with which all can hold."""
-    problem, rule = stages.problem, stages.problem.rules[name]
-    guess = float(np.max(rule.limit)) or stages.instance.mean_power or 1.0
-    if rule.statement.scope == "cycle":
-        guess = stages.origin + stages.lowered.store.initial or guess
+    problem, rule = stages.asked, stages.asked.rules[name]
+    guess = 1.0
+    if isinstance(rule, Rule):
+        guess = float(np.max(rule.limit)) or stages.instance.mean_power or 1.0
+        if rule.statement.scope == "cycle":
+            guess = stages.origin + stages.lowered.store.initial or guess
     low, high = _least(lambda shift: not _failure(stages.under(problem.eased(name, shift))), guess)
     for shift in (high, high * (1 + 10 * _PRECISION), low) if math.isfinite(high) else (low,):
         evidence = decide(stages.under(problem.eased(name, shift))).evidence

@@ -32,9 +32,15 @@ def duals_of(stages: Stages, schedule: Schedule, proof: Proof) -> dict[str, Any]
     for name, rule in stages.problem.rules.items():
         field, limit = place_of(rule) or "", limit_of(instance, rule)
         if field == "final_reserve" or (field == "cycle" and not limits.free_start):
-            floor = instance.link.battery.initial if field == "cycle" else limit
+            floor = limit + instance.link.battery.initial * (field == "cycle")
             duals[name] = last_dual * (floor == last_floor)
             last_dual -= duals[name]
+            continue
+        if field in ("reserve", "frame_reserve"):
+            dual = _take_floor(stages, field, limit, left, proof)
+            if limit[-1] == last_floor:
+                dual[(-1,) * dual.ndim], last_dual = last_dual, 0.0
+            duals[name] = read_only(dual)
             continue
         if field not in left:
             left[field] = _by_frame(stages, field, schedule, proof)
@@ -43,8 +49,6 @@ def duals_of(stages: Stages, schedule: Schedule, proof: Proof) -> dict[str, Any]
             tightest = tightest[:, None]
         dual = np.where(tightest, left[field], 0.0)
         left[field] = np.where(tightest, 0.0, left[field])
-        if field == "reserve" and limit[-1] == last_floor:
-            dual[(-1,) * dual.ndim], last_dual = last_dual, 0.0
         if rule.statement.scope == "total" and rule.statement.per_second:
             dual = dual * instance.total_time
         duals[name] = read_only(dual) if np.ndim(dual) else float(dual)
@@ -61,8 +65,6 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
         return (
             np.where(limited, proof.air_time, 0.0) if limited.any() else np.zeros(instance.frames)
         )
-    if field == "reserve":
-        return _fall_in_price(stages, proof.witness.prices)
 
     # A limit on a power is worth what the load gains by it, less what the other side pays.
     frame, phase = np.nonzero(schedule.duration[:, 1:])
@@ -97,19 +99,23 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
     return dual
 
 
-def _fall_in_price(stages: Stages, prices: Array) -> Array:
-    """Return what a joule loses by being held after each phase, or frame, but the very last."""
-    instance, reserve = stages.instance, stages.limits.reserve
-    floor = np.broadcast_to(reserve, instance.frames)
-    room = (
-        instance.retention[1:] * floor[:-1] + instance.packets[1:] < instance.link.battery.capacity
-    )
-    between = np.zeros(instance.frames)
-    between[:-1] = prices[:-1, -1] - room * instance.retention[1:] * prices[1:, 0]
-    if instance.interleaved:
-        return np.maximum(between, 0.0) * (floor > 0)
-    falls = np.column_stack([prices[:, :-1] - prices[:, 1:], between])
-    return np.maximum(falls, 0.0) * (floor > 0)[:, None]
+def _take_floor(
+    stages: Stages, field: str, limit: Array, left: dict[str, Any], proof: Proof
+) -> Array:
+    """Take a floor's duals out of `left`: what a joule loses by being held after each step."""
+    instance, limits = stages.instance, stages.limits
+    floors = np.empty((instance.frames, 1 if instance.interleaved else instance.link.phases))
+    floors[:, :-1], floors[:, -1] = limits.reserve[:, None], limits.floor
+    if "floors" not in left:
+        prices, kept, falls = proof.witness.prices, instance.retention[1:], np.zeros(floors.shape)
+        room = kept * floors[:-1, -1] + instance.packets[1:] < instance.link.battery.capacity
+        falls[:, :-1] = -np.diff(prices[:, : floors.shape[1]])
+        falls[:-1, -1] = prices[:-1, -1] - room * kept * prices[1:, 0]
+        left["floors"] = np.maximum(falls, 0.0) * (floors > 0)
+    tightest = floors == limit[:, None]
+    tightest[:, :-1] &= field == "reserve"
+    dual, left["floors"] = tightest * left["floors"], ~tightest * left["floors"]
+    return dual if field == "reserve" and not instance.interleaved else dual[:, -1]
 
 
 def _slope(curve: Sequence[Piece], x: Array) -> Array:

@@ -33,7 +33,7 @@ class _EndlessStartError(UnboundedError, UnsupportedError):
 
 
 def run(problem: Problem, options: Options) -> Finding:
-    """Solve a problem that has `limits`, and whose physics is a shipped one."""
+    """Solve a problem whose physics is a shipped one."""
     # Aiming well inside the tolerance costs little, since the stages converge superlinearly.
     tolerance, accuracy = options.tolerance, min(max(options.tolerance / 1000, 1e-13), 1e-6)
     with Watch(options, problem.horizon.frames) as watch:
@@ -55,7 +55,7 @@ def run(problem: Problem, options: Options) -> Finding:
 def decide(problem: Problem, options: Options) -> Verdict:
     """Return whether any schedule keeps the rules of such a problem."""
     watch = Watch(options, problem.horizon.frames)
-    return conflict.decide(Stages(problem, _ACCURACY_TO_DECIDE, watch))
+    return conflict.decide(Stages(problem, _ACCURACY_TO_DECIDE, watch, loose=True))
 
 
 def _endless_start(finding: str) -> str:
@@ -82,14 +82,16 @@ def _is_unbounded(stages: Stages) -> bool:
 
 def _attempt(stages: Stages, tolerance: float) -> Finding:
     """Make one attempt, in which each stage may lose about `stages.accuracy` of the objective."""
-    started, problem, watch = time.perf_counter(), stages.problem, stages.watch
+    started, problem, watch, own = time.perf_counter(), stages.problem, stages.watch, stages.own
     try:
         plan, proof = fairest_plan(stages) if stages.limits.max_min else best_plan(stages)
         found = _checked(stages, plan) or _checked(stages, feasible_plan(stages))
     except NoScheduleError as failure:
         check_alive(problem.horizon, free_start=problem.free_start)
-        if failure.refutation and problem.rules:
-            raise conflict.explain(stages, failure.refutation, failure.frame) from None
+        if error := conflict.explain(stages, failure):
+            raise error from None
+        if own and failure.refutation:
+            raise own.refusal() from None
         found = None
     if found is None:
         cause = _STOPPED.get(watch.stopped or "", "The rules may be just on the edge of holding.")
@@ -97,6 +99,10 @@ def _attempt(stages: Stages, tolerance: float) -> Finding:
 
     duals = duals_of(stages, found.schedule, proof) if problem.rules else {}
     finding = Finding(found, proof.bound, "fast", duals=duals)
+    if own:
+        if (kept := own.carried(found)) is None:
+            raise own.refusal(found)
+        finding = Finding(kept, own.carried(proof.bound), "fast", duals=own.duals(duals))
     gap, seconds = finding.gap(tolerance), time.perf_counter() - started
     status = watch.stopped or f"finished; {stages.repaired:,} frames repaired"
     attempt = Attempt(

@@ -97,7 +97,7 @@ def _walk(lowered: Lowered, plan: Plan, first: int, stop: int, allowance: Array)
             return k, RUNS_EMPTY
         if owed > 0 and not store.interleaved:
             _, level, lowest, _ = run_in_order(lowered, plan, k, start)
-            too_low = lowest < at(store.floor, k) * (1 - 1e-15) - allowance[0]
+            too_low = lowest < at(store.phase_floor, k) * (1 - 1e-15) - allowance[0]
             too_full = level < plan.level[k + 1] - _ROUNDING * moved
             if too_low or (too_full and not _stays_full(lowered, plan, k, start)):
                 return k, _MISFIT

@@ -29,7 +29,7 @@ def refusal(link: Link) -> str | None:
 
 
 def solve(problem: Problem, options: Options) -> Finding:
-    """Solve a problem that has `limits`."""
+    """Solve a problem whose rules are limits, or are kept by the best schedule under those."""
     horizon = problem.horizon
     if reason := refusal(horizon.link):
         raise UnsupportedError(f"{reason} Use method='cvxpy'.")
@@ -46,7 +46,7 @@ def solve(problem: Problem, options: Options) -> Finding:
 
 
 def decide(problem: Problem, options: Options, bits: float = 0.0) -> Verdict:
-    """Return whether a problem that has `limits` can be met while it delivers `bits`."""
+    """Return whether the rules can hold while `bits` are delivered, if their limits tell."""
     check_fits(problem.horizon)
     warm_up(sequential=not problem.horizon.interleaved, limited=True)
     from lcopt.methods.fast import engine

@@ -245,7 +245,7 @@ def measure_misfit(lowered: Lowered, plan: Plan, guess: float, loss: Array) -> N
         start = opening_level(store, k, plan.level[k])
         stored = at(lowered.frames.length, k) * max(at(lowered.frames.idle_flow, k), 0.0)
         # A lone transmit phase fits if the frame opens above its floor and cannot fill up.
-        roomy = at(store.floor, k) <= start <= store.capacity - stored
+        roomy = at(store.phase_floor, k) <= start <= store.capacity - stored
         if roomy and plan.duration.shape[1] == 2 and plan.prices[k, 0] > 0:
             loss[k] = 0.0
             continue
@@ -253,7 +253,7 @@ def measure_misfit(lowered: Lowered, plan: Plan, guess: float, loss: Array) -> N
         if loss[k] <= level < plan.level[k + 1]:
             plan.level[k + 1] = level
         spilled = min(start + total, plan.level[k + 1]) - level
-        excess = max(spilled, min(start + total, at(store.floor, k)) - lowest)
+        excess = max(spilled, min(start + total, at(store.phase_floor, k)) - lowest)
         loss[k] = excess * max(plan.prices[k, 0], guess) if excess > 1e-12 * moved else 0.0
 
 

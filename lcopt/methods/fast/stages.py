@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -70,9 +70,12 @@ class NoScheduleError(Exception):
 
 
 class Stages:
-    """The stages, for a problem that has `limits`. Call `walk` before the others.
+    """The stages, for a problem or for the limits in it. Call `walk` before the others.
 
     Attributes:
+        asked: The problem as it was given.
+        own: The limits that were recognised in it; None if it has `limits` as it stands.
+        problem: What the stages solve: `asked`, or those limits.
         accuracy: The share of the objective that each stage may lose.
         origin: The level from which `lowered` and its plans count theirs, J.
         iterations: The most passes and Newton steps that one set of prices has taken.
@@ -80,8 +83,20 @@ class Stages:
     """
 
     def __init__(
-        self, problem: Problem, accuracy: float, watch: Watch, instance: Instance | None = None
+        self,
+        problem: Problem,
+        accuracy: float,
+        watch: Watch,
+        instance: Instance | None = None,
+        *,
+        loose: bool = False,
     ) -> None:
+        self.asked, self.own = problem, None
+        if problem.limits is None:
+            from lcopt.methods.fast.recognition import Recognised
+
+            self.own = Recognised(problem, loose=loose)
+            problem = self.own.problem
         assert problem.limits is not None
         if instance is None:
             instance = Instance.on(problem.horizon)
@@ -93,8 +108,12 @@ class Stages:
         self.iterations = self.repaired = 0
 
     def under(self, problem: Problem) -> "Stages":
-        """Return the stages of the same node under other rules."""
-        return Stages(problem, self.accuracy, self.watch, self.instance)
+        """Return the stages that decide whether other rules can hold on the same node."""
+        return Stages(problem, self.accuracy, self.watch, self.instance, loose=True)
+
+    def carried(self, evidence: Any) -> Any:
+        """Return evidence on `problem` as evidence on `asked`, or None if the checker refuses."""
+        return evidence if self.own is None else self.own.carried(evidence)
 
     @cached_property
     def checker(self) -> Checker:

@@ -170,7 +170,7 @@ def lay_out(lowered: Lowered, charges: Charges, window: Window) -> None:
 
     for n in range(len(window.level)):
         k, level, last = edges[n // phases], window.level[n], n == len(window.phase)
-        floor, ceiling, level.retention = at(store.floor, k), highest, 1.0
+        floor, ceiling, level.retention = at(store.phase_floor, k), highest, 1.0
         if k == count:
             floor = store.final_floor
         elif n % phases == 0:
