@@ -23,12 +23,16 @@ from tests.online.regulated import LIMITS, NODE, year
 
 
 class Case(NamedTuple):
-    """Rules and an objective, as functions of a view and of what one bit counts for in it."""
+    """Rules and an objective, as functions of a view and of what one bit counts for in it.
+
+    If `ready` is given, lcopt gets that ready-made rule in the place of `rule`.
+    """
 
     method: str
     rule: Callable[[Any, float], Any] | None
     objective: Callable[[Any, float], Any] | None = None
     frames: int = 8760
+    ready: Any = None
 
 
 def queue(v: Any, bit: float) -> list[Any]:
@@ -52,6 +56,9 @@ CASES = {
     "cycle": Case("auto", lambda v, bit: [v.frame_bits >= 1e5 * bit, v.level[-1] >= v.level[0]]),
     "ramp": Case("cvxpy", lambda v, bit: cp.abs(cp.diff(v.frame_bits)) <= 2e5 * bit),
     "queue": Case("cvxpy", queue),
+    "arrivals": Case(
+        "cvxpy", queue, ready=lcopt.rules.data_arrivals(1e6, deadline=12, count="expected")
+    ),
     "loop": Case("cvxpy", None, looped, 48),
     "quota": Case("auto", lambda v, bit: v.frame_bits.sum() >= 1e10 * bit, frames=1000),
     "daily quota": Case(
@@ -64,7 +71,7 @@ CASES = {
 
 def by_lcopt(case: Case, harvest: lcopt.Trace) -> str:
     """Solve, and say how it ended."""
-    own = {"own": lambda v: case.rule(v, 1.0)} if case.rule else {}
+    own = {"own": case.ready or (lambda v: case.rule(v, 1.0))} if case.rule else {}
     goal = case.objective and (lambda v: case.objective(v, 1.0))
     try:
         found = lcopt.solve(NODE, harvest, case.method, constraints=LIMITS | own, objective=goal)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lcopt.check.bound import bound_on_bits
-from lcopt.check.claims import upper_of, zero_optimum_reason
+from lcopt.check.claims import Replayed, upper_of, zero_optimum_reason
 from lcopt.check.limits import holds_objective
 from lcopt.check.problem import Problem
 from lcopt.check.replay import replayed
@@ -23,7 +23,7 @@ from lcopt.kernels.rounding import idle_schedule
 from lcopt.kernels.strategy import strategy_of
 from lcopt.methods.interface import Finding, Options, UnboundedError, Verdict
 from lcopt.results.solution import Attempt, Solution, cost_of_rules, solution_of
-from lcopt.system.ready_made import ReadyMade
+from lcopt.system.ready_made import ReadyMade, Rule
 from lcopt.system.schedule import Schedule
 
 #: The methods, whose entry points `lcopt.methods.interface` describes.
@@ -95,8 +95,24 @@ def solution_from(problem: Problem, finding: Finding, options: Options) -> Solut
         method=method,
         attempts=attempts,
         duals=duals,
-        reason=" ".join(filter(None, (silence, near_zero, reason))) or None,
+        reason=" ".join(filter(None, (silence, near_zero, _lost_data(found), reason))) or None,
         rule_cost=_rule_cost(problem, finding, options) if problem.rules and not stopped else None,
+    )
+
+
+def _lost_data(found: Replayed) -> str | None:
+    """Say so if a queue is served by bits that are sent, and most of those are not decoded."""
+    rules = found.problem.rules.items()
+    queues = [name for name, x in rules if isinstance(x, Rule) and x.statement.field == "sent_bits"]
+    if not queues:
+        return None
+    sending, powers = found.schedule.duration[:, 1:], found.schedule.layer_power
+    sent = float((sending * found.problem.physics.sent_rate(powers)).sum())
+    if found.bits >= sent / 2:
+        return None
+    return (
+        f"Only {100 * found.bits / sent:.2g}% of the bits that serve the queue {queues[0]!r} are "
+        "expected to be decoded. To serve it with those alone, give it count='expected'."
     )
 
 
@@ -123,14 +139,13 @@ class _WithoutRules:
 
 
 def _rule_cost(problem: Problem, finding: Finding, options: Options) -> Any:
-    """Return what the rules cost, or a function that finds it if that can safely wait."""
+    """Return a function that finds what the rules cost, at the parameters' present values."""
     free = Problem(problem.horizon, {}, problem.objective, problem.free_start)
-    if own := free.has_own_functions:
-        free = problem.with_rules({}, problem.objective)
+    if free.has_own_functions:
+        free = _module("cvxpy").as_it_stands(problem.with_rules({}, problem.objective))
     other = _WithoutRules(free, "fast" if finding.method == "fast" else "auto", options.tolerance)
-    if own and _module("cvxpy").has_parameters(free):
-        return other.cost(finding.replayed.objective)
-    other = problem.stated.setdefault((id(free.objective), options.tolerance), other)
+    if free.objective is problem.objective:
+        other = problem.stated.setdefault((id(free.objective), options.tolerance), other)
     return functools.partial(other.cost, finding.replayed.objective)
 
 

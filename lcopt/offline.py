@@ -52,8 +52,8 @@ def solve(
         free_start: Whether the initial level is a variable. The solution's link has its value.
         tolerance: The relative gap at which a solution is certified.
         time_limit: When to stop searching and return the best schedule so far, s.
-        progress: Whether to show the fast method's bar, or cvxpy's attempt. By default they are
-            shown in a long solve on a terminal.
+        progress: Whether to show the fast method's bar, or cvxpy's attempt and time. By default
+            they are shown in a long solve on a terminal.
 
     Raises:
         InputError: Bad input, or an instance that the method cannot take.

@@ -211,14 +211,16 @@ def base_layer(rate: ArrayLike) -> Rule:
     return _rule("base_layer", rate=limit_by_frame("rate", rate, "bit/s"))
 
 
-def data_arrivals(bits: ArrayLike, *, deadline: int | None = None) -> Rule:
+def data_arrivals(bits: ArrayLike, *, deadline: int | None = None, count: str = "sent") -> Rule:
     """Send only data that has arrived, and meet its deadlines.
 
     Args:
-        bits: The data that arrives as a frame starts: one number, or one for each frame. It counts
-            against bits sent, decoded or not.
+        bits: The data that arrives as a frame starts: one number, or one for each frame.
         deadline: The frames that data may wait: with 0 it leaves in the frame in which it came.
             Data whose deadline is past the last frame need not be sent. None sets no deadline.
+        count: Which bits serve the queue. With "sent" all do, decoded or not, so a schedule that
+            saves energy may send them in a layer that is hardly ever decoded. With "expected"
+            only the expected bits do, as if what is lost were sent again.
 
     The dual is per bit, with shape (K,). With a deadline it is a list of two such arrays, for the
     arrivals and for the deadlines.
@@ -232,7 +234,11 @@ def data_arrivals(bits: ArrayLike, *, deadline: int | None = None) -> Rule:
         [1.0, 3.0]
     """
     wait = None if deadline is None else checks.count("deadline", deadline, least=0)
-    return _rule("data_arrivals", bits=limit_by_frame("bits", bits, "bit"), deadline=wait)
+    rule = _rule("data_arrivals", bits=limit_by_frame("bits", bits, "bit"), deadline=wait)
+    if checks.choice("count", count, ("sent", "expected")) == "sent":
+        return rule  # The default is left out, so that it is stored as it always was.
+    expected = rule.statement._replace(field="frame_bits")
+    return Rule(rule.kind, {**rule.arguments, "count": count}, expected)
 
 
 def battery_throughput(energy: float) -> Rule:

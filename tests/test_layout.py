@@ -17,7 +17,7 @@ PACKAGE = Path(lcopt.__file__).parent
 MANUAL = Path(__file__).parents[1] / "docs" / "development.md"
 LEVELS = [
     {"errors"},
-    {"system", "times", "compiler", "rules", "objectives", "units", "write"},
+    {"system", "times", "compiler", "rules", "objectives", "units", "write", "progress"},
     {"check"},
     {"kernels", "results", "channel_states", "readers"},
     {"methods"},

@@ -280,8 +280,9 @@ class Rewriter:
         return node.copy(args)
 
     def _running_sum(self, node: Any, x: cp.Expression) -> cp.Expression:
-        """Return a cumulative sum as a variable with a unit for each entry."""
-        size = positive(self._hints.size(node))
+        """Return a cumulative sum as a variable whose unit is its mean step so far."""
+        counts = np.cumsum(np.ones(node.shape), axis=node.axis)
+        size = positive(self._hints.size(node)) / counts
         total = cp.multiply(size, cp.Variable(node.shape))
         for part in (slice(None, 1), slice(1, None)):
             index = tuple(

@@ -6,6 +6,8 @@ class, since what `cvxpy.huber` and its like are differs between releases.
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, reduce
 from typing import Any
 
@@ -32,6 +34,35 @@ PRODUCTS = ("multiply", "mul", "div", "kron", "conv", "convolve")
 
 #: Expressions that hide a problem or constraints, which `spelled_out` brings into the open.
 _HIDING = ("partialproblem", "indicator", "suppfunc", "perspective")
+
+
+class _Priority:
+    """pandas' hook by which `series <= expression` is left to cvxpy. It is only there in a rule.
+
+    Otherwise pandas would apply the operator to each of its own entries, and `(series * x).sum()`
+    would count every term as often as the series is long.
+    """
+
+    wanted = ContextVar("wanted", default=False)
+
+    def __get__(self, *_: object) -> int:
+        if not self.wanted.get():
+            raise AttributeError("__pandas_priority__")
+        return 10_000  # A DataFrame has 4,000.
+
+
+if not hasattr(cp.Expression, "__pandas_priority__"):
+    cp.Expression.__pandas_priority__ = _Priority()  # type: ignore[attr-defined]
+
+
+@contextmanager
+def before_pandas() -> Iterator[None]:
+    """In this block, a pandas object on the left of an expression counts as its array."""
+    token = _Priority.wanted.set(True)
+    try:
+        yield
+    finally:
+        _Priority.wanted.reset(token)
 
 
 def kind(node: Any) -> str:
@@ -191,6 +222,20 @@ def rebuilt(node: Any, args: list[Any]) -> Any:
 def substitute(node: Any, replacements: Mapping[int, cp.Expression]) -> Any:
     """Copy an expression or a constraint, with the nodes replaced whose `id()` is a key."""
     return fold_tree(node, rebuilt, {key: (None, new) for key, new in replacements.items()})
+
+
+def with_values(node: Any) -> Any:
+    """Copy an expression or a constraint, with each parameter replaced by its present value."""
+    if isinstance(node, cp.Parameter):
+        return cp.Constant(dense(node.value).copy())
+    if not node.parameters():
+        return node
+    args, data = list(map(with_values, node.args)), node.get_data() or ()
+    if any(isinstance(x, cp.Expression) and x.parameters() for x in data):
+        return type(node)(
+            *args, *(with_values(x) if isinstance(x, cp.Expression) else x for x in data)
+        )
+    return node.copy(args)
 
 
 def as_constant(node: Any, live: bool) -> cp.Expression:

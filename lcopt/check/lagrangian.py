@@ -41,6 +41,10 @@ class NoBoundError(Exception):
     """No bound can be proven under these rules. The message says why."""
 
 
+class UncheckedConeError(NoBoundError):
+    """The rules need a cone whose dual is not checked."""
+
+
 @dataclass(frozen=True, eq=False)
 class DualCone:
     """The term z·g of one constraint, flattened. This base is for g = 0, where any z will do.
@@ -147,7 +151,7 @@ def dual_cone(constraint: Any, value: Any) -> DualCone:
         return (DualCone if isinstance(constraint, Equality | cp.Zero) else _Orthant)(side, dual)
 
     if not isinstance(constraint, cp.SOC | cp.ExpCone | cp.PowCone3D):
-        raise NoBoundError(
+        raise UncheckedConeError(
             f"A rule or the objective needs a {type(constraint).__name__} cone, whose dual lcopt "
             "does not check, so nothing is proven."
         )

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from traceback import walk_tb
@@ -15,6 +16,7 @@ from lcopt.check.expressions import (
     PRODUCTS,
     Equality,
     Inequality,
+    before_pandas,
     coefficients,
     dense,
     domain_floors,
@@ -37,15 +39,15 @@ from lcopt.system.checks import Array, read_only
 _EXAMPLE = "such as lambda v: v.level[-1] >= 0.01"
 
 
-_BY_A_VARIABLE = (
+#: Past this depth of nonlinear steps, a variable takes the place of what lies below.
+_DEEPEST = 45
+
+TOO_DEEP = (
     "is nested too deeply for cvxpy, as a state that is carried through a loop is. Give the state "
     "a variable of its own: with s = cvxpy.Variable(v.frames + 1), return [s[0] == 0, "
     "s[1:] >= 0.99 * s[:-1] + v.radiated_energy, s <= limit]."
 )
-_BY_NUMBERS = (
-    "A pandas Series or DataFrame on the left of an operator does not let cvxpy build the "
-    "expression; write series.to_numpy() in its place."
-)
+_BY_NUMBERS = "pandas cannot multiply by a cvxpy expression; write series.to_numpy() @ expression."
 
 
 class Side(NamedTuple):
@@ -92,17 +94,20 @@ def blaming(label: str, view: View) -> Iterator[None]:
             raise
         raise InputError(f"{label}: {error}") from error
     except RecursionError:
-        raise InputError(f"{label} {_BY_A_VARIABLE}") from None
+        raise InputError(f"{label} {TOO_DEEP}") from None
     except (Warning, MemoryError):
         raise
     except Exception as error:
-        callers = (frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__))
+        frames = (frame for frame, _ in walk_tb(error.__traceback__))
+        in_pandas = any(
+            x.f_code.co_name == "dot" and "pandas" in x.f_code.co_filename for x in frames
+        )
         remedy = (
             "Write it with cvxpy's functions (not numpy's, min, max or chained comparisons), and "
             f"check its shapes: there are {view.frames:,} frames, {view.link.phases} phases and "
             f"{view.link.channel.layers} layers, and level has {view.frames + 1:,} entries."
         )
-        remedy = _BY_NUMBERS if "pandas.core.arraylike" in callers else remedy
+        remedy = _BY_NUMBERS if in_pandas else remedy
         what = f"{type(error).__name__}: {str(error).strip().rstrip('.')}"
         raise InputError(f"{label} raised {what}. {remedy}") from error
 
@@ -117,10 +122,8 @@ def call(label: str, function: Callable[[View], Any], view: View) -> Any:
         name = getattr(function, "__name__", "_")
         if not name.startswith("_"):
             raise InputError(f"{label} is the factory {name} itself; call it: {name}(...).")
-    with blaming(label, view):
+    with blaming(label, view), before_pandas():
         result = function(view)
-        if type(result).__module__.startswith("pandas"):
-            raise InputError(f"{label} returned a {type(result).__name__}. {_BY_NUMBERS}")
         return list(result) if isinstance(result, Iterator) else result
 
 
@@ -167,6 +170,7 @@ class _Reader:
 
     def __init__(self, label: str) -> None:
         self._label, self._done, self._inner = label, dict[int, Any](), list[Side]()
+        self._depth, self._hiding = defaultdict[int, int](int), set[int]()
 
     def side(self, item: Any) -> Side:
         """Return a constraint as a `Side`."""
@@ -208,17 +212,41 @@ class _Reader:
         if not (node.curvature and node.sign and node.is_dcp()):
             return node
         if inside := spelled_out(node):
+            self._hiding.add(id(node))
             self._inner += [self.side(each)._replace(inner=True) for each in inside[1]]
             return with_sign_of(node, cp.reshape(self.plain(inside[0]), node.shape, order="F"))
+        if args and any(id(arg) in self._hiding for arg in node.args):
+            self._hiding.add(id(node))
+            self._refuse_if_unread(node)
         if len(args) > 1 and node.ndim == 2 and node.shape[0] == node.shape[1] > 1:
             self._warn_of_a_column(node)
-        node = rebuilt(node, args)
+        depth = max((self._depth[id(arg)] for arg in node.args), default=0) + (not node.is_affine())
+        key, node = id(node), rebuilt(node, args)
+        if depth > _DEEPEST and not _has_domain(node):
+            bound = cp.Variable(node.shape)
+            self._inner.append(Side(node - bound if node.is_convex() else bound - node, inner=True))
+            return with_sign_of(node, bound)
+        self._depth[key] = depth
         if args and kind(node) == "norminf":
             return cp.max(cp.abs(args[0]), axis=node.axis, keepdims=node.keepdims)
         if args and kind(node) == "geomean" and node.size == 1 and len(node.w) < args[0].size:
             weighed = cp.vec(node._domain()[0].args[1], order="F")  # Those with a weight above 0.
             return cp.reshape(cp.geo_mean(weighed, node.w, approx=False), node.shape, order="F")
         return node
+
+    def _refuse_if_unread(self, node: Any) -> None:
+        """An inner problem's constraints always count, though a weight of 0 should drop them."""
+        weights = [arg for arg in node.args if not varies(arg) and arg.parameters()]
+        if kind(node) in PRODUCTS and weights:
+            unread = not (isinstance(weights[0], cp.Parameter) and weights[0].is_pos())
+        else:
+            unread = is_linear(node) and _may_skip(node)
+        if unread:
+            raise InputError(
+                f"{self._label} may give a weight of 0 to a perspective, a support function, an "
+                "indicator or an inner problem; leave that term out, or give it a weight above "
+                "0: a number, or a Parameter with pos=True."
+            )
 
     def _warn_of_a_column(self, node: Any) -> None:
         parts = (x.args[0] if kind(x) == "neg" else x for x in node.args)

@@ -42,8 +42,8 @@ _HEADER = "lcopt.json"
 #: What zipfile, json and numpy raise on damaged content.
 _DAMAGE = (zlib.error, EOFError, OSError, KeyError, RuntimeError, TypeError, ValueError)
 
-#: The newest version of a solution. A file gets the oldest that holds its link and its harvest.
-SOLUTION_FORMAT = 2
+#: The newest version of a solution. A file gets the oldest that holds what it has.
+SOLUTION_FORMAT = 3
 
 _NUMBERS = ("bits", "objective", "upper_bound", "gap", "tolerance")
 _SCHEDULE = ("duration", "charge", "discharge", "layer_power", "level")
@@ -190,6 +190,8 @@ def save_solution(solution: Solution, path: PathLike) -> None:
     if problem := _problem_to_record(solution, arrays):
         header["problem"] = problem
     version = records.version_for(solution.link, solution.harvest)
+    if any("count" in rule["arguments"] for rule in problem.get("rules", {}).values() if rule):
+        version = 3
     _write(path, "solution", version, header, arrays)
 
 

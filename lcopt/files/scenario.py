@@ -66,7 +66,7 @@ _BINS = {"states": None, "truncation": "", "edge": None}
 #: A path loss below this many dB is taken for a linear gain that was written in its place.
 _LEAST_LOSS = 1e-3
 
-#: The unit of every argument of a ready-made rule or objective; None for a count of frames.
+#: The unit of every argument of a ready-made rule or objective; None for frames or a word.
 ARGUMENT_UNITS = {
     "energy": "J",
     "power": "W",
@@ -77,12 +77,13 @@ ARGUMENT_UNITS = {
     "weights": "",
     "window": None,
     "deadline": None,
+    "count": None,
 }
 #: The fields of the cell itself, whose limit may be a current or a charge at its voltage.
 _ON_THE_CELL = ("level", "stored", "drawn")
 
 #: The newest version. A written file gets the oldest that holds its link and its harvest.
-FORMAT = 2
+FORMAT = 3
 
 #: About two million frames written out in full. Longer traces belong in a file of their own.
 MOST_BYTES = 64_000_000

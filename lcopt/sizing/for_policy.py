@@ -19,8 +19,9 @@ from lcopt.online.catalogue import POLICY_NAMES, build_policy
 from lcopt.online.laws import aligned
 from lcopt.online.node import checked_rules
 from lcopt.online.simulator import Run, simulate
+from lcopt.progress import Line
 from lcopt.results.size import Size
-from lcopt.sizing.search import close_bracket, first_guess, none_is_enough
+from lcopt.sizing.search import between, close_bracket, first_guess, none_is_enough
 from lcopt.studies.policy_comparison import law_for
 from lcopt.system import checks
 from lcopt.system.harvest import Trace
@@ -71,7 +72,9 @@ def check_online(name: str, given: Problem, online: Online) -> None:
         ) from None
 
 
-def least_size_for_policy(name: str, given: Problem, goal: Goal, online: Online) -> Size:
+def least_size_for_policy(
+    name: str, given: Problem, goal: Goal, online: Online, line: Line
+) -> Size:
     """Return the least size that a search finds to be enough for the policy.
 
     Raises:
@@ -79,7 +82,7 @@ def least_size_for_policy(name: str, given: Problem, goal: Goal, online: Online)
         SolverError: No size that was tried is enough.
     """
     trials, tolerance = _Trials(name, given, goal.bits, online), goal.tolerance
-    offline = close_bracket(trials.quantity, goal._replace(tolerance=tolerance / 100))
+    offline = close_bracket(trials.quantity, goal._replace(tolerance=tolerance / 100), line)
     if math.isinf(offline.high) and not trials.allowed:
         raise none_is_enough(offline)
     bound = 0.0 if trials.allowed else offline.low
@@ -90,7 +93,9 @@ def least_size_for_policy(name: str, given: Problem, goal: Goal, online: Online)
         if high >= _RANGE * guess:
             raise SolverError(trials.shortfall(high))
         low, high = high, high * (2 if high < 4 * guess else 4)
+        line.show(between(trials.quantity, low, math.inf))
     while high - low > tolerance * high and high > guess / _RANGE**2:
+        line.show(between(trials.quantity, low, high))
         middle = math.sqrt(low * high) if low else high / 2
         low, high = (low, middle) if trials.enough(middle) else (middle, high)
 

@@ -15,6 +15,7 @@ from lcopt.check.problem import Problem
 from lcopt.check.sizes import QUANTITIES, Bracket, Capacity, Goal, HarvestScale, Quantity, Time
 from lcopt.errors import InfeasibleError, InputError, SolverError
 from lcopt.methods.interface import Finding, Options, Verdict
+from lcopt.progress import Line
 from lcopt.results.size import Size, describe_stretch, no_size_error, size_of
 from lcopt.results.solution import Solution
 
@@ -27,7 +28,7 @@ _SMALLEST_STEP = 1 / 256
 _FULL = 1e-3
 
 
-def least_size(name: str, given: Problem, goal: Goal) -> tuple[Size, set[str]]:
+def least_size(name: str, given: Problem, goal: Goal, line: Line) -> tuple[Size, set[str]]:
     """Return the least size of the quantity `name`, and the rules that its proof had to leave out.
 
     Raises:
@@ -35,7 +36,7 @@ def least_size(name: str, given: Problem, goal: Goal) -> tuple[Size, set[str]]:
         SolverError: None was found to be enough, though one may be.
     """
     quantity = QUANTITIES[name](given)
-    bracket = close_bracket(quantity, goal)
+    bracket = close_bracket(quantity, goal, line)
     if bracket.at_high is None:
         raise none_is_enough(bracket)
     if isinstance(quantity, Time) and not bracket.low and bracket.high < 1e-12 * quantity.most:
@@ -56,12 +57,17 @@ def first_guess(quantity: Quantity) -> float:
     return battery.capacity if 0 < battery.capacity < math.inf else usual or 1.0
 
 
-def close_bracket(quantity: Quantity, goal: Goal) -> Bracket:
+def close_bracket(quantity: Quantity, goal: Goal, line: Line) -> Bracket:
     """Return the bracket on the least size, closed as far as proofs allow."""
     easier = None
     if isinstance(quantity, Time) and quantity.own:  # A user's rules need a proof for each frame.
-        easier = close_bracket(Time(quantity.given.only(quantity.ready)), goal)
-    bracket, tolerance = Bracket(quantity, goal, dispatch.decide, easier), goal.tolerance
+        easier = close_bracket(Time(quantity.given.only(quantity.ready)), goal, line)
+
+    def decide(problem: Problem, bits: float) -> Verdict:
+        line.show(between(quantity, bracket.low, bracket.high))
+        return dispatch.decide(problem, bits)
+
+    bracket, tolerance = Bracket(quantity, goal, decide, easier), goal.tolerance
     if not isinstance(quantity, Time):
         bracket.test(0.0)
     guess = step = first_guess(quantity)
@@ -83,6 +89,12 @@ def close_bracket(quantity: Quantity, goal: Goal) -> Bracket:
         bracket.test(min(max(probe, low * (1 + tolerance)), quantity.most))
     _search_without_proof(bracket, guess)
     return bracket
+
+
+def between(quantity: Quantity, low: float, high: float) -> str:
+    """Say where the least size is known to lie."""
+    upper = f"to {high:.6g}{quantity.unit}" if math.isfinite(high) else "or more"
+    return f"least {quantity.noun}: {low:.6g}{quantity.unit} {upper}"
 
 
 def _rule_out_the_rest(bracket: Bracket) -> None:

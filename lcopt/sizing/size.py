@@ -9,6 +9,7 @@ import numpy as np
 from lcopt.check.problem import Problem
 from lcopt.check.sizes import QUANTITIES, Goal
 from lcopt.errors import InputError, UncertifiedWarning
+from lcopt.progress import Line
 from lcopt.results.size import Size
 from lcopt.results.solution import Solution
 from lcopt.sizing.search import least_size, left_out_of_the_proof
@@ -36,6 +37,7 @@ def size(
     policy: str | Callable[..., Any] | None = None,
     missed: float = 0.0,
     history: Any = None,
+    progress: bool | None = None,
 ) -> Size:
     """Find the least battery, harvest or time that carries the load and meets the rules.
 
@@ -45,7 +47,7 @@ def size(
         harvest: As for `solve`.
         quantity: "capacity", J; "harvest_scale", by which all of the harvest is multiplied; or
             "time", s from the start, which may end inside a frame.
-        constraints: Rules by name, as for `solve`. Your own rules are slower.
+        constraints: Rules by name, as for `solve`. Your own are slower, unless they are limits.
         bits: The expected bits that must be delivered in all.
         free_start: Whether the initial level may be chosen, as `rules.cyclic()` usually wants.
         tolerance: The width of the bracket as a share of its value; by default 1e-4, and 1e-2
@@ -55,6 +57,8 @@ def size(
         missed: The share of the frames in which the policy may fall short of the load, the
             `min_rate` or the `reserve`.
         history: The harvest to which the policy's law is fitted; by default `harvest` itself.
+        progress: Whether to show the bracket as it closes. By default it is shown in a long search
+            on a terminal.
 
     Raises:
         InfeasibleError: No size is enough. The message says what fails at the greatest.
@@ -75,7 +79,8 @@ def size(
     request = Request.of(
         link, harvest, constraints, bits, free_start, tolerance, policy, missed, history
     )
-    found = request.least(quantity, request.case)
+    with Line(progress) as line:
+        found = request.least(quantity, request.case, line)
     if isinstance(solution := found.solution, Solution):
         if not found.certified:
             warnings.warn(found.reason or "", UncertifiedWarning, stacklevel=2)
@@ -122,14 +127,14 @@ class Request(NamedTuple):
             history = as_trace(history, float(np.median(case.horizon.length)))
         return cls(case, goal, Online(policy, missed, history))
 
-    def least(self, quantity: str, case: Problem) -> Size:
+    def least(self, quantity: str, case: Problem, line: Line) -> Size:
         """Return the least size of `quantity` for `case`."""
         if self.online is None:
-            found, left_out = least_size(quantity, case, self.goal)
+            found, left_out = least_size(quantity, case, self.goal, line)
             if left_out and found.certified:  # Otherwise its reason says so.
                 warnings.warn(left_out_of_the_proof(left_out), stacklevel=3)
             return found
         from lcopt.sizing.for_policy import check_online, least_size_for_policy
 
         check_online(quantity, case, self.online)
-        return least_size_for_policy(quantity, case, self.goal, self.online)
+        return least_size_for_policy(quantity, case, self.goal, self.online, line)

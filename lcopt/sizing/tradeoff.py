@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from lcopt.check.sizes import Capacity, HarvestScale, scaled
 from lcopt.errors import InfeasibleError, InputError, SolverError
+from lcopt.progress import Line
 from lcopt.sizing.search import close_bracket, left_out_of_the_proof, none_is_enough
 from lcopt.sizing.size import Request
 from lcopt.system import checks
@@ -92,6 +93,7 @@ def trade_off(
     policy: str | Callable[..., Any] | None = None,
     missed: float = 0.0,
     history: Any = None,
+    progress: bool | None = None,
 ) -> TradeOff:
     """Find the least capacity at each of several scales of the harvest.
 
@@ -108,6 +110,7 @@ def trade_off(
         policy: As for `size`.
         missed: As for `size`.
         history: As for `size`. It is scaled with the harvest.
+        progress: As for `size`.
 
     Raises:
         InfeasibleError: No `scales` are given, and none is enough with any battery.
@@ -122,11 +125,15 @@ def trade_off(
         link, harvest, constraints, bits, free_start, tolerance, policy, missed, history
     )
     area = None if area is None else checks.number("area", area, "m^2", positive=True)
-    chosen = _default_scales(request) if scales is None else checks.vector("scales", scales)
-    if not chosen.all():
-        raise InputError("scales has a 0, which is no harvest at all; give scales above 0.")
-    chosen = np.unique(chosen)
-    capacity, lower_bound = np.array([_least_capacity(request, x) for x in chosen.tolist()]).T
+    with Line(progress) as line:
+        chosen = (
+            _default_scales(request, line) if scales is None else checks.vector("scales", scales)
+        )
+        if not chosen.all():
+            raise InputError("scales has a 0, which is no harvest at all; give scales above 0.")
+        chosen = np.unique(chosen)
+        sizes = [_least_capacity(request, x, line) for x in chosen.tolist()]
+    capacity, lower_bound = np.array(sizes).T
     whom = None
     if request.online is not None:
         whom = f"the {policy} policy" if isinstance(policy, str) else "the policy"
@@ -141,12 +148,12 @@ def trade_off(
     )
 
 
-def _default_scales(request: Request) -> Array:
+def _default_scales(request: Request, line: Line) -> Array:
     """Return scales from the least that an unlimited battery allows."""
     case, least = Capacity(request.case).at(math.inf), 0.0
     quantity = HarvestScale(case.only(HarvestScale(case).ready))
     if not case.free_start or any(x.statement.scope == "cycle" for x in quantity.ready.values()):
-        bracket = close_bracket(quantity, request.goal._replace(tolerance=1e-3))
+        bracket = close_bracket(quantity, request.goal._replace(tolerance=1e-3), line)
         if math.isinf(least := bracket.high) and not (request.online and request.online.missed):
             error = none_is_enough(bracket)
             error.args = (f"The battery was given no limit. {error}",)
@@ -156,18 +163,18 @@ def _default_scales(request: Request) -> Array:
     return np.array([float(f"{scale:.3g}") for scale in scales])
 
 
-def _least_capacity(request: Request, scale: float) -> tuple[float, float]:
+def _least_capacity(request: Request, scale: float, line: Line) -> tuple[float, float]:
     """Return a capacity that is enough at one scale, and the lower bound, J."""
     case, online = HarvestScale(request.case).at(scale), request.online
     if online is None:
-        bracket = close_bracket(Capacity(case), request.goal)
+        bracket = close_bracket(Capacity(case), request.goal, line)
         if left_out := bracket.quantity.left_out:
             warnings.warn(left_out_of_the_proof(left_out), stacklevel=4)
         return bracket.high, bracket.low
     if (history := online.history) is not None:
         request = request._replace(online=online._replace(history=scaled(history, scale)))
     try:
-        found = request.least("capacity", case)
+        found = request.least("capacity", case, line)
     except InfeasibleError as error:
         if isinstance(error, InputError):  # The policy broke a rule.
             raise

@@ -105,7 +105,7 @@ def test_no_damaged_byte_changes_the_solution_in_silence(tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda front: front.update(format=3), "newer"),
+        (lambda front: front.update(format=4), "newer"),
         (lambda front: front.update(kind="novelty"), "upgrade"),
         (lambda front: front["solution"].pop("bits"), "'bits' is missing"),
         (lambda front: front["solution"]["link"].update(strategy="lsc"), "does not fit"),

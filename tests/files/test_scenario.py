@@ -153,7 +153,7 @@ def test_a_rule_takes_a_value_for_each_frame(read):
         ("bandwidth = 1,5\n" + BASE, "line 1.* decimals with a point"),
         ("bandwidth = 1 MHz\n" + BASE, "in quotes"),
         ("strategy = “lsc”\n" + BASE, "straight quotes"),
-        ("format = 3\nnovelty = 1\n" + BASE, "newer"),
+        ("format = 4\nnovelty = 1\n" + BASE, "newer"),
         ('free_start = "no"\n' + BASE, "true or false"),
         ('snr_gap = "3 dB"\n' + BASE, "ltm"),
         ("a = " + "[" * 5000, "nested"),

@@ -42,27 +42,37 @@ class Slack(NamedTuple):
         least: A bound on it, as a share of what a silent radio breaks the rules by; 0 if none.
         refutation: The checker's proof that it is above 0.
         best: The schedule that needs least.
+        frames: How many frames are read by the entries on which that bound rests.
     """
 
     least: float = 0.0
     refutation: Refutation | None = None
     best: Judged | None = None
+    frames: int = 0
 
 
 def find_conflict(problem: Problem, options: Options) -> InfeasibleError | None:
     """Return the error that names a conflict among the rules, or None if none is proven."""
     rules = RuleSet.of(problem.only(problem.rules))
-    if (refutation := least_slack(rules, options).refutation) is None:
+    if (silent := silent_candidate(rules)) is None:
+        return None
+    # What a silent radio breaks often fails by itself, and then one search does for all the rest.
+    broken, slack = {breach.name for breach in silent.judgement.breaches}, Slack()
+    if len(broken) < len(problem.rules):
+        alone = problem.only(name for name in problem.rules if name in broken)
+        slack = least_slack(RuleSet.of(alone), options)
+    slack = slack if slack.refutation else least_slack(rules, options)
+    if (refutation := slack.refutation) is None:
         return None
     budgets = {name for name in problem.rules if _is_budget(rules, name)}
-    for name in sorted(problem.rules, key=lambda name: (name not in budgets, name)):
+    for name in sorted(refutation.problem.rules, key=lambda name: (name not in budgets, name)):
         others = problem.only(other for other in refutation.problem.rules if other != name)
         if others.rules and options.seconds_left:
             refutation = least_slack(RuleSet.of(others), options).refutation or refutation
 
     few = refutation.problem
     trials = [trial for name in few.rules for trial in _eased_just_enough(few, name, options)]
-    frame = None if budgets & set(few.rules) else _first_failing_frame(rules, options)
+    frame = None if budgets & set(few.rules) else _first_failing_frame(rules, slack, options)
     fullest = Instance.on(problem.horizon).starting_at(min(problem.fullest_start, 1e30))
     return conflict_error(problem, refutation, trials, frame, fullest.why_silent(frame))
 
@@ -78,6 +88,7 @@ def least_slack(rules: RuleSet, options: Options, *, against: RuleSet | None = N
     evaluate = Evaluator({**values, rules.slack.id: Sized(np.ones(()), 0.0)}, 0.0)
     guess, own = first_scales(rules, silent.own)
     sizes = Sizes({**rules.by_id(guess.units), **own.units, rules.slack.id: 0.0})
+    given: dict[str, list[Array]] = {name: [] for name in rules.rules}
 
     def widen(atom: Any, place: int) -> Array:
         lacking = domain_floors(atom)[place] - evaluate(atom.args[place]).value
@@ -92,7 +103,8 @@ def least_slack(rules: RuleSet, options: Options, *, against: RuleSet | None = N
             stricter = [x for x in (against or rules).rules[name].sides if x.excess.size][place]
             more = evaluate(stricter.excess).value
             found = np.maximum(found, np.where(np.isfinite(more), more.clip(0.0), 0.0))
-        return np.where(np.isfinite(found), found, positive(sizes.size(side.excess)))
+        given[name].append(np.where(np.isfinite(found), found, positive(sizes.size(side.excess))))
+        return given[name][-1]
 
     def decided(search: RuleSearch) -> bool:
         if (best := search.best) and best.judgement.objective > -LEAST_SLACK:
@@ -108,7 +120,15 @@ def least_slack(rules: RuleSet, options: Options, *, against: RuleSet | None = N
     search = RuleSearch(rules.with_slack(widen, room), _ACCURACY, own=near)
     any(decided(search) for _ in attempts_at(search, options))
     least = -search.upper if search.upper < -LEAST_SLACK else 0.0
-    return Slack(least, search.proof.refutation, search.best)
+    frames = 0
+    for name, duals in search.proof.duals.items() if least else ():
+        for side, dual, each in zip(
+            search.rules.rules[name].sides, duals, given[name], strict=True
+        ):
+            rests = abs(dual * np.ravel(each, order="F")) > _ACCURACY / dual.size  # They sum to 1.
+            last = np.ravel(rules.frames_read(side.excess)[1], order="F")
+            frames = max(frames, 1 + int(last[rests].max(initial=-1)))
+    return Slack(least, search.proof.refutation, search.best, frames)
 
 
 def may_spill(horizon: Horizon) -> bool:
@@ -214,15 +234,23 @@ def _searched_amount(
     yield tried[sign * low].refutation if low else None
 
 
-def _first_failing_frame(rules: RuleSet, options: Options) -> int | None:
-    """Return the first k for which the problem cut off after frame k is infeasible."""
-    holds, fails = 0, rules.horizon.frames
+def _first_failing_frame(rules: RuleSet, whole: Slack, options: Options) -> int | None:
+    """Return the first k for which the problem cut off after frame k is infeasible.
+
+    Short cuts are tried first, since they cost least. A cut that fails suggests where: at the last
+    frame on which its proof rests. Bisection takes every third turn, in case that is no help.
+    """
+    holds, fails, suggested, turn = 0, rules.horizon.frames, whole.frames, 0
     while fails - holds > 1:
         if not options.seconds_left:
             return None
-        frames = min(max(4 * holds, 1), (holds + fails) // 2)
-        if least_slack(_cut(rules, frames), options).least:
-            fails = frames
+        frames = min(suggested, fails - 1)
+        if frames <= holds or turn % 3 == 2:
+            frames = (holds + fails) // 2
+        turn += frames <= 4 * holds
+        frames = min(max(4 * holds, 1), frames)
+        if (slack := least_slack(_cut(rules, frames), options)).least:
+            fails, suggested = frames, slack.frames
         else:
             holds = frames
     return fails - 1

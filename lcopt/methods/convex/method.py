@@ -9,8 +9,9 @@ import cvxpy as cp
 import numpy as np
 
 from lcopt.check.evaluation import Evaluator, Sized
-from lcopt.check.expressions import lowered
+from lcopt.check.expressions import lowered, with_values
 from lcopt.check.problem import Problem
+from lcopt.check.rule_input import TOO_DEEP
 from lcopt.check.rule_set import Judged, RuleSet, Values
 from lcopt.check.survival import refute_by_load
 from lcopt.errors import InputError, LcoptError, SolverError
@@ -57,7 +58,7 @@ def decide(problem: Problem, options: Options, bits: float = 0.0) -> Verdict:
     with naming_the_rule(rules := RuleSet.of(problem)):
         refutation, best = refute_by_load(problem), None
         if refutation is None:
-            _, refutation, best = least_slack(rules, options)
+            _, refutation, best, _ = least_slack(rules, options)
         if refutation or (not bits and problem.horizon.least is not None):
             return Verdict(refutation)
         if (found := replayed_under(problem, best)) and found.bits >= bits:
@@ -84,9 +85,16 @@ def values_for(problem: Problem, schedule: Schedule, start: float) -> list[Value
         return list(choices_of_values(rules, given)) if own else [own]
 
 
-def has_parameters(problem: Problem) -> bool:
-    """Whether the objective may be another function later."""
-    return bool(RuleSet.of(problem).objective.parameters())
+def as_it_stands(problem: Problem) -> Problem:
+    """Return a problem with no rules whose objective no longer follows its parameters."""
+    rules = RuleSet.of(problem)
+    if not any(part.parameters() for _, part in rules.parts()):
+        return problem
+    inner = [x.excess == 0 if x.equation else x.excess <= 0 for _, x in rules.sides()]
+    goal = with_values(
+        rules.objective - cp.transforms.indicator(inner) if inner else rules.objective
+    )
+    return problem.with_rules({}, lambda _: goal)
 
 
 def run(search: RuleSearch, options: Options) -> tuple[Attempt, ...]:
@@ -236,6 +244,8 @@ def naming_the_rule(rules: RuleSet) -> Iterator[None]:
                 lowered(cp.Problem(cp.Minimize(0), [sign * expression <= 0]))
                 ones = {x.id: np.ones(x.shape) for x in expression.variables()}
                 Evaluator({key: Sized(x, x) for key, x in ones.items()}, 0.0)(expression)
+            except RecursionError:
+                raise InputError(f"{label} {TOO_DEEP}") from None
             except Exception:
                 raise InputError(
                     f"{label} cannot be used; cvxpy raised {what}. Write it with other functions."

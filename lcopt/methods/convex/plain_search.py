@@ -32,7 +32,7 @@ class PlainSearch:
     """The best schedule and the best prices so far, which may come from different attempts."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self._problem, self._tolerance = problem, tolerance
+        self._problem, self.tolerance = problem, tolerance
         self.instance = Instance.on(problem.horizon)
         self._guess = self._scale = first_guess(self.instance)
         self.best: Replayed | None = None
@@ -41,12 +41,12 @@ class PlainSearch:
     @property
     def gap(self) -> float:
         """The gap proven so far."""
-        return gap_of(self.best, self.bound, self._tolerance)
+        return gap_of(self.best, self.bound, self.tolerance)
 
     @property
     def done(self) -> bool:
         """Whether the gap is within the tolerance."""
-        return self.gap <= self._tolerance
+        return self.gap <= self.tolerance
 
     def build(self, scale: Scale | None) -> cp.Problem:
         """Return the program at `scale`."""
@@ -67,7 +67,7 @@ class PlainSearch:
         price = prices[:, 1:]
         wanted = phase_bound(self._problem.physics, Earnings(np.ones((1, 1)), 0.0, price, price))[1]
         power = expected_powers(instance, last, point.fields.duration, schedule.layer_power, wanted)
-        margin = self._tolerance / 50
+        margin = self.tolerance / 50
         scale = rescaled(instance, self._guess, last, point.fields, power, margin=margin)
         return Step(scale, not scale.local)
 
@@ -80,7 +80,7 @@ class PlainSearch:
         for each in (balanced(instance, given, nothing, inside), given):
             bound = bound_on_bits(self._problem, each)
             self.bound = min(self.bound or bound, bound, key=lambda each: each.value)
-            if proven_gap(claimed, bound.value) <= self._tolerance / 10:
+            if proven_gap(claimed, bound.value) <= self.tolerance / 10:
                 break
         return bound.prices
 

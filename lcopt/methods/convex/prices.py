@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcopt.check.claims import Bound, Refutation
-from lcopt.check.lagrangian import Lagrangian, NoBoundError, WeightedSum
+from lcopt.check.lagrangian import Lagrangian, NoBoundError, UncheckedConeError, WeightedSum
 from lcopt.check.weighted_bound import WeightedBound
 from lcopt.kernels.instance import Instance
 from lcopt.methods.convex.joined_rules import ConicRules
@@ -80,6 +80,7 @@ class Reading(NamedTuple):
         refutation: The evidence that a problem's rules cannot hold, if these are its slack.
         duals: By rule, those of its sides.
         failure: Why `upper` is infinite, if that is known.
+        hopeless: Whether no other solve of these rules could give a bound either.
     """
 
     upper: float = math.inf
@@ -88,6 +89,7 @@ class Reading(NamedTuple):
     refutation: Refutation | None = None
     duals: Any = None
     failure: str | None = None
+    hopeless: bool = False
 
 
 def prove(
@@ -104,7 +106,7 @@ def prove(
     try:
         lagrangian = Lagrangian(conic.form, conic.cone_duals, point.fields)
     except NoBoundError as error:
-        return _unproven(conic, str(error))
+        return _unproven(conic, str(error))._replace(hopeless=isinstance(error, UncheckedConeError))
     for noise, balance in _READINGS:
         try:
             total = lagrangian.weighted_sum(noise, any_start=any_start)

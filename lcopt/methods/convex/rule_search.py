@@ -77,7 +77,10 @@ def join(
     units = scale.units._replace(sent_bits=scale.units.sent_bits * rules.sends)
     scale = dataclasses.replace(scale, units=units)
     instance, free_start = Instance.on(rules.horizon), rules.problem.free_start
-    program = Program(instance, scale, exact_level=True, free_start=free_start)
+    # A level that nothing reads may lie under the true one, which takes a third less time.
+    battery = (rules.fields.level, rules.fields.stored, rules.fields.drawn)
+    exact = live or free_start or scale.local or any(map(rules.reads, battery))
+    program = Program(instance, scale, exact_level=exact, free_start=free_start)
     flags = {"near": scale.local, "live": live}
     return Built(program, ConicRules(rules, program, own, scale.origin, expected, point, **flags))
 
@@ -155,7 +158,9 @@ class RuleSearch:
         A few more solves are spent on an optimum that may not be 0, on one that may have been
         reached through the slack of a rule, and on one whose terms are smaller than it is.
         """
-        if (best := self.best) is None or self.gap > self.tolerance:
+        if (best := self.best) and self.proof.hopeless:  # The solver's word is all there will be.
+            return self._shortfall(best, self.claimed[-1] if self.claimed else 0.0) < self.tolerance
+        if best is None or self.gap > self.tolerance:
             return False
         objective, terms, *_ = best.judgement
         if len(self.claimed) >= (8 if self._coarse.origin else 4):

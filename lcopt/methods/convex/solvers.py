@@ -2,11 +2,9 @@
 
 import dataclasses
 import math
-import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any, NamedTuple, Protocol
 
 import cvxpy as cp
@@ -17,24 +15,28 @@ from lcopt.errors import InputError
 from lcopt.kernels.instance import Instance
 from lcopt.methods.convex.scale import Scale
 from lcopt.methods.interface import Options
+from lcopt.progress import Line
 from lcopt.results.solution import Attempt
 from lcopt.system import checks
 
 #: Past this many frames × layers ECOS goes first, since Clarabel's iterations grow with the size.
 _LARGE = 2000
 
+#: A solver is asked for this accuracy, and no more.
+_FINEST = 1e-10
+#: On a large program the last digits cost more iterations than all the others, and ECOS may never
+#: reach them. So it is first asked for this share of the tolerance, and at least `_COARSEST`.
+_SHARE_OF_TOLERANCE, _COARSEST = 1e-2, 1e-8
+
+_ACCURACIES = {
+    "CLARABEL": ("tol_gap_abs", "tol_gap_rel", "tol_feas"),
+    "ECOS": ("abstol", "reltol", "feastol"),
+}
 _SETTINGS: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10, "max_iter": 200},
-    "ECOS": {
-        "abstol": 1e-10,
-        "reltol": 1e-10,
-        "feastol": 1e-10,
-        "max_iters": 100,
-        # When it stalls, let it hand over its best point, around which to re-centre.
-        "abstol_inacc": 1e-2,
-        "reltol_inacc": 1e-2,
-        "feastol_inacc": 1e-3,
-    },
+    # The program is scaled already, and Clarabel's own scaling of it costs digits.
+    "CLARABEL": {"max_iter": 200, "accept_unknown": True, "equilibrate_enable": False},
+    # When ECOS stalls, it hands over its best point, around which to re-centre.
+    "ECOS": {"max_iters": 100, "abstol_inacc": 1e-2, "reltol_inacc": 1e-2, "feastol_inacc": 1e-3},
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iters": 20_000},
 }
 
@@ -53,6 +55,10 @@ class Outcome(NamedTuple):
         return self.status in cp.settings.SOLUTION_PRESENT
 
 
+def _is_large(instance: Instance) -> bool:
+    return instance.frames * instance.link.channel.layers > _LARGE
+
+
 def chosen_solvers(instance: Instance, options: Options) -> tuple[str, ...]:
     """Return the solvers to try in turn: the one that was named, or the defaults."""
     if not isinstance(options.solver_options, Mapping):
@@ -63,11 +69,9 @@ def chosen_solvers(instance: Instance, options: Options) -> tuple[str, ...]:
                 "solver_options are given but no solver, and each solver has its own; "
                 "name one, such as solver='CLARABEL'."
             )
-        large = instance.frames * instance.link.channel.layers > _LARGE
         # ECOS cannot be stopped at a time limit.
-        return (
-            ("ECOS", "CLARABEL") if large and math.isinf(options.deadline) else ("CLARABEL", "ECOS")
-        )
+        ecos_first = _is_large(instance) and math.isinf(options.deadline)
+        return ("ECOS", "CLARABEL") if ecos_first else ("CLARABEL", "ECOS")
     name = options.solver.upper() if isinstance(options.solver, str) else options.solver
     if isinstance(name, str) and name in _SETTINGS:
         return (name,)
@@ -75,14 +79,11 @@ def chosen_solvers(instance: Instance, options: Options) -> tuple[str, ...]:
     return (checks.choice("solver", name, able),)
 
 
-def run(problem: cp.Problem, solver: str, options: Options) -> Outcome:
+def run(problem: cp.Problem, solver: str, options: Options, accuracy: float = _FINEST) -> Outcome:
     """Solve `problem`. A solver that fails gives a status, not an exception."""
-    settings = dict(_SETTINGS.get(solver, {}))
+    settings = _SETTINGS.get(solver, {}) | dict.fromkeys(_ACCURACIES.get(solver, ()), accuracy)
     if solver in _TIME_LIMIT and math.isfinite(options.deadline):
         settings[_TIME_LIMIT[solver]] = max(options.seconds_left, 1e-3)
-    if solver == "CLARABEL":
-        # The program is scaled already, and Clarabel's own scaling of it costs digits.
-        settings |= {"accept_unknown": True, "equilibrate_enable": False}
     settings.update(options.solver_options)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -106,9 +107,6 @@ def run(problem: cp.Problem, solver: str, options: Options) -> Outcome:
 #: The search ends after this many attempts, or this many in a row that make no progress.
 _MOST_ATTEMPTS, _MOST_STALLS = 20, 6
 
-#: An attempt is shown on a terminal after this many seconds, or from this many frames × layers.
-_LONG, _WORTH_SHOWING = 1.0, 5000
-
 
 class Step(NamedTuple):
     """The scale to try next, and whether it is new enough to count as progress."""
@@ -121,6 +119,7 @@ class Search(Protocol):
     """A problem, with the best schedule and the best bound found for it so far."""
 
     instance: Instance
+    tolerance: float
 
     @property
     def gap(self) -> float:
@@ -142,12 +141,16 @@ def attempts_at(search: Search, options: Options) -> Iterator[Attempt]:
     names = chosen_solvers(search.instance, options)
     scale: Scale | None = None
     turn = stalls = 0
-    began = time.monotonic()
+    began, accuracy = time.monotonic(), _FINEST
+    if _is_large(search.instance):
+        accuracy = min(max(_SHARE_OF_TOLERANCE * search.tolerance, _FINEST), _COARSEST)
     for number in range(1, _MOST_ATTEMPTS + 1):
         solver, before, start = names[turn % len(names)], search.gap, time.perf_counter()
         name = solver if scale is None else f"{solver}, {'refined' if scale.fine else 're-centred'}"
-        with _shown(f"cvxpy attempt {number}: {name}", search, options, began):
-            outcome = run(search.build(scale), solver, options)
+        gap = f"; gap so far {before:.1e}" if before < 1 else ""
+        with Line(options.progress, began) as line:
+            line.show(f"cvxpy attempt {number}: {name}{gap}")
+            outcome = run(search.build(scale), solver, options, accuracy)
             scale, progress = search.take(outcome.has_point)
         yield Attempt(
             name=name,
@@ -162,7 +165,7 @@ def attempts_at(search: Search, options: Options) -> Iterator[Attempt]:
         if stalls:
             # Parabolas are more accurate than exponential cones, but only near the optimum. Each
             # solver gets a try at both.
-            turn += stalls % 2
+            turn, accuracy = turn + stalls % 2, _FINEST
             scale = dataclasses.replace(scale, local=scale.fine or stalls % 2 == 0)
 
 
@@ -176,20 +179,3 @@ def shortfall(attempts: tuple[Attempt, ...], options: Options) -> str:
         f"{len(attempts)} attempts did not reach the tolerance; the last, {last.name}, "
         f"ended as {last.status!r}.{advice}"
     )
-
-
-@contextmanager
-def _shown(text: str, search: Search, options: Options, began: float) -> Iterator[None]:
-    """Show which attempt is running: if that was asked for, or in a long solve on a terminal."""
-    size = search.instance.frames * search.instance.link.channel.layers
-    long = size >= _WORTH_SHOWING or time.monotonic() - began > _LONG
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    if not (options.progress or (options.progress is None and long and on_terminal)):
-        yield
-        return
-    from tqdm import tqdm
-
-    gap = f"; gap so far {search.gap:.1e}" if search.gap < 1 else ""
-    line: Any = tqdm(desc=text + gap, bar_format="{desc}", leave=False)
-    with line:
-        yield

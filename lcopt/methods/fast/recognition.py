@@ -280,7 +280,7 @@ class _Patterns(_Simplified):
         row[np.broadcast_to(entry, rows.shape)[chosen]] = chosen
         self._known |= rows
         row = row.reshape(shape, order="F")
-        return np.where(row < 0, 0.0 if floor else math.inf, limit[row]), row
+        return np.append(limit, 0.0 if floor else math.inf)[row], row
 
     def _floors(self) -> Iterator[_Limit]:
         head, frames = self.head, self.rules.horizon.frames

@@ -2,7 +2,6 @@
 
 import contextlib
 import signal
-import sys
 import threading
 import time
 from pathlib import Path
@@ -11,10 +10,9 @@ from typing import Any, Self
 
 from lcopt.errors import UnsupportedError
 from lcopt.methods.interface import Options
+from lcopt.progress import LONG, on_terminal
 from lcopt.system.horizon import Horizon
 
-#: A solve counts as long after this many seconds.
-_LONG = 1.0
 #: Less than this many bytes is assumed to fit, without asking the system.
 _SMALL = 100e6
 
@@ -34,7 +32,7 @@ class Watch:
     def __init__(self, options: Options, frames: int) -> None:
         self.stopped: str | None = None
         self._options, self._frames = options, frames
-        self._long_from = time.monotonic() + _LONG
+        self._long_from = time.monotonic() + LONG
         self._bar: Any = None
         self._listening = False
 
@@ -59,7 +57,7 @@ class Watch:
         now, wanted = time.monotonic(), self._options.progress
         if now >= self._options.deadline:
             self.stopped = self.stopped or "time limit"
-        if wanted or (wanted is None and now > self._long_from and _on_terminal()):
+        if wanted or (wanted is None and now > self._long_from and on_terminal()):
             self._show(stage, done)
         return self.stopped is None
 
@@ -75,10 +73,6 @@ class Watch:
         if self.stopped or time.monotonic() < self._long_from:
             raise KeyboardInterrupt
         self.stopped = "interrupted"
-
-
-def _on_terminal() -> bool:
-    return sys.stderr is not None and sys.stderr.isatty()
 
 
 def check_fits(instance: Horizon) -> None:
