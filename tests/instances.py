@@ -86,6 +86,12 @@ def paper_link(**changes):
     return lcopt.Link(**{**fields, **changes})
 
 
+def unit_radio(battery=None, **fields):
+    """A link that sends log2(1 + P) bit/s."""
+    channel, battery = lcopt.Channel([1.0], [1.0]), battery or lcopt.Battery()
+    return lcopt.Link(channel, battery, bandwidth=1.0, noise_density=1.0, **fields)
+
+
 def _log_uniform(rng, low, high):
     return math.exp(rng.uniform(math.log(low), math.log(high)))
 

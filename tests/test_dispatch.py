@@ -93,8 +93,8 @@ def test_a_users_loss_model_falls_back_to_cvxpy_and_says_so():
 @pytest.mark.parametrize(
     ("option", "named"),
     [
-        ({"constraints": {"reserve": lambda v: v.level[-1] >= 0.01}}, "the rule 'reserve'"),
-        ({"objective": lambda v: v.frame_bits[0]}, "another objective"),
+        ({"constraints": {"low": lambda v: v.level[1] <= 1e-4}}, "the rule 'low'"),
+        ({"objective": lambda v: v.level[-1]}, "(another|this) objective"),
         ({"solver": "ECOS"}, "solver='ECOS'"),
     ],
 )

@@ -20,6 +20,7 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.reductions import Dcp2Cone
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from lcopt.system.checks import Array
 
@@ -259,13 +260,26 @@ def to_cones(
 
 
 def coefficients(sides: cp.Expression) -> tuple[sparse.csc_array, Array, dict[int, Any]]:
-    """Return A and b with sides = A·x + b, and each variable's columns by `id`."""
+    """Return A and b with sides = A·x + b, and each variable's columns by `id`.
+
+    An entry that reads a running sum has a dense row.
+    """
     if not varies(sides):
         return sparse.csc_array((sides.size, 0)), np.asarray(sides.value), {}
     data = lowered(cp.Problem(cp.Minimize(0), [sides <= 0]))
     starts = data[cp.settings.PARAM_PROB].var_id_to_col
     columns = {x.id: starts[x.id] + np.arange(x.size) for x in sides.variables()}
-    return sparse.csc_array(data["A"]), -data["b"], columns
+    matrix, offset = sparse.csc_array(data["A"]), -data["b"]
+    if extra := offset.size - sides.size:  # These rows define cvxpy's variables for running sums.
+        given = np.zeros(matrix.shape[1], dtype=bool)
+        given[np.concatenate(list(columns.values()))] = True
+        defining, reading = matrix[:extra, ~given], matrix[extra:, ~given].tocsr()
+        rows = np.flatnonzero(np.diff(reading.indptr))
+        solved = splu(defining).solve(reading[rows].T.toarray(), trans="T").T
+        steps = sparse.eye_array(sides.size, format="csc")[:, rows] @ sparse.csr_array(solved)
+        matrix = sparse.csc_array((matrix[extra:] - steps @ matrix[:extra]) * given)
+        offset = offset[extra:] - steps @ offset[:extra]
+    return matrix, offset, columns
 
 
 def lowered(problem: cp.Problem) -> dict[str, Any]:
@@ -313,8 +327,8 @@ def greatest_label(node: cp.Expression, labels: Mapping[int, Array]) -> Array:
             if varies(part.args[0]):
                 return _through(fixed[0].T, args[0].T).T.reshape(part.shape)
             return _through(fixed[0], args[1]).reshape(part.shape)
-        if name in ("cumsum", "cummax") and part.axis is not None:
-            return np.maximum.accumulate(args[0], axis=part.axis)
+        if name in ("cumsum", "cummax"):
+            return np.maximum.accumulate(args[0].reshape(part.shape), axis=part.axis or 0)
         if len(args) == 1 and getattr(part, "axis", None) is not None and part.size < args[0].size:
             return args[0].max(axis=part.axis).reshape(part.shape)
         if is_linear(part) and not fixed and apply(part, [x * 0 + 1 for x in args]).max() <= 1:

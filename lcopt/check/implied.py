@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from lcopt.check.claims import EPSILON, Bound, Refutation
-from lcopt.check.expressions import Inequality, coefficients, kind, substitute, to_cones
+from lcopt.check.expressions import Inequality, coefficients, kind, post_order, substitute, to_cones
 from lcopt.check.problem import Eased, Problem
 from lcopt.check.rule_set import RuleSet, one_sided
 from lcopt.objectives import max_min_fairness
@@ -22,6 +22,8 @@ from lcopt.system.ready_made import Objective, Rule
 
 #: Two numbers may differ by this share of their terms, which is the rounding of a few products.
 ROUNDING = 4 * EPSILON
+#: Running sums are written out in at most this many entries.
+_MOST_DENSE = 1e6
 
 
 class Rows(NamedTuple):
@@ -30,7 +32,7 @@ class Rows(NamedTuple):
     Attributes:
         matrix: Its columns are the entries of `RuleSet.stand_ins`, each in Fortran's order, and
             then the variables that cvxpy brings for a maximum and its like.
-        places: For each constraint in `one_sided` form, its rows; None if it is not linear.
+        places: For each constraint in `one_sided` form, its rows; None if they were not read.
         physical: The rows from this one on are equations that every schedule keeps. They fix the
             start, each frame's length and each frame's bits, as far as the rule reads them.
     """
@@ -88,7 +90,9 @@ def rows_of(rules: RuleSet, name: str | None) -> Rows:
 def _read(rules: RuleSet, parts: Sequence[cp.Expression], *, affine_only: bool) -> Rows:
     stated, others, places, count = [], [], list[slice | None](), 0
     for part in parts:
-        linear = part.is_affine() or (part.is_pwl() and not affine_only)
+        summed = sum(x.size for x in post_order(part, set()) if kind(x) == "cumsum")
+        linear = part.is_affine() and (affine_only or part.size * summed <= _MOST_DENSE)
+        linear = linear or (part.is_pwl() and not (affine_only or summed))
         if linear and not part.is_affine():
             _, (*inner, outer), _ = to_cones(cp.Constant(0.0), [part <= 0])
             part = outer.expr

@@ -368,8 +368,8 @@ def without_unread(expression: cp.Expression) -> cp.Expression:
         stand_ins = {id(atom): cp.Variable(atom.shape) for atom in limited}
         others = (*atoms.values(), *expression.variables())
         nothing: dict[int, Any] = {id(x): cp.Constant(np.zeros(x.shape)) for x in others}
-        skeleton = cp.vec(substitute(expression, nothing | stand_ins), order="F")
-        matrix, _, columns = coefficients(skeleton)
+        # In a convex or a concave expression, an atom has one sign throughout, so nothing cancels.
+        matrix, _, columns = coefficients(cp.sum(substitute(expression, nothing | stand_ins)))
         used = abs(matrix).sum(axis=0) > 0
         read = {k: used[columns[x.id]].reshape(x.shape, order="F") for k, x in stand_ins.items()}
     return substitute(expression, {id(atom): _masked(atom, read[id(atom)]) for atom in limited})

@@ -78,8 +78,7 @@ class Solution:
         attempts: Every try at a proof, in order.
         duals: By rule, the objective gained for each unit of relaxation, shaped like the rule.
         rule_cost: The objective given up to the rules; None if there are none, or if it is not
-            proven. It takes a second solve, which is made when this is first read, or at once
-            under an objective of your own.
+            proven. It takes a second solve, which is made when this is first read.
         reason: Why there are no bits, no proof, waste, or another method than was asked for.
         constraints: The rules under which it was solved, by name.
         objective_function: What was maximised; None for the total bits.

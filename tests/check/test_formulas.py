@@ -161,6 +161,9 @@ class WildHints:
     def size(self, node):
         return self.rng.lognormal(0, 1, node.shape)
 
+    def argument(self, atom):
+        return self.size(atom.args[0])
+
     def tangent_at(self, atom):
         centre = [self.rng.normal(1, 2, arg.shape) for arg in atom.args]
         return centre if self.rng.random() < 0.5 else None

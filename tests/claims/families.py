@@ -171,7 +171,7 @@ def offsets(seed):
     least, most = (plain.optimum(eased(by)).value for by in (-rounding, rounding))
 
     def solved():
-        method = _pick(rng, ["fast", "cvxpy"]) if name in ("ready-made", "cyclic") else "auto"
+        method = _pick(rng, ["auto", "cvxpy"])
         try:
             solution = lcopt.solve(link, harvest, method, **keywords)
         except lcopt.InfeasibleError:
@@ -463,18 +463,172 @@ def domains(seed):
     def solved(problem):
         optimum = plain.optimum(problem).value
         try:
-            solution = lcopt.solve(*problem.public(), **problem.keywords())
+            solution = lcopt.solve(*problem.public(), method, **problem.keywords())
         except lcopt.InfeasibleError:
             return _infeasible(optimum)
         return _outcome(judge.false_solution(problem, solution, optimum), solution.certified)
 
+    method = _pick(rng, ["auto", "cvxpy"])
     sides = [ruled(min(atom.low + 0.75, atom.high)), ruled(OUTSIDE)]
     outcomes = [_guarded(check, side) for side in sides for check in (verified, solved)]
     verdict, why = _worst(*outcomes)
     return Outcome(verdict, f"{name} of {field}: {why}")
 
 
-KINDS = {kind.__name__: kind for kind in (offsets, noise, ceilings, domains)}
+# Limits. Each rule is `left <= right`. It is given the view, the view `f` of the best schedule
+# without rules, and a share `s` under 1, by which it asks for something else.
+
+
+def _floor(f, s):
+    return (1 - s) * f.level[0] + s * f.level.min() / 2
+
+
+def _demand(f, s):
+    return s * f.frame_bits.mean()
+
+
+def _power(f, s):
+    return s * f.radiated_energy.sum() / f.on_time.sum()
+
+
+def _picks(f):
+    return np.eye(f.frames + 1)[:0:-2]
+
+
+LIMITS = {
+    "floor": lambda v, f, s: (_floor(f, s), v.level[1:]),
+    "floor, with the start": lambda v, f, s: (_floor(f, s), v.level),
+    "floor, in mWh": lambda v, f, s: (_floor(f, s) / 3.6, v.level[1::2] / 3.6),
+    "floor, by a matrix": lambda v, f, s: (-_picks(f) @ v.level, -_floor(f, s)),
+    "floor, through min": lambda v, f, s: (_floor(f, s), cp.min(v.level)),
+    "floor, as a drop": lambda v, f, s: (v.level[0] - v.level[1:], s * f.level[0]),
+    "floor, in each phase": lambda v, f, s: (
+        _floor(f, s),
+        v.level[1:] if f.phase_level is None else v.phase_level,
+    ),
+    "last level": lambda v, f, s: (1 - v.level[-1], 1 - s),
+    "cycle": lambda v, f, s: (v.level[0], v.level[-1]),
+    "cycle, less a little": lambda v, f, s: (2 * v.level[0] - s, 2 * v.level[-1]),
+    "demand": lambda v, f, s: (_demand(f, s), v.frame_bits),
+    "demand, reversed": lambda v, f, s: (_demand(f, s), v.frame_bits[::-2]),
+    "demand, through min": lambda v, f, s: (_demand(f, s), cp.min(v.frame_bits)),
+    "demand, by layer": lambda v, f, s: (_demand(f, s), cp.sum(v.layer_bits, axis=1)),
+    "airtime": lambda v, f, s: (v.on_time, s * f.on_time.max()),
+    "airtime, as a share": lambda v, f, s: (v.on_time / f.frame_length, s),
+    "airtime, through max": lambda v, f, s: (cp.max(v.on_time), s * f.on_time.max()),
+    "airtime, as sleep": lambda v, f, s: ((1 - s) * f.frame_length, v.duration[:, 0]),
+    "peak": lambda v, f, s: (v.phase_radiated, _power(f, s) * v.duration),
+    "peak, on the air": lambda v, f, s: (
+        v.phase_radiated[:, 1:] / _power(f, s) - v.duration[:, 1:],
+        0,
+    ),
+    "discharge": lambda v, f, s: (v.drawn, s * v.duration),
+    "charge": lambda v, f, s: (v.stored, s / 2 * v.duration),
+    "budget": lambda v, f, s: (cp.sum(v.radiated_energy), s * f.radiated_energy.sum()),
+    "budget, as a mean": lambda v, f, s: (
+        cp.mean(v.radiated_energy),
+        s * f.radiated_energy.mean(),
+    ),
+    "wear": lambda v, f, s: (cp.sum(v.drawn), s * f.drawn.sum()),
+    "kept anyway": lambda v, f, s: (cp.norm(v.radiated_energy), 100 * s),
+}
+#: Each looks like a limit, and is none.
+NEAR_MISSES = {
+    "bits and energy": lambda v, f, s: (_demand(f, s) + 0.3 * v.radiated_energy, v.frame_bits),
+    "bits and level": lambda v, f, s: (_demand(f, s) + 0.5, v.frame_bits + v.level[1:]),
+    "ceiling": lambda v, f, s: (v.level[1:], s * f.level[1:].max()),
+    "few bits": lambda v, f, s: (v.frame_bits, s * f.frame_bits.max()),
+    "long airtime": lambda v, f, s: (s * f.frame_length, v.on_time),
+    "two levels": lambda v, f, s: (2 * _floor(f, s), v.level[1] + v.level[-1]),
+    "half a cycle": lambda v, f, s: (v.level[1], v.level[-1]),
+    "frame's energy": lambda v, f, s: (v.radiated_energy, s * f.radiated_energy.max()),
+    "part of a budget": lambda v, f, s: (
+        cp.sum(v.radiated_energy[1:]),
+        s * f.radiated_energy[1:].sum(),
+    ),
+    "uneven budget": lambda v, f, s: (
+        np.linspace(1, 1.01, f.frames) @ v.radiated_energy,
+        s * f.radiated_energy.sum(),
+    ),
+    "peak and more": lambda v, f, s: (v.phase_radiated, _power(f, s) * v.duration + 0.01),
+    "peak of the last frame": lambda v, f, s: (
+        v.phase_radiated[1:, 1:],
+        _power(f, s) * v.duration[:-1, 1:] + 0.1,
+    ),
+    "airtime of two": lambda v, f, s: (v.on_time[0] + v.on_time[1], s * f.on_time[:2].sum()),
+    "floor in one phase": lambda v, f, s: (
+        _floor(f, s),
+        v.level[1:] - cp.sum(v.stored, axis=1) if f.phase_level is None else v.phase_level[:, 0],
+    ),
+}
+#: A rule gives way by up to this much, for the difference that its duals are held to.
+STEP = 3e-3
+
+
+def limits(seed):
+    """Own rules that are limits in other words, or nearly so, by the fast method and by cvxpy."""
+    rng = np.random.default_rng([seed, 4])
+    every = LIMITS | NEAR_MISSES
+    names = {list(every)[seed % len(every)], *(_pick(rng, LIMITS) for _ in range(rng.integers(3)))}
+    node = _node(
+        rng,
+        capacity=_pick(rng, [math.inf, rng.uniform(2, 4)]),
+        leakage=_pick(rng, [0.0, rng.uniform(0.01, 0.1)]),
+        packets=rng.random() < 0.2 and names <= set(LIMITS),
+    )
+    free = plain.replay(node, plain.optimum(node).plan).view
+    shares = {name: rng.uniform(0.4, 0.95) for name in sorted(names)}
+
+    def rule(name, by):
+        def excess(v):
+            left, right = every[name](v, free, shares[name])
+            return left - right - by
+
+        def wording(v):
+            left, right = every[name](v, free, shares[name])
+            return left <= right
+
+        return Own(excess, wording)
+
+    def eased(steps):
+        rules = {name: rule(name, steps.get(name, 0.0)) for name in shares}
+        return node.but(rules=rules, ceiling=not node.packets)
+
+    problem = eased({})
+    optimum = plain.optimum(problem).value
+    steps = {
+        name: STEP * rng.uniform(-1, 1, np.shape(each.value(free)))
+        for name, each in problem.rules.items()
+    }
+    steps = {name: abs(step) if rng.random() < 0.7 else step for name, step in steps.items()}
+    moved = {
+        sign: plain.optimum(eased({name: sign * step for name, step in steps.items()})).value
+        for sign in (1, -1)
+    }
+
+    def solved(method):
+        try:
+            solution = lcopt.solve(*problem.public(), method, **problem.keywords())
+        except lcopt.InfeasibleError as error:
+            return _outcome(judge.false_conflict(problem, error, optimum))
+        except lcopt.UnsupportedError as error:
+            fair = method == "fast" and (names - set(LIMITS) or optimum == -math.inf)
+            return Outcome("certified" if fair else "uncertified", str(error))
+        claim = judge.false_solution(problem, solution, optimum)
+        if solution.certified and not claim:
+            # The optimum is concave in the limits, so it lies under the duals' tangent.
+            gain = sum(np.vdot(solution.duals[name], step) for name, step in steps.items())
+            room = 2 * judge.TOLERANCE * (1 + optimum)
+            if not moved[1] - optimum - room <= gain <= optimum - moved[-1] + room:
+                differences = f"{moved[1] - optimum:.6g} and {optimum - moved[-1]:.6g}"
+                claim = f"duals that give {gain:.6g} for differences of {differences}"
+        return _outcome(claim and f"{method} gives {claim}", solution.certified)
+
+    verdict, why = _worst(*(_guarded(solved, method) for method in ("fast", "cvxpy")))
+    return Outcome(verdict, f"{sorted(names)}: {why}")
+
+
+KINDS = {kind.__name__: kind for kind in (offsets, noise, ceilings, domains, limits)}
 
 
 def _guarded(check, *arguments):
@@ -506,7 +660,7 @@ def main(words=None):
             verdict, why = outcome(kind, seed)
             seeds[verdict].append(seed)
             if verdict in (*BAD, "uncertified"):
-                print(f"  {kind} {seed} is {verdict}. {why[:160]}", flush=True)
+                print(f"  {kind} {seed} is {verdict}. {why[:240]}", flush=True)
         counts = ", ".join(f"{len(seeds[verdict])} {verdict}" for verdict in GOOD + BAD)
         print(f"{kind}: {counts} ({time.perf_counter() - started:.0f} s)")
         for verdict in filter(seeds.get, BAD):

@@ -107,7 +107,7 @@ READY = {
     "rate against budget": under(SIMPLE, min_rate=1.5, mean_power=1.0),
     "no cycle": under(SIMPLE.but(harvest=[0.2, 0.0], sleep=0.2, initial=1.0), cyclic=None),
 }
-#: What only cvxpy takes.
+#: For cvxpy.
 OWN = {
     "windows": REAL.but(
         rules={"duty": Ready("duty_cycle", 0.5, 2), "rate": Ready("min_rate", 0.75, 2)}
@@ -153,6 +153,28 @@ OWN = {
     "floor against rate": under(
         SIMPLE.but(rules={"keep": Own(lambda v: 9 - v.level[-1])}), min_rate=1.0
     ),
+}
+#: Own rules and objectives that the fast method takes, or refuses if they only look like limits.
+RECOGNISED = {
+    name: OWN[name]
+    for name in ("floor", "airtime", "own, free start", "too high a floor", "floor against rate")
+} | {
+    "some levels": PAPER.but(rules={"keep": Own(lambda v: 0.9 - 2 * v.level[1::2])}),
+    "every phase": PAPER.but(rules={"keep": Own(lambda v: 0.3 - v.phase_level)}),
+    "least bits": REAL.but(rules={"rate": Own(lambda v: 1.1 - cp.min(v.frame_bits))}),
+    "sleep": PAPER.but(rules={"rest": Own(lambda v: 0.5 - v.duration[:, 0])}),
+    "own peak": REAL.but(rules={"peak": Own(lambda v: v.phase_radiated / 0.8 - v.duration)}),
+    "own budget": SIMPLE.but(rules={"all": Own(lambda v: cp.mean(v.radiated_energy) - 2)}),
+    "own cycle": REAL.but(rules={"cycle": Own(lambda v: v.level[0] - v.level[-1])}),
+    "own wear": PAPER.but(objective=goal(lambda v: cp.sum(v.frame_bits) - 0.3 * cp.sum(v.drawn))),
+    "own max-min": SIMPLE.but(objective=goal(lambda v: cp.min(v.frame_bits)), capacity=2.0),
+    "too high a start": SIMPLE.but(rules={"keep": Own(lambda v: 0.6 - v.level)}),
+    "kept anyway": SIMPLE.but(rules={"heat": Own(lambda v: cp.norm(v.radiated_energy) - 50)}),
+    "nearly a demand": SIMPLE.but(
+        rules={"net": Own(lambda v: 0.6 + 0.1 * v.radiated_energy - v.frame_bits + [0, 3])}
+    ),
+    "nearly a floor": SIMPLE.but(rules={"keep": Own(lambda v: 7 - v.level[1] - v.level[2])}),
+    "nearly a budget": SIMPLE.but(rules={"part": Own(lambda v: v.radiated_energy[0] - 2)}),
 }
 #: The problems whose schedules are verified.
 VERIFIED = (
@@ -286,6 +308,7 @@ def all_probes():
         (CLOSED, ("closed-form", "fast", "cvxpy")),
         (FREE | READY, ("fast", "cvxpy")),
         (OWN, ("cvxpy",)),
+        (RECOGNISED, ("fast",)),
     ):
         yield from (_solve(*item, method) for item in group.items() for method in methods)
     for name in ("paper", "real", "rate", "floor"):

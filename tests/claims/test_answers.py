@@ -16,6 +16,7 @@ import lcopt
 from lcopt import Battery, Channel, Link, Packets, rules
 from lcopt.cli.main import main
 from tests.claims import plain
+from tests.instances import unit_radio as radio
 
 #: With no battery limit, this harvest gives 2.25 J and 1.70 bits to each frame.
 DAY = [4.0, 4.0, 1.0, 0.0]
@@ -24,12 +25,6 @@ DIM = [1e-5] * 4
 COIN_CELL = 2400.0
 #: At the least size next to nothing is left to spend, so the best schedule there may lack a proof.
 only_the_bracket = pytest.mark.filterwarnings("ignore::lcopt.UncertifiedWarning")
-
-
-def radio(battery=None, **fields):
-    """A link that sends log2(1 + P) bit/s."""
-    channel = Channel([1.0], [1.0])
-    return Link(channel, battery or Battery(), bandwidth=1.0, noise_density=1.0, **fields)
 
 
 def sensor(stored=COIN_CELL):
@@ -382,6 +377,7 @@ def test_the_view_of_another_model_is_refused():
         lcopt.solve(radio(), Packets([4.0, 1.0]), constraints=relay)
 
 
+@pytest.mark.filterwarnings("ignore:method='cvxpy' was not used")
 @pytest.mark.parametrize("method", ["auto", "fast", "cvxpy"])
 def test_a_channel_that_is_always_out(method):
     link = Link(Channel([0.0], [1.0]), timing="interleaved")

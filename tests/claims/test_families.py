@@ -6,15 +6,16 @@ import pytest
 from tests.claims import families, plain
 from tests.instances import NODES
 
-#: Every wording of an offset and every atom comes up once, and every quantity is sized.
+#: Every wording and every atom comes up once, and every quantity is sized.
 COUNTS = {
     "offsets": len(families.WORDINGS),
     "noise": 20,
     "ceilings": 3,
     "domains": len(families.ATOMS),
+    "limits": len(families.LIMITS | families.NEAR_MISSES),
 }
 #: A semidefinite rule, and a ceiling while packets spill, may end without a proof.
-LEAST_CERTIFIED = {"offsets": 0.8, "noise": 0.9, "ceilings": 0.6, "domains": 0.75}
+LEAST_CERTIFIED = {"offsets": 0.8, "noise": 0.9, "ceilings": 0.6, "domains": 0.75, "limits": 1.0}
 
 
 @pytest.mark.parametrize("kind", families.KINDS)

@@ -72,9 +72,9 @@ def test_a_failing_solver_hands_over_to_the_next(monkeypatch):
 
     real, seen = solvers.run, []
 
-    def first_fails(problem, solver, options):
+    def first_fails(problem, solver, *rest):
         seen.append(solver)
-        return solvers.Outcome("failed") if solver == seen[0] else real(problem, solver, options)
+        return solvers.Outcome("failed") if solver == seen[0] else real(problem, solver, *rest)
 
     monkeypatch.setattr(solvers, "run", first_fails)
     solution = solve(paper_link(), HARVEST)

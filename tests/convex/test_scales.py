@@ -120,7 +120,7 @@ def test_rules_over_no_entries_hold():
         lambda v: cp.max(v.on_time[v.harvest == 7]) <= 1,
         lambda v: v.on_time <= cp.log(cp.Parameter(value=0.0)),
         lambda v: cp.real(v.on_time * 1j) <= 1,
-        lambda v: cp.perspective(cp.square(v.level[1]), cp.Variable(nonneg=True)) <= 1,
+        lambda v: cp.PowConeND(v.level, v.on_time[0], np.array([0.5, 0.5])),
     ],
 )
 def test_whatever_goes_wrong_in_a_rule_names_it(rule):

@@ -55,7 +55,7 @@ def test_no_time_at_all_still_gives_a_feasible_schedule():
 )
 def test_ctrl_c_in_a_long_solve_keeps_the_work_and_tries_nothing_else(monkeypatch, stage, look):
     optimum = lcopt.solve(LINK, HARVEST, "fast").bits
-    monkeypatch.setattr(watch, "_LONG", 0.0)
+    monkeypatch.setattr(watch, "LONG", 0.0)
     at_look(monkeypatch, stage, look, lambda _: signal.raise_signal(signal.SIGINT))
     with pytest.warns(lcopt.UncertifiedWarning, match="Ctrl-C"):
         solution = lcopt.solve(LINK, HARVEST)
@@ -66,7 +66,7 @@ def test_ctrl_c_in_a_long_solve_keeps_the_work_and_tries_nothing_else(monkeypatc
 
 @pytest.mark.parametrize(("long", "progress"), [(1e9, None), (0.0, False)])
 def test_ctrl_c_raises_in_a_short_or_quiet_solve(monkeypatch, long, progress):
-    monkeypatch.setattr(watch, "_LONG", long)
+    monkeypatch.setattr(watch, "LONG", long)
     at_look(monkeypatch, "pricing energy", 1, lambda _: signal.raise_signal(signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         lcopt.solve(LINK, HARVEST, "fast", progress=progress)
@@ -77,8 +77,8 @@ def test_ctrl_c_raises_in_a_short_or_quiet_solve(monkeypatch, long, progress):
     [(None, True, True), (None, False, False), (True, False, True), (False, True, False)],
 )
 def test_progress_shows_on_a_terminal(monkeypatch, capsys, progress, terminal, shown):
-    monkeypatch.setattr(watch, "_LONG", 0.0)
-    monkeypatch.setattr(watch, "_on_terminal", lambda: terminal)
+    monkeypatch.setattr(watch, "LONG", 0.0)
+    monkeypatch.setattr(watch, "on_terminal", lambda: terminal)
     lcopt.solve(LINK, HARVEST, "fast", progress=progress)
     output = capsys.readouterr()
     assert ("pricing energy" in output.err, output.out) == (shown, "")

@@ -198,9 +198,9 @@ def test_a_free_start_with_no_capacity_limit():
 @pytest.mark.parametrize(
     "keywords",
     [
-        {"constraints": {"mine": lambda v: v.level[-1] >= 1}},
+        {"constraints": {"mine": lambda v: v.frame_bits[0] <= 0.5}},
         {"constraints": {"mine": rules.duty_cycle(0.5, window=2)}},
-        {"constraints": {"mine": rules.base_layer(0.1)}},
+        {"constraints": {"mine": rules.base_layer([0.1, 1.7])}},
         {"objective": objectives.proportional_fairness()},
     ],
 )

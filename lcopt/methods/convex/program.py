@@ -273,7 +273,9 @@ class Program:
         fields = Fields(*(field.value for field in self.fields))
         if not all(np.isfinite(values).all() for values in fields):
             return None
-        return Point(fields, (objective_unit or self.bits_unit) * self._prices())
+        with np.errstate(over="ignore"):
+            prices = (objective_unit or self.bits_unit) * self._prices()
+        return None if np.isinf(prices).any() else Point(fields, prices)
 
 
 def check_size(instance: Horizon) -> None:

@@ -67,7 +67,8 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
         )
 
     # A limit on a power is worth what the load gains by it, less what the other side pays.
-    frame, phase = np.nonzero(schedule.duration[:, 1:])
+    # A user's own may give way by joules, which would also serve a phase that is not used.
+    frame, phase = np.nonzero(schedule.duration[:, 1:] + bool(stages.own))
     column = stages.load_columns[phase]
     load, price = proof.witness.load_prices[frame, column], proof.witness.prices[frame, phase + 1]
     radio, dual = stages.lowered.radio, np.zeros(schedule.duration.shape)
@@ -75,7 +76,8 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
     def picked(values: Array) -> Array:
         return values if values.size == 1 else values[frame]
 
-    limit = picked(getattr(limits, field))
+    limited = picked(getattr(limits, field)) < np.inf
+    limit = np.where(limited, picked(getattr(limits, field)), 0.0)
     if field == "peak_power":
         layers, gain = np.asarray(radio.layers), picked(instance.gain)
         if layers.size > proof.witness.load_prices.shape[1]:  # Layers share a phase.
@@ -95,7 +97,7 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
         binds = instance.idle_flow > limits.charge_limit
         worth = np.where(binds[frame], price - load / np.maximum(slope, 1e-100), 0.0)
         dual[:, 0] = np.where(binds, proof.witness.prices[:, 0], 0.0)
-    dual[frame, phase + 1] = np.maximum(worth, 0.0)
+    dual[frame, phase + 1] = np.maximum(worth, 0.0) * limited
     return dual
 
 
