@@ -109,3 +109,16 @@ def test_the_scenario_of_version_2_means_what_it_says():
     np.testing.assert_allclose(scenario.harvest.energy, [0.02, 0.09, 0.04])
     assert (scenario.harvest.times.tolist(), scenario.harvest.end) == ([0, 180, 480], 600)
     assert scenario.constraints == {"discharge_limit": lcopt.rules.discharge_limit(0.1)}
+
+
+def test_the_scenario_and_the_solution_of_version_3_count_expected_bits(tmp_path):
+    queue = {"data_arrivals": lcopt.rules.data_arrivals([2, 0], deadline=1, count="expected")}
+    assert lcopt.read_scenario(DATA / "scenario-v3.toml").constraints == queue
+    loaded = lcopt.load(DATA / "solution-v3.lcopt")
+    assert (loaded.constraints, loaded.bits) == (queue, pytest.approx(2, rel=1e-6))
+    report = lcopt.verify(loaded.link, loaded.harvest, loaded.schedule, constraints=queue)
+    assert report.certified
+    for count, version in (("expected", 3), ("sent", 1)):
+        rules = {"queue": lcopt.rules.data_arrivals(2, count=count)}
+        lcopt.solve(loaded.link, loaded.harvest, constraints=rules).save(tmp_path / "s.lcopt")
+        assert frozen.version_of(tmp_path / "s.lcopt") == version
