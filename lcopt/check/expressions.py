@@ -22,6 +22,7 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from lcopt.errors import InputError
 from lcopt.system.checks import Array
 
 __all__ = ["Equality", "Inequality"]
@@ -80,6 +81,12 @@ def _short(name: str) -> str:
 def is_linear(node: Any) -> bool:
     """Whether an atom is linear in each argument."""
     return isinstance(node, AffAtom)
+
+
+def is_affine(expression: cp.Expression) -> bool:
+    """Whether it is affine and has only linear atoms. cvxpy also calls 0·|x| affine."""
+    atoms = (x for x in post_order(expression, set()) if x.args and varies(x))
+    return expression.is_affine() and all(map(is_linear, atoms))
 
 
 def is_elementwise(node: Any) -> bool:
@@ -202,8 +209,10 @@ def spelled_out(node: Any) -> tuple[cp.Expression, list[cp.Constraint]] | None:
         return cp.Constant(0.0), node.args
     if name == "partialproblem":
         return node.args[0].objective.expr, node.args[0].constraints
+    inside = _with_plain_constants(node.f if name == "perspective" else node.args[0])
     sign = -1 if node.is_convex() else 1
-    goal, cones, _ = to_cones(sign * (node.f if name == "perspective" else node), [])
+    whole = inside if name == "perspective" else type(node)(inside, node._parent)
+    goal, cones, _ = to_cones(sign * whole, [])
     if name == "suppfunc":
         return sign * goal, cones
 
@@ -212,6 +221,22 @@ def spelled_out(node: Any) -> tuple[cp.Expression, list[cp.Constraint]] | None:
         return affine + cp.multiply(substitute(affine, zeros), node.args[0] - 1)
 
     return sign * homogeneous(goal), [x.copy(list(map(homogeneous, x.args))) for x in cones]
+
+
+def _with_plain_constants(expression: cp.Expression) -> cp.Expression:
+    """Make each function of parameters one leaf, which `to_cones` would take for a variable."""
+
+    def visit(node: Any, args: list[Any]) -> Any:
+        if kind(node) in _HIDING:
+            hidden = (node, *node.args, getattr(node, "f", node))
+            if any(x.parameters() for x in hidden):
+                raise InputError(
+                    "A perspective or a support function holds an inner problem with a parameter; "
+                    "give that parameter's value as a number."
+                )
+        return rebuilt(node, args) if varies(node) else as_constant(node, live=True)
+
+    return fold_tree(expression, visit, {})
 
 
 def rebuilt(node: Any, args: list[Any]) -> Any:
@@ -254,7 +279,10 @@ def as_constant(node: Any, live: bool) -> cp.Expression:
 def to_cones(
     goal: cp.Expression, constraints: list[cp.Constraint]
 ) -> tuple[cp.Expression, list[cp.Constraint], dict[int, int]]:
-    """Return an affine goal, cones of affine expressions, and each constraint's cone by `id`."""
+    """Return an affine goal, cones of affine expressions, and each constraint's cone by `id`.
+
+    No nonlinear atom may have only parameters in it.
+    """
     conic, inverse = Dcp2Cone().apply(cp.Problem(cp.Minimize(-goal), constraints))
     return -conic.objective.expr, conic.constraints, inverse.cons_id_map
 
@@ -262,7 +290,7 @@ def to_cones(
 def coefficients(sides: cp.Expression) -> tuple[sparse.csc_array, Array, dict[int, Any]]:
     """Return A and b with sides = A·x + b, and each variable's columns by `id`.
 
-    An entry that reads a running sum has a dense row.
+    It needs `is_affine`. An entry that reads a running sum has a dense row.
     """
     if not varies(sides):
         return sparse.csc_array((sides.size, 0)), np.asarray(sides.value), {}
@@ -271,6 +299,7 @@ def coefficients(sides: cp.Expression) -> tuple[sparse.csc_array, Array, dict[in
     columns = {x.id: starts[x.id] + np.arange(x.size) for x in sides.variables()}
     matrix, offset = sparse.csc_array(data["A"]), -data["b"]
     if extra := offset.size - sides.size:  # These rows define cvxpy's variables for running sums.
+        assert extra == data["dims"].zero
         given = np.zeros(matrix.shape[1], dtype=bool)
         given[np.concatenate(list(columns.values()))] = True
         defining, reading = matrix[:extra, ~given], matrix[extra:, ~given].tocsr()

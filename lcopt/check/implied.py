@@ -13,7 +13,18 @@ import numpy as np
 from scipy import sparse
 
 from lcopt.check.claims import EPSILON, Bound, Refutation
-from lcopt.check.expressions import Inequality, coefficients, kind, post_order, substitute, to_cones
+from lcopt.check.expressions import (
+    Inequality,
+    coefficients,
+    fold_tree,
+    is_affine,
+    kind,
+    post_order,
+    rebuilt,
+    substitute,
+    to_cones,
+    with_values,
+)
 from lcopt.check.problem import Eased, Problem
 from lcopt.check.rule_set import RuleSet, one_sided
 from lcopt.objectives import max_min_fairness
@@ -87,13 +98,23 @@ def rows_of(rules: RuleSet, name: str | None) -> Rows:
     return problem.stated[key][1]
 
 
+def _as_it_counts(expression: cp.Expression) -> cp.Expression:
+    """Return an expression at its parameters' values, without the terms whose weight is 0."""
+
+    def visit(node: Any, args: list[Any]) -> Any:
+        node = rebuilt(node, args)
+        return cp.Constant(np.zeros(node.shape)) if args and node.is_zero() else node
+
+    return fold_tree(with_values(expression), visit, {})
+
+
 def _read(rules: RuleSet, parts: Sequence[cp.Expression], *, affine_only: bool) -> Rows:
     stated, others, places, count = [], [], list[slice | None](), 0
-    for part in parts:
+    for part in map(_as_it_counts, parts):
         summed = sum(x.size for x in post_order(part, set()) if kind(x) == "cumsum")
-        linear = part.is_affine() and (affine_only or part.size * summed <= _MOST_DENSE)
+        linear = is_affine(part) and (affine_only or part.size * summed <= _MOST_DENSE)
         linear = linear or (part.is_pwl() and not (affine_only or summed))
-        if linear and not part.is_affine():
+        if linear and not is_affine(part):
             _, (*inner, outer), _ = to_cones(cp.Constant(0.0), [part <= 0])
             part = outer.expr
             others += [cone.expr for cone in inner if isinstance(cone, Inequality)]
@@ -189,13 +210,13 @@ class Relaxation:
             excess = stated(rules.view).expr
             asked = np.broadcast_to(limited, excess.shape[::-1]).ravel()
         elif ready.reduction == "sum":  # The user's objective must be no greater.
-            excess, asked = rules.objective - ready(rules.view), np.ones(1, dtype=bool)
+            excess, asked = _as_it_counts(rules.objective) - ready(rules.view), np.ones(1, bool)
         else:
             return 1.0 if ready == max_min_fairness() and is_the_worst_frame(rules) else -1.0
 
         rows, multipliers = rows_of(rules, source), sparse.csr_array(multipliers)
         signed = (multipliers.data >= 0) & (source is not None)
-        if not (excess.is_affine() and (signed | (multipliers.indices >= rows.physical)).all()):
+        if not (is_affine(excess) and (signed | (multipliers.indices >= rows.physical)).all()):
             return -1.0
         matrix, offset = _lowered(rules, [excess])
         fields, multipliers = sum(x.size for x in rules.stand_ins), multipliers[asked]

@@ -221,12 +221,15 @@ class _Reader:
         if len(args) > 1 and node.ndim == 2 and node.shape[0] == node.shape[1] > 1:
             self._warn_of_a_column(node)
         depth = max((self._depth[id(arg)] for arg in node.args), default=0) + (not node.is_affine())
-        key, node = id(node), rebuilt(node, args)
-        if depth > _DEEPEST and not _has_domain(node):
-            bound = cp.Variable(node.shape)
-            self._inner.append(Side(node - bound if node.is_convex() else bound - node, inner=True))
-            return with_sign_of(node, bound)
-        self._depth[key] = depth
+        given, node = node, rebuilt(node, args)
+        if depth > _DEEPEST and not (given.is_affine() or _has_domain(node)):
+            bound: Any = cp.Variable(node.shape)
+            bound.stands_for = node  # A schedule is judged by this, whatever a solver has found.
+            self._inner.append(
+                Side(node - bound if given.is_convex() else bound - node, inner=True)
+            )
+            return with_sign_of(given, bound)
+        self._depth[id(given)] = depth
         if args and kind(node) == "norminf":
             return cp.max(cp.abs(args[0]), axis=node.axis, keepdims=node.keepdims)
         if args and kind(node) == "geomean" and node.size == 1 and len(node.w) < args[0].size:

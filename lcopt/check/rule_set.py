@@ -331,7 +331,11 @@ class RuleSet:
         fields = Fields(*(np.maximum(x, 0.0) for x in fields))._replace(level=level)
         found = {key: Sized(x, abs(x)) for key, x in {**self.by_id(fields), **own}.items()}
         found[key] = Sized(level, level_sizes(self.problem.physics, fields, origin), origin)
-        ours = [x.id for x in self.own_variables]
+        ours, evaluate = [x.id for x in self.own_variables], Evaluator(found, RULE_SLACK)
+        for x in sorted(self.own_variables, key=lambda x: x.id):  # Each reads only earlier ones.
+            part = getattr(x, "stands_for", None)
+            if part is not None and all(y.id in found for y in part.variables()):
+                found[x.id] = Sized(evaluate(part).value, evaluate(part).movement / RULE_SLACK)
         entries = [
             x.excess for _, x in self.sides() if {y.id for y in x.excess.variables()} & {*ours}
         ]

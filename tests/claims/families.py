@@ -523,6 +523,11 @@ LIMITS = {
         0,
     ),
     "discharge": lambda v, f, s: (v.drawn, s * v.duration),
+    "hardly any discharge": lambda v, f, s: (v.drawn[:, 1:], s / 10 * v.duration[:, 1:]),
+    "no discharge in a frame": lambda v, f, s: (v.drawn[-1], 0),
+    "no charge in a frame": lambda v, f, s: (v.stored[0], 0),
+    "no airtime in a frame": lambda v, f, s: (v.on_time[0], 0),
+    "no power in a frame": lambda v, f, s: (v.phase_radiated[1], 0),
     "charge": lambda v, f, s: (v.stored, s / 2 * v.duration),
     "budget": lambda v, f, s: (cp.sum(v.radiated_energy), s * f.radiated_energy.sum()),
     "budget, as a mean": lambda v, f, s: (

@@ -56,6 +56,25 @@ def squares_and_hinges(v):
     )
 
 
+def discounted(v):
+    value = cp.minimum(v.level[-1], 0.0)
+    for k in reversed(range(v.frames)):
+        value = v.frame_bits[k] + 0.99 * cp.minimum(value, 1000.0)
+    return value
+
+
+def a_squared_parameter_in_a_perspective(v):
+    most, x, s = cp.Parameter(pos=True, value=2.0), cp.Variable(), cp.Variable(nonneg=True)
+    tied = [x == v.radiated_energy[0], s == v.on_time[0]]
+    return [*tied, cp.perspective(cp.square(x) - most**2, s) <= 0]
+
+
+def a_squared_parameter_in_a_support_function(v):
+    ball = cp.Variable(3)
+    return cp.suppfunc(ball, [cp.norm(ball) <= 1])(TWO**2 * v.radiated_energy) <= 4 * 3**0.5
+
+
+TWO, NONE = cp.Parameter(pos=True, value=2.0), cp.Parameter(nonneg=True, value=0.0)
 BAND, PEAK_COST = cp.Variable(3, nonneg=True), 3 / (4 * LN2)
 LIMITS = pd.Series([1.0, 3.0, 4.0])
 
@@ -90,6 +109,22 @@ CASES = {
         100.0,
         [1.0] * 100,
         lambda v: heat(v, lambda state: cp.pos(state - 0.5)) <= 60,
+    ),
+    "a concave state": ((1 - 0.99**40) / 0.01, [1.0] * 40, None, discounted),
+    "a parameter in a perspective": (bits_at(2), [7.0], a_squared_parameter_in_a_perspective),
+    "a parameter in a support function": (3.0, BURST, a_squared_parameter_in_a_support_function),
+    "a parameter in a factor": (3.0, BURST, lambda v: cp.max(v.radiated_energy) * TWO**2 <= 4),
+    "weights of 0": (
+        6.0,
+        BURST,
+        lambda v: 0 * cp.abs(v.level[1:] - cp.Variable(3)) + NONE * cp.max(v.drawn) <= v.on_time,
+        lambda v: cp.sum(v.frame_bits) - 0 * cp.norm1(v.level) - NONE * cp.max(v.level),
+    ),
+    "a weight of 0 on a norm": (
+        6.0,
+        BURST,
+        lambda v: 0 * cp.norm1(v.level) <= v.on_time,
+        lambda v: cp.sum(v.frame_bits) - 0 * cp.norm1(v.level) - NONE * cp.max(v.level),
     ),
     "a small chance of error": (
         -4 * math.exp(-22.5),
@@ -149,6 +184,27 @@ def test_a_parameter_inside_an_atom_may_be_set_later():
 def test_a_loop_too_deep_for_cvxpy_is_shown_how_to_use_a_variable():
     with pytest.raises(lcopt.InputError, match=r"'rule' is nested too deeply.*cvxpy.Variable"):
         solve([1.0] * 3000, lambda v: heat(v) <= 100)
+
+
+def test_a_deep_expression_is_judged_by_its_own_value():
+    one_watt, value = solve([1.0] * 40).schedule, (1 - 0.99**40) / 0.01
+    rule = {"rule": lambda v: discounted(v) >= value + 1}
+    report = lcopt.verify(
+        unit_radio(), [3.0] * 40, one_watt, constraints=rule, objective=discounted
+    )
+    assert (report.objective, report.upper_bound) == pytest.approx((value, 2 * value), rel=1e-6)
+    assert [x.excess for x in report.violations] == [pytest.approx(1, rel=1e-4)]
+
+
+def test_a_parameter_in_a_perspective_is_followed():
+    most, share = cp.Parameter(pos=True), cp.Variable(nonneg=True)
+
+    def rule(v):
+        return [cp.perspective(cp.square(v.radiated_energy[0]) - most**2, share) <= 0, share == 1]
+
+    model = lcopt.formulate(unit_radio(), [7.0], constraints={"rule": rule})
+    for most.value in (1.0, 3.0):
+        assert model.solve().bits == pytest.approx(bits_at(most.value), rel=1e-6)
 
 
 def test_constraints_from_a_loop_keep_their_own_duals():

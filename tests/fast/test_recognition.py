@@ -48,6 +48,11 @@ def test_a_limit_in_other_words_has_its_dual_in_those_words(rule, dual, method):
     assert solution.rule_cost == pytest.approx(6 - 3 * math.log2(3), rel=1e-6)
 
 
+def test_a_limit_that_keeps_a_phase_off_has_a_dual():
+    solution = solve(lambda v: v.drawn[1, 1] <= 0, harvest=[4.0, 0.0])
+    assert (1 - 1 / 5) / LN2 <= solution.duals["own"] <= 1 / LN2  # It is not unique.
+
+
 def test_a_rule_that_the_answer_keeps_anyway_needs_no_solver():
     solution = solve(lambda v: cp.abs(cp.diff(cp.hstack([v.frame_bits, 2]))) <= 0.1)
     assert (solution.bits, solution.certified) == (pytest.approx(6), True)

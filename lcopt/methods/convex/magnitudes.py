@@ -24,6 +24,7 @@ from lcopt.check.expressions import (
     coefficients,
     dense,
     fold_tree,
+    is_affine,
     is_linear,
     kind,
     slopes,
@@ -266,7 +267,7 @@ def _contexts(rules: RuleSet) -> list[_Context]:
     for part in (hinges.objective, *(side.excess for side in sides)):
         if own := {x.id for x in part.variables()} - ours:
             factors = None
-            if part.is_affine() and all(x.value is not None for x in part.parameters()):
+            if is_affine(part) and all(x.value is not None for x in part.parameters()):
                 plain = {id(x): cp.Variable(x.shape, var_id=x.id) for x in part.variables()}
                 flat = cp.vec(substitute(Rewriter(Sizes({}), {}).rewrite(part), plain), order="F")
                 matrix, _, columns = coefficients(flat)

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lcopt.check.limits import limit_of, place_of
+from lcopt.check.limits import Limits, limit_of, place_of
+from lcopt.kernels.lowering import lower_frames
 from lcopt.methods.fast.stages import Proof, Stages
 from lcopt.system.checks import Array, read_only
 from lcopt.system.link import losses_of
@@ -76,18 +77,20 @@ def _by_frame(stages: Stages, field: str, schedule: Schedule, proof: Proof) -> A
     def picked(values: Array) -> Array:
         return values if values.size == 1 else values[frame]
 
+    layers, gain = np.asarray(radio.layers), picked(instance.gain)
+    bit_price, power_price = picked(proof.witness.bit_prices), proof.witness.multipliers.radiated
+    if stages.own:  # A load that cannot be fed has no price yet. It is that of a first watt.
+        first = bit_price * gain * (layers["weight"] / layers["noise"]).max(initial=0.0)
+        fed = lower_frames(instance, Limits(discharge_limit=limits.discharge_limit)).attenuation
+        first = radio.efficiency * np.maximum(first - power_price, 0.0)
+        load = np.where(picked(fed) < np.inf, load, first)
     limited = picked(getattr(limits, field)) < np.inf
     limit = np.where(limited, picked(getattr(limits, field)), 0.0)
     if field == "peak_power":
-        layers, gain = np.asarray(radio.layers), picked(instance.gain)
         if layers.size > proof.witness.load_prices.shape[1]:  # Layers share a phase.
             column = layers["floor"].searchsorted(gain * limit, "right") - 1
         marginal = gain * layers["weight"][column] / (layers["noise"][column] + gain * limit)
-        worth = (
-            picked(proof.witness.bit_prices) * marginal
-            - load / radio.efficiency
-            - proof.witness.multipliers.radiated
-        )
+        worth = bit_price * marginal - load / radio.efficiency - power_price
     elif field == "discharge_limit":
         wear = stages.charges(proof.witness.multipliers).wear
         worth = load * _slope(radio.delivered, limit) - price - wear

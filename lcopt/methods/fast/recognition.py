@@ -124,11 +124,11 @@ def refusal(what: str) -> UnsupportedError:
 
 def _objective_of(rules: RuleSet) -> Implied:
     """Return the user's objective as the worst frame, or as weighted bits less wear."""
-    goal, given = rules.objective, rules.problem.objective
+    given = rules.problem.objective
     if is_the_worst_frame(rules):
         return Implied(None, max_min_fairness(), None)
-    if not isinstance(given, ReadyMade) and goal.is_affine():
-        row = _Simplified(rules, rows_of(rules, None))
+    if not isinstance(given, ReadyMade) and (rows := rows_of(rules, None)).places[0]:
+        row = _Simplified(rules, rows)
         field, _, frame, _, factor = row.terms
         bits, wear = field == _BITS, -factor[field == _DRAWN]
         weights = np.bincount(frame[bits], factor[bits], rules.horizon.frames).astype(float)
