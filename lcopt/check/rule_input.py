@@ -292,6 +292,8 @@ def _as_comparison(label: str, item: Any) -> Inequality | Equality:
     if name == "psd" and item.args[0].ndim == 2:
         return cp.lambda_min((item.args[0] + item.args[0].T) / 2) >= 0
     if name == "powcone3d":
+        if item.alpha.parameters():
+            raise InputError(f"{label} has a parameter as a cone's exponent; give it as a number.")
         x, y, z = (cp.vec(each, order="F") for each in item.args)
         shares = enumerate(np.ravel(item.alpha.value, order="F").tolist())
         means = [cp.geo_mean(cp.hstack([x[i], y[i]]), [a, 1 - a], approx=False) for i, a in shares]

@@ -523,7 +523,7 @@ LIMITS = {
         0,
     ),
     "discharge": lambda v, f, s: (v.drawn, s * v.duration),
-    "hardly any discharge": lambda v, f, s: (v.drawn[:, 1:], s / 10 * v.duration[:, 1:]),
+    "hardly any discharge": lambda v, f, s: (v.drawn, s / 6 * v.duration),
     "no discharge in a frame": lambda v, f, s: (v.drawn[-1], 0),
     "no charge in a frame": lambda v, f, s: (v.stored[0], 0),
     "no airtime in a frame": lambda v, f, s: (v.on_time[0], 0),

@@ -187,13 +187,14 @@ def test_a_loop_too_deep_for_cvxpy_is_shown_how_to_use_a_variable():
 
 
 def test_a_deep_expression_is_judged_by_its_own_value():
-    one_watt, value = solve([1.0] * 40).schedule, (1 - 0.99**40) / 0.01
+    one_watt = lcopt.Schedule([[0, 1]] * 40, *np.zeros((2, 40, 2)), np.ones((40, 1)))
+    value = (1 - 0.99**40) / 0.01
     rule = {"rule": lambda v: discounted(v) >= value + 1}
     report = lcopt.verify(
         unit_radio(), [3.0] * 40, one_watt, constraints=rule, objective=discounted
     )
     assert (report.objective, report.upper_bound) == pytest.approx((value, 2 * value), rel=1e-6)
-    assert [x.excess for x in report.violations] == [pytest.approx(1, rel=1e-4)]
+    assert [x.size for x in report.violations] == [pytest.approx(1, rel=1e-4)]
 
 
 def test_a_parameter_in_a_perspective_is_followed():
@@ -239,6 +240,7 @@ def test_a_rolling_window_fails_where_it_ends():
         (lambda v: v.level[9] >= 1, "level has 4 entries"),
         (lambda v: np.log(v.level) >= 1, "cvxpy's functions"),
         (lambda v: v.times.hour * v.frame_bits <= 1, "a harvest with a clock"),
+        (lambda v: cp.PowCone3D(*v.on_time, TWO / 4), "give it as a number"),
         (lambda v: 0 * above_one_joule(v) <= 3, "leave that term out"),
     ],
 )
