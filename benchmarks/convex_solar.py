@@ -2,8 +2,8 @@
 
     python -m benchmarks.convex_solar [--quick]
 
-The year is Greensboro's, which pvlib ships. Times are CPU times, with the proof and `rule_cost`
-included and the fast method compiled. Memory is the peak of this process.
+The year is Greensboro's, which pvlib ships. Times are CPU times, with the proof included and the
+fast method compiled. Memory is the peak of this process.
 """
 
 import argparse
@@ -46,7 +46,7 @@ def main() -> None:
             link = dataclasses.replace(NODE, strategy=strategy, timing=timing)
             lcopt.solve(link, harvest[:1000], "fast")
             solution, times[strategy] = timed(
-                partial(lcopt.solve, link, harvest[:1000], constraints=own)
+                partial(lcopt.solve, link, harvest[:1000], "cvxpy", constraints=own)
             )
             assert solution.certified
         print(
