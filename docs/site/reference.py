@@ -26,7 +26,7 @@ PAGES = {
     "Solving and verifying": ("offline", "results", "check", "model"),
     "Ready-made rules": ("rules",),
     "Ready-made objectives": ("objectives",),
-    "Sizing, sweeps and cross-validation": ("studies", "sizing", "sweeps"),
+    "Sizing, sweeps and cross-validation": ("studies", "sizing", "sweeps", "plots"),
     "Simulating": ("online",),
     "Policies": ("policies",),
     "Baselines": ("baselines",),
