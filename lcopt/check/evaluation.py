@@ -20,6 +20,7 @@ from lcopt.check.expressions import (
     dense,
     domain_floors,
     fold_tree,
+    is_affine,
     is_elementwise,
     is_linear,
     kind,
@@ -205,61 +206,78 @@ def objective_terms(objective: cp.Expression, variables: Mapping[int, Sized]) ->
     return max(rise(1.0), fall) + rise(0.0) / TOLERANCE
 
 
-def tied_sizes(
-    entries: Sequence[cp.Expression], variables: Mapping[int, Sized], level: int, own: Sequence[int]
-) -> dict[int, Array]:
-    """Return the sizes of the variables `own`, cut where `entries` tie them to the level.
+class Ties:
+    """The entries in which a user's variables stand, as rows that can tie them to the level.
 
     In an entry that reads the level, or a variable that is tied already, a variable has at most the
     size of the fields there, scaled by its factor. Where that level is no higher than its size, the
     variables that weigh against it count too, since no stored energy can hide behind them.
+
+    Args:
+        entries: The constraints' excesses.
+        level: The `id` of the level's stand-in.
+        own: Those of the user's variables.
     """
-    evaluate, plain, links = Evaluator(variables, 0.0), dict[int, cp.Variable](), []
-    known, ours_by_id = dict(variables), set(own)
 
-    def linear(node: Any, args: list[Any]) -> Any:
-        if isinstance(node, cp.Variable):
-            return plain.setdefault(node.id, cp.Variable(node.shape, var_id=node.id))
-        if not args or (is_linear(node) and kind(node) != "cumsum"):
-            return rebuilt(node, args)
-        if kind(node) == "cumsum":  # A running sum is one more variable, tied to each of its terms.
-            total, found, axis = cp.Variable(node.shape), evaluate(node).value, node.axis or 0
-            known[total.id], terms = Sized(found, abs(found)), cp.reshape(args[0], node.shape, "C")
-            ours_by_id.add(total.id)
-            steps = cp.concatenate([0 * np.take(found, [0], axis), total], axis=axis)
-            links.append(cp.diff(steps, axis=axis) - terms)
-            return total
-        if (by_arg := slopes(node, [evaluate(arg).value for arg in node.args])) is None:
-            return (
-                args[0] if args[0].shape == node.shape else cp.mean(args[0]) + np.zeros(node.shape)
-            )
-        parts = [slope @ cp.vec(arg, order="F") for slope, arg in zip(by_arg, args, strict=False)]
-        return cp.reshape(sum(parts), node.shape, order="F")
+    def __init__(self, entries: Sequence[cp.Expression], level: int, own: Sequence[int]) -> None:
+        self._entries, self._level, self._own = entries, level, own
+        self._constant = all(is_affine(x) and not x.parameters() for x in entries)
+        self._rows: tuple[Any, dict[int, Any], dict[int, cp.Expression]] | None = None
 
-    done: dict[int, Any] = {}
-    rows = [fold_tree(entry, linear, done) for entry in entries]
-    matrix, _, columns = coefficients(cp.hstack([cp.vec(x, order="F") for x in rows + links]))
-    value, size, tied, ours = np.zeros((4, matrix.shape[1]))
-    for key, place in columns.items():
-        x = known[key]
-        value[place], size[place] = (np.ravel(y, order="F") for y in (x.origin + x.value, x.size))
-        tied[place], ours[place] = key == level, key in ours_by_id
-    if level in columns:  # A variable's size is not cut for a level that is next to nothing.
-        size[columns[level]] = size[columns[level]].max()
-    terms = sparse.coo_array(matrix)
-    terms.eliminate_zeros()
-    row, column, factor = terms.row, terms.col, abs(terms.data)
-    sign = np.sign(terms.data * value[column]) * ours[column]
-    while True:
-        weight, is_tied = factor * size[column], tied[column] > 0
-        fields = np.bincount(row, weight * ((sign == 0) | is_tied))[row]
-        above, below = (np.bincount(row, weight * (sign == x) * ~is_tied)[row] for x in (1, -1))
-        high = np.bincount(row, factor * abs(value[column]) * is_tied)[row] > 2 * fields
-        rest = fields - weight * is_tied + np.where(sign > 0, below, above) * ~high
-        ties, most = (sign != 0) & (np.bincount(row, is_tied)[row] > is_tied), size.copy()
-        np.minimum.at(most, column[ties], (rest / factor)[ties])
-        if not (cut := most < size / 2).any():
-            break
-        size[cut], tied[cut] = most[cut], 1.0
-    shaped = {key: np.shape(variables[key].value) for key in own if key in columns}
-    return {key: size[columns[key]].reshape(shape, order="F") for key, shape in shaped.items()}
+    def _linearised(self, evaluate: Evaluator) -> tuple[Any, dict[int, Any], dict[int, Any]]:
+        """Return the entries' slopes, each variable's columns, and the running sums, by `id`."""
+        plain, sums, links = dict[int, cp.Variable](), dict[int, cp.Expression](), []
+
+        def linear(node: Any, args: list[Any]) -> Any:
+            if isinstance(node, cp.Variable):
+                return plain.setdefault(node.id, cp.Variable(node.shape, var_id=node.id))
+            if not args or (is_linear(node) and kind(node) != "cumsum"):
+                return rebuilt(node, args)
+            if kind(node) == "cumsum":  # It is one more variable, tied to each of its terms.
+                total, axis = cp.Variable(node.shape), node.axis or 0
+                sums[total.id], first = node, np.take(np.zeros(node.shape), [0], axis)
+                steps = cp.diff(cp.concatenate([first, total], axis=axis), axis=axis)
+                links.append(steps - cp.reshape(args[0], node.shape, "C"))
+                return total
+            if (by_arg := slopes(node, [evaluate(arg).value for arg in node.args])) is None:
+                alike = args[0].shape == node.shape
+                return args[0] if alike else cp.mean(args[0]) + np.zeros(node.shape)
+            parts = [slope @ cp.vec(x, order="F") for slope, x in zip(by_arg, args, strict=False)]
+            return cp.reshape(sum(parts), node.shape, order="F")
+
+        done: dict[int, Any] = {}
+        rows = [fold_tree(entry, linear, done) for entry in self._entries]
+        matrix, _, columns = coefficients(cp.hstack([cp.vec(x, order="F") for x in rows + links]))
+        matrix.eliminate_zeros()
+        return matrix.tocoo(), columns, sums
+
+    def sizes(self, variables: Mapping[int, Sized]) -> dict[int, Array]:
+        """Return the sizes of the user's variables, cut where they are tied."""
+        evaluate, level = Evaluator(variables, 0.0), self._level
+        if self._rows is None or not self._constant:
+            self._rows = self._linearised(evaluate)
+        terms, columns, sums = self._rows
+        totals = {key: evaluate(node).value for key, node in sums.items()}
+        known = {**variables, **{key: Sized(x, abs(x)) for key, x in totals.items()}}
+        value, size, tied, ours = np.zeros((4, terms.shape[1]))
+        for key, place in columns.items():
+            x = known[key]
+            value[place], size[place] = (np.ravel(y, "F") for y in (x.origin + x.value, x.size))
+            tied[place], ours[place] = key == level, key in self._own or key in sums
+        if level in columns:  # A variable's size is not cut for a level that is next to nothing.
+            size[columns[level]] = size[columns[level]].max()
+        row, column, factor = terms.row, terms.col, abs(terms.data)
+        sign = np.sign(terms.data * value[column]) * ours[column]
+        while True:
+            weight, is_tied = factor * size[column], tied[column] > 0
+            fields = np.bincount(row, weight * ((sign == 0) | is_tied))[row]
+            above, below = (np.bincount(row, weight * (sign == x) * ~is_tied)[row] for x in (1, -1))
+            high = np.bincount(row, factor * abs(value[column]) * is_tied)[row] > 2 * fields
+            rest = fields - weight * is_tied + np.where(sign > 0, below, above) * ~high
+            ties, most = (sign != 0) & (np.bincount(row, is_tied)[row] > is_tied), size.copy()
+            np.minimum.at(most, column[ties], (rest / factor)[ties])
+            if not (cut := most < size / 2).any():
+                break
+            size[cut], tied[cut] = most[cut], 1.0
+        shaped = {key: np.shape(variables[key].value) for key in self._own if key in columns}
+        return {key: size[columns[key]].reshape(shape, order="F") for key, shape in shaped.items()}

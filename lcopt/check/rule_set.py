@@ -15,7 +15,7 @@ import cvxpy as cp
 import numpy as np
 
 from lcopt.check.claims import RULE_SLACK, Replayed
-from lcopt.check.evaluation import Evaluator, Sized, objective_terms, tied_sizes
+from lcopt.check.evaluation import Evaluator, Sized, Ties, objective_terms
 from lcopt.check.expressions import (
     domain_floors,
     fold_tree,
@@ -331,18 +331,23 @@ class RuleSet:
         fields = Fields(*(np.maximum(x, 0.0) for x in fields))._replace(level=level)
         found = {key: Sized(x, abs(x)) for key, x in {**self.by_id(fields), **own}.items()}
         found[key] = Sized(level, level_sizes(self.problem.physics, fields, origin), origin)
-        ours, evaluate = [x.id for x in self.own_variables], Evaluator(found, RULE_SLACK)
+        evaluate = Evaluator(found, RULE_SLACK)
         for x in sorted(self.own_variables, key=lambda x: x.id):  # Each reads only earlier ones.
             part = getattr(x, "stands_for", None)
             if part is not None and all(y.id in found for y in part.variables()):
                 found[x.id] = Sized(evaluate(part).value, evaluate(part).movement / RULE_SLACK)
-        entries = [
-            x.excess for _, x in self.sides() if {y.id for y in x.excess.variables()} & {*ours}
-        ]
-        if any(y.id == key for x in entries for y in x.variables()):
-            for each, size in tied_sizes(entries, found, key, ours).items():
-                found[each] = found[each]._replace(size=size)
+        for each, size in self._ties.sizes(found).items() if self._ties else ():
+            found[each] = found[each]._replace(size=size)
         return found
+
+    @cached_property
+    def _ties(self) -> Ties | None:
+        """The entries with a user's variable, if any of them reads the level."""
+        ours, level = [x.id for x in self.own_variables], self.fields.level.id
+        read = [(x.excess, {y.id for y in x.excess.variables()}) for _, x in self.sides()]
+        read = [(excess, keys) for excess, keys in read if keys.intersection(ours)]
+        tied = any(level in keys for _, keys in read)
+        return Ties([excess for excess, _ in read], level, ours) if tied else None
 
     def judge(self, fields: Fields[Array], own: Values, origin: float) -> Judgement:
         """Evaluate the objective and every rule at `fields`, whose levels count from `origin`."""

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from lcopt.check.claims import TOLERANCE, is_zero_optimum, proven_gap
+from lcopt.check.claims import RULE_SLACK, TOLERANCE, is_zero_optimum, proven_gap
 from lcopt.check.evaluation import Evaluator, Sized
 from lcopt.check.expressions import greatest_label
 from lcopt.check.replay import Fields
@@ -416,14 +416,21 @@ def first_scales(rules: RuleSet, own: Values | None = None) -> tuple[Scale, OwnS
 
 def _spendable(rules: RuleSet, silent: Judged) -> float:
     """Return about how far the level of a silent radio can sink before a rule minds, J."""
-    fields, origin, before = silent.played.fields, silent.played.origin, silent.judgement.excesses
-    for spent in silent.played.level[0] * 10.0 ** -np.arange(16):
-        level = fields.level - spent * np.linspace(0.0, 1.0, fields.level.size)
-        after = rules.judge(fields._replace(level=level), silent.own, origin).excesses
-        pairs = (pair for name in before for pair in zip(before[name], after[name], strict=True))
-        if all((abs(new) <= abs(old)).all() for old, new in pairs):
+    played, key = silent.played, rules.fields.level.id
+    values, start = rules.sized(played.fields, silent.own, played.origin), float(played.level[0])
+    slope = np.linspace(0.0, 1.0, played.fields.level.size)
+
+    def excesses(spent: float) -> Array:
+        level = np.maximum(values[key].value - spent * slope, -played.origin)
+        evaluate = Evaluator({**values, key: values[key]._replace(value=level)}, RULE_SLACK)
+        found = ((side, evaluate(side.excess).value.ravel()) for _, side in rules.sides())
+        return np.hstack([0.0, *(abs(x) if side.equation else x.clip(0.0) for side, x in found)])
+
+    before = excesses(0.0)
+    for spent in start * 10.0 ** -np.arange(16):
+        if (excesses(spent) <= before).all():
             break
-    return float(min(3 * spent, silent.played.level[0]))
+    return min(3 * float(spent), start)
 
 
 def guess_with_free_start(rules: RuleSet, spent: float | None = None) -> Scale:
