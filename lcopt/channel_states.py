@@ -60,26 +60,23 @@ def as_gains(
     scale, said = _scale(quantity, transmit_power, noise_power)
     values = _with_blanks(samples)
     quote = quote or (lambda row: f"samples[{row}] is {values[row]:g}")
+
+    def refuse(wrong: NDArray[np.bool_], why: str) -> None:
+        if wrong.any():
+            raise InputError(f"{quote(int(wrong.argmax()))}, {why}")
+
     absent = np.isnan(values)
     if unit.startswith("dB"):
         absent |= np.isinf(values) & ((values > 0) == (quantity == "path_loss"))
-        if (wild := ~absent & (np.abs(values) > _MOST_DECIBELS)).any():
-            raise InputError(
-                f"{quote(int(wild.argmax()))}, which is no level in {unit}. {_BLANK_IT}"
-            )
-        zero = values == 0
-        others = values[~(absent | zero)]
-        if unit == "dBm" and zero.any() and others.size and others.max() < -30:
-            raise InputError(
-                f"{quote(int(zero.argmax()))}, far above every other RSSI. {_BLANK_IT}"
-            )
+        wild = ~absent & (np.abs(values) > _MOST_DECIBELS)
+        refuse(wild, f"which is no level in {unit}. {_BLANK_IT}")
+        others = values[~absent & (values != 0)]
+        if unit == "dBm" and others.size and others.max() < -30:
+            refuse(values == 0, f"far above every other RSSI. {_BLANK_IT}")
         linear = 10 ** ((-values if quantity == "path_loss" else values) / 10)
     else:
-        if (wild := (values < 0) | np.isinf(values)).any():
-            raise InputError(
-                f"{quote(int(wild.argmax()))}, which is no linear value. If the samples are in "
-                "decibels, set quantity and unit to say so."
-            )
+        remedy = "If the samples are in decibels, set quantity and unit to say so."
+        refuse((values < 0) | np.isinf(values), f"which is no linear value. {remedy}")
         linear = values
     gains = np.where(absent, 0.0, linear) * scale * _SCALES.get(unit, 1.0)
     if not gains.any():
@@ -219,9 +216,8 @@ def _with_spare_states(chosen: Indices, gains: Array, above: Indices, states: in
         """Find the best new state between two others; −1 is the outage."""
         inside = np.arange(low + 1, high)
         if inside.size:
-            rise = (gains[inside] - (gains[low] if low >= 0 else 0)) * (
-                above[inside] - beyond[high]
-            )
+            floor = gains[low] if low >= 0 else 0
+            rise = (gains[inside] - floor) * (above[inside] - beyond[high])
             heapq.heappush(cuts, (-rise.max(), int(inside[rise.argmax()]), low, high))
 
     result = chosen.tolist()

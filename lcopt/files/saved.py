@@ -81,12 +81,9 @@ def _read(source: Path) -> tuple[str, int, Record, Arrays]:
                 return _unpack(source, archive)
         except InputError:
             raise
-        except zipfile.BadZipFile as error:
-            raise _damaged(
-                source, "its end is missing" if "not a zip" in str(error) else error
-            ) from None
-        except _DAMAGE as error:
-            raise _damaged(source, error) from None
+        except (zipfile.BadZipFile, *_DAMAGE) as error:
+            cut = isinstance(error, zipfile.BadZipFile) and "not a zip" in str(error)
+            raise _damaged(source, "its end is missing" if cut else error) from None
 
 
 def _unpack(source: Path, archive: zipfile.ZipFile) -> tuple[str, int, Record, Arrays]:

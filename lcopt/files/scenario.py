@@ -44,7 +44,7 @@ from lcopt.files.sections import (
     parse_toml,
 )
 from lcopt.kernels.instance import Instance
-from lcopt.readers.text import read_text
+from lcopt.readers.text import read_bytes, to_utf8
 from lcopt.system.channel import Channel
 from lcopt.system.harvest import Trace, as_trace
 from lcopt.system.link import QUANTITIES, STRATEGIES, TIMINGS, Link
@@ -156,7 +156,9 @@ class ScenarioFile:
     """A scenario as it is written, from which variations can be built."""
 
     def __init__(self, path: PathLike) -> None:
-        text = read_text(path, MOST_BYTES)
+        data = read_bytes(path, MOST_BYTES)
+        with naming(path):
+            text = to_utf8(data)[0].decode()
         self.path = Path(path).expanduser()
         with naming(self.path):
             self.top = parse_toml(text)
@@ -274,20 +276,13 @@ def read_link(top: Section, sources: Sources) -> Link:
 
 def link_entries(link: Link) -> dict[str, Any]:
     """Return the TOML entries from which `read_link` builds exactly `link`."""
-    record = link_to_record(link, {})
-    parts: dict[str, dict[str, Any]] = {"link": {}, "battery": {}}
+    entries = link_to_record(link, {})
+    battery = entries["battery"]
     for each in stored_quantities(link):
-        parts[each.part][each.name] = entry(each.of(link))
-    model, *values = record["battery"]["losses"].values()
-    losses = dict(zip(LOSS_KEYS[model], values, strict=True))
-    entries = {
-        "strategy": link.strategy,
-        "timing": link.timing,
-        **parts["link"],
-        "snr_gap": record["rate_function"]["decibels"] or None,
-        "channel": record["channel"],
-        "battery": {**parts["battery"], "losses": model, **losses},
-    }
+        (battery if each.part == "battery" else entries)[each.name] = entry(each.of(link))
+    model, *values = battery["losses"].values()
+    battery |= {"losses": model, **dict(zip(LOSS_KEYS[model], values, strict=True))}
+    entries["snr_gap"] = entries.pop("rate_function")["decibels"] or None
     return {key: value for key, value in entries.items() if value is not None}
 
 
@@ -382,10 +377,7 @@ def _channel(section: Section) -> Channel:
 
 def read_rules(top: Section) -> dict[str, Callable[..., Any]]:
     """Return the rules of the [rules.NAME] tables. NAME is the rule, unless `rule` gives that."""
-    tables = top.section("rules")
-    if not tables.entries:
-        return {}
-    voltages = read_voltages(top.section("battery"))
+    tables, voltages = top.section("rules"), read_voltages(top.section("battery"))
     return {
         name: _build(tables.section(name), rules, "rule", name, voltages) for name in tables.entries
     }

@@ -12,7 +12,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from itertools import islice
@@ -144,9 +144,14 @@ def parse_numbers(
     return result
 
 
+def as_list(option: Any) -> list[Any]:
+    """Return an option that takes one value or several as a list, which is empty for None."""
+    return [] if option is None else [*option] if isinstance(option, list | tuple) else [option]
+
+
 def missing_marks(missing: Any) -> tuple[list[float], frozenset[str]]:
     """Return the option `missing` as numbers and as words."""
-    given = [] if missing is None else missing if isinstance(missing, list | tuple) else [missing]
+    given = as_list(missing)
     texts = [mark.strip() for mark in given if isinstance(mark, str)]
     numbers = [checks.real("missing", mark) for mark in given if not isinstance(mark, str)]
     numbers += [rough_value(text) for text in texts if is_number(text)]
@@ -294,9 +299,8 @@ _SHAPE = str.maketrans("123456789", "0" * 9)
 _LONGEST = 80
 
 
-@dataclass
 class Stamps:
-    """The parts of each row's time, shape (rows,) unless stated.
+    """The parts of each row's time, shape (rows,) unless stated. All are 0 until they are set.
 
     Attributes:
         date: Year, month and day, or where `open` the three numbers as written; shape (3, rows).
@@ -307,17 +311,10 @@ class Stamps:
         zones: The zones as written. The first is "", for none.
     """
 
-    date: NDArray[np.int16]
-    open: NDArray[np.bool_]
-    clock: Integers
-    zone: NDArray[np.int32]
-    zones: dict[str, int] = field(default_factory=lambda: {"": 0})
-
-    @classmethod
-    def empty(cls, rows: int) -> "Stamps":
-        """Return parts with no date and no zone, at midnight."""
-        date, clock = np.zeros((3, rows), np.int16), np.zeros(rows, np.int64)
-        return cls(date, np.zeros(rows, bool), clock, np.zeros(rows, np.int32))
+    def __init__(self, rows: int) -> None:
+        self.date, self.open = np.zeros((3, rows), np.int16), np.zeros(rows, bool)
+        self.clock = np.zeros(rows, np.int64)
+        self.zone, self.zones = np.zeros(rows, np.int32), {"": 0}
 
     def set_zones(self, rows: Integers | slice, labels: Iterable[str]) -> None:
         """Record the zone that each of `rows` names."""
@@ -334,7 +331,7 @@ def stamp_kind(cell: str) -> str | None:
 
 def parse_stamps(cells: Cells) -> Stamps:
     """Take each cell of a column apart."""
-    stamps = Stamps.empty(len(cells))
+    stamps = Stamps(len(cells))
     done = 0
     dated = None
     for block in cells.blocks:

@@ -106,17 +106,19 @@ def gains_in(
     return gains, notes + ([f"Each count is {factor:g} of that unit."] if factor != 1 else [])
 
 
+def _unit_texts(table: Table, index: int) -> list[str]:
+    """Return the texts that may be a column's unit, of which the last is its name's ending."""
+    return [*table.stated(index), labels.endings(table.names[index])[-1][1]]
+
+
 def _settle_factor(table: Table, index: int, given: str | None) -> tuple[float, str | None]:
     """Return the factor of a unit such as "0.25 dB", and the user's unit without it."""
     factor, unit = labels.split_factor(given) if isinstance(given, str) else (1.0, given)
-    for text in (*table.stated(index), labels.endings(table.names[index])[-1][1]):
+    for text in _unit_texts(table, index):
         stated = labels.split_factor(text)[0]
         if stated < 1 and labels.is_level(text):  # "RSSI (14 dBm)" gives what was sent.
             if given is not None and factor != stated:
-                raise InputError(
-                    f"unit is {given!r}, but the file gives {table.label(index)} in {text!r}. "
-                    "Leave unit out, or mend the header."
-                )
+                raise table.contradicts("unit", given, index, repr(text))
             return stated, unit
     return factor, unit
 
@@ -156,18 +158,13 @@ def _quantity(table: Table, index: int) -> str | None:
 
 
 def _file_unit(table: Table, index: int) -> str | None:
-    ending = labels.endings(table.names[index])[-1][1]
-    for text in (*table.stated(index), ending):
+    texts = _unit_texts(table, index)
+    for text in texts:
         factor, plain = labels.split_factor(text)
         if factor <= 1 and (known := _LEVELS.get(plain.lower())):
             return known
-        unit = labels.parse_unit(text)
-        if (
-            unit
-            and not unit.may_be_rating
-            and unit.kind == "power"
-            and (text != ending or len(text) > 1)
-        ):
+        unit, lone_letter = labels.parse_unit(text), text == texts[-1] and len(text) == 1
+        if unit and unit.kind == "power" and not unit.may_be_rating and not lone_letter:
             # No receiver takes megawatts, so letter case leaves no doubt here.
             return "mW" if unit.symbol == "MW" else str(unit)
     # These words are units wherever they stand, as in "gain_dB_node1", "Linear SNR" or "gainDb".
@@ -176,8 +173,7 @@ def _file_unit(table: Table, index: int) -> str | None:
 
 
 def _settle_unit(table: Table, index: int, quantity: str, given: str | None) -> str | None:
-    found, label = _file_unit(table, index), table.label(index)
-    texts = (*table.stated(index), labels.endings(table.names[index])[-1][1])
+    found, label, texts = _file_unit(table, index), table.label(index), _unit_texts(table, index)
     odd = labels.factor_in(table.heading(index)) or next(filter(_FOREIGN.fullmatch, texts), None)
     if odd and given is None:
         raise InputError(
@@ -190,8 +186,5 @@ def _settle_unit(table: Table, index: int, quantity: str, given: str | None) -> 
         table.notes.append(f"{label} is in dB of no stated reference, taken as {given or 'dBm'}.")
         return given
     if found and given is not None and str(given).lower() != found.lower():
-        raise InputError(
-            f"unit is {given!r}, but the file gives {label} in {found}. Leave unit out, or mend "
-            "the header."
-        )
+        raise table.contradicts("unit", given, index, found)
     return found or given

@@ -132,6 +132,11 @@ def cell_kind(cell: str) -> str:
     return "missing" if is_missing(cell) else stamp_kind(cell) or "text"
 
 
+def _count_values(cells: list[str]) -> int:
+    """Return how many cells are numbers or times."""
+    return sum(cell_kind(cell) not in ("text", "missing") for cell in cells)
+
+
 def column_kind(cells: Sequence[str]) -> str:
     """Return the commonest `cell_kind` of the cells that are not missing."""
     counts = Counter(map(cell_kind, cells))
@@ -255,8 +260,7 @@ def _header_rows(
         return strong or 2 * sum(map(labels.looks_like_unit, cells)) >= len(cells)
 
     def is_words(at: int) -> bool:
-        values = any(cell_kind(cell) not in ("text", "missing") for cell in rows[at])
-        return pattern.is_wordy(rows[at]) or (separator == BLANKS and not values)
+        return pattern.is_wordy(rows[at]) or (separator == BLANKS and not _count_values(rows[at]))
 
     last = start - 1
     while last >= max(0, start - 4) and re.match("#( |$)", rows[last][0]) and not is_wide(last):
@@ -511,7 +515,8 @@ def find_layout(
     `decimal` only settles whether "1,5" is one cell or two. A row with one of the words in
     `missing` is a reading, and no footer.
     """
-    head = first_rows(data)
+    early = takewhile(lambda row: row.begin < _HEAD_BYTES, records_in(data))
+    head = list(islice(early, _HEAD_ROWS))
     separator = separator or find_separator([row.text for row in head], decimal)
     head = [row for row in head if not _is_blank(row.text, separator)]
     cells = [split_row(row.text, separator) for row in head]
@@ -547,12 +552,6 @@ def find_layout(
     )
 
 
-def first_rows(data: bytes) -> list[Record]:
-    """Return the rows within which the table must start."""
-    rows = records_in(data)
-    return list(islice(takewhile(lambda row: row.begin < _HEAD_BYTES, rows), _HEAD_ROWS))
-
-
 def blank_row(separator: str) -> str:
     """Return the pattern of a row with no content. In a lone column, "" is a missing value."""
     return r"[ \t]*" if separator == _NOTHING else r'[ \t,;|"]*'
@@ -568,18 +567,14 @@ def _find_pattern(rows: list[list[str]]) -> Pattern:
     def sort_of(cells: list[str]) -> tuple[int, bool]:
         return len(cells), any(cell_kind(cell) in TIMES for cell in cells)
 
-    valued = [
-        row for row in rows[-300:] if any(cell_kind(c) not in ("text", "missing") for c in row)
-    ]
+    valued = [row for row in rows[-300:] if _count_values(row)]
     if not valued:
         raise InputError("There are no rows of numbers; give a table of readings.")
     # A row counts by its values, so that a few readings outweigh many lines of "key, 3".
     weights: Counter[tuple[int, bool]] = Counter()
     for row in reversed(valued):
-        sort = sort_of(row)
-        weights[sort] += sum(cell_kind(c) not in ("text", "missing") for c in row) * (
-            1 + 2 * sort[1]
-        )
+        width, timed = sort_of(row)
+        weights[width, timed] += _count_values(row) * (3 if timed else 1)
     usual = weights.most_common(1)[0][0]
     alike = [row for row in valued if sort_of(row) == usual]
     kinds = zip(*alike[len(alike) // 4 : len(alike) - len(alike) // 4], strict=True)

@@ -12,9 +12,8 @@ import numpy as np
 
 from lcopt.errors import InputError
 from lcopt.readers import labels
-from lcopt.readers.cells import rough_value
 from lcopt.readers.labels import Unit
-from lcopt.readers.rows import Rows, refuse_missing
+from lcopt.readers.rows import Rows
 from lcopt.readers.table import Table
 from lcopt.readers.time_columns import is_bookkeeping, is_ramp
 from lcopt.system import checks
@@ -126,8 +125,8 @@ def choose_columns(
         index = _named(table, "column", wanted.column, times)
     elif wanted.current is not None and (wanted.voltage or wanted.load):
         index = _named(table, "current", wanted.current, times)
-        wanted = replace(wanted, unit=wanted.unit or wanted.current_unit)
-        wanted = replace(wanted, current=None, current_unit=None)
+        unit = wanted.unit or wanted.current_unit
+        wanted = replace(wanted, unit=unit, current=None, current_unit=None)
     else:
         index = _only(table, defaults or _candidates(table, usable, wanted), "column", wanted.role)
     main = Column(index, _settle_unit(table, index, wanted.unit, "unit"))
@@ -281,7 +280,7 @@ def _is_rating(table: Table, index: int, unit: Unit) -> bool:
     """Whether the "10W" of "Panel (10W)" may be a size. Whole counts above it show a unit."""
     if not unit.may_be_rating or unit.text == table.units[index]:
         return False
-    name, values = table.names[index], [rough_value(cell) for cell in table.sample[index]]
+    name, values = table.names[index], table.rough(index)
     counts = all(value % 1 == 0 for value in values) and max(map(abs, values)) > unit.factor
     shown = f"[{unit.text}]" in labels.tidy(name) or (counts and labels.speaks_of(name, unit.kind))
     return not (shown and re.fullmatch("10*", f"{unit.factor:g}"))
@@ -319,10 +318,7 @@ def _settle_unit(table: Table, index: int, given: Unit | None, option: str) -> U
         if found is not None and str(found) != str(given):
             settled = found.doubtful and str(found).lower() == str(given).lower()
             if not settled and (apart or len(found.text) > 1):
-                raise InputError(
-                    f"{option} is {given.text!r}, but the file gives {label} in {found.text!r}. "
-                    f"Leave {option} out, or mend the header."
-                )
+                raise table.contradicts(option, given.text, index, repr(found.text))
         return given
     if found is None:
         raise InputError(f"The readings are in {label}, but {_no_unit(table, index, option)}")
@@ -451,8 +447,7 @@ def _factor(main: Column, label: str, how: ColumnOptions) -> float:
 def _readings(rows: Rows, column: Column) -> Array:
     """Return a column in SI units, with its signs and in the file's order."""
     table, unit = rows.table, column.unit
-    values = table.readings(column.index, rows.missing, decibels=unit.decibels)
-    refuse_missing(table.cells(column.index), values, rows.gaps)
+    values = rows.readings(column.index, decibels=unit.decibels)
     huge = values * unit.factor > 300 if unit.decibels else np.abs(values) > 1e30
     remedy = "Mend it, or set missing to it if it stands for no reading."
     table.cells(column.index).refuse(huge, f", which no harvester gives. {remedy}")

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from lcopt.errors import InputError
 from lcopt.readers import solar
-from lcopt.readers.cells import Cells
+from lcopt.readers.cells import as_list
 from lcopt.readers.source import FileOptions, Source
 from lcopt.readers.table import MOST_ROWS, Table, pooled
 from lcopt.readers.time_columns import TimeColumns, given_clock
@@ -91,9 +91,7 @@ class Rows:
         self._source, self._options, self._clock = source, options, options.clock
         self._form, self._times = solar.recognise(source), None
         self._group: NDArray[np.intp] | None = None  # which rows share a time, if any do
-        given, self.gaps = options.missing, options.gaps
-        listed = isinstance(given, list | tuple)
-        self.missing = [] if given is None else [*given] if listed else [given]
+        self.missing, self.gaps = as_list(options.missing), options.gaps
         self.defaults: list[int] = []
         if self._form:
             self.table, times = solar.read_solar(source, self._form)
@@ -182,6 +180,17 @@ class Rows:
             start = start.astimezone(zone)
         return dataclasses.replace(timeline, start=start)
 
+    def readings(self, index: int, *, decibels: bool = True) -> Array:
+        """Return a column in the file's order. It has NaN only where `gaps` is to fill them."""
+        values = self.table.readings(index, self.missing, decibels=decibels)
+        cells, lacking = self.table.cells(index), np.isnan(values)
+        if lacking.all():
+            raise InputError(f"{cells.name} has no readings; choose another column.")
+        if self.gaps == "refuse":
+            remedy = "Set gaps to 'zero', 'hold' or 'linear' to fill them."
+            cells.refuse(lacking, f", so a reading is missing ({lacking.sum():,} in all). {remedy}")
+        return values
+
     def in_order(self, timeline: Timeline, values: Array) -> Array:
         """Return a value for each of the table's rows as one for each row of `timeline`.
 
@@ -222,13 +231,11 @@ class Rows:
             f"Filled {_FILLED[way]}: {missing:,} missing readings and {gaps.size:,} gaps in time, "
             f"{np.diff(edges)[lacking].sum() / (edges[-1] - edges[0]):.3%} of the record."
         )
-        known = np.flatnonzero(~lacking)
         if way == "zero":
             return edges, np.where(lacking, 0.0, values)
-        if way == "hold":
-            before = np.searchsorted(known, np.arange(values.size), side="right") - 1
-            return edges, values[known[np.maximum(before, 0)]]
-        return edges, np.interp(edges[:-1], edges[known], values[known])
+        if way == "hold":  # Rows before the first reading take that one.
+            return edges, pd.Series(values).ffill().bfill().to_numpy(copy=True)
+        return edges, np.interp(edges[:-1], edges[:-1][~lacking], values[~lacking])
 
     def _repeats(
         self, times: Times, readings: tuple[int, ...], amounts: str | None
@@ -327,16 +334,6 @@ def _clocks_went_back(times: Times, again: NDArray[np.bool_], overlap: NDArray[n
     moments = pd.Timestamp(times.start) + pd.to_timedelta(late, "s")
     nights = (moments.day_of_week == 6) & (moments.hour < 5) & moments.month.isin((3, 4, 9, 10, 11))
     return bool(nights.any() and (hourly or nights.all() or nights.sum() > 3 * (~nights).sum()))
-
-
-def refuse_missing(cells: Cells, values: Array, way: str) -> None:
-    """Refuse a column's missing readings, which are NaN, unless `way` fills them."""
-    lacking = np.isnan(values)
-    if lacking.all():
-        raise InputError(f"{cells.name} has no readings; choose another column.")
-    if way == "refuse":
-        remedy = "Set gaps to 'zero', 'hold' or 'linear' to fill them."
-        cells.refuse(lacking, f", so a reading is missing ({lacking.sum():,} in all). {remedy}")
 
 
 def _open_gaps(timeline: Timeline, power: Array) -> tuple[Array, Array]:

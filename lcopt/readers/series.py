@@ -15,7 +15,7 @@ import pandas as pd
 from lcopt.errors import InputError
 from lcopt.readers.channel import choose_column, gains_in
 from lcopt.readers.power import ColumnOptions, choose_columns, read_energy, read_power
-from lcopt.readers.rows import RowOptions, Rows, refuse_missing
+from lcopt.readers.rows import RowOptions, Rows
 from lcopt.readers.source import opened
 from lcopt.system import checks
 from lcopt.system.checks import Array
@@ -160,8 +160,7 @@ def read_path_gain(
         table = rows.table
         index = choose_column(table, column, quantity, rows.columns.indices)
         timeline = rows.timeline(index, lone=None if rows.timed else 1.0)
-        values = table.readings(index, rows.missing)
-        refuse_missing(table.cells(index), values, how.gaps)
+        values = rows.readings(index)
         powers = {"transmit_power": transmit_power, "noise_power": noise_power}
         gains, _ = gains_in(table, index, values, quantity, unit, lost="outage", **powers)
         gains = rows.in_order(timeline, np.where(np.isnan(values), np.nan, gains))

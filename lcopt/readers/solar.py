@@ -16,7 +16,7 @@ import pandas as pd
 
 from lcopt.errors import InputError
 from lcopt.readers import labels
-from lcopt.readers.source import Source, refuse_sheet
+from lcopt.readers.source import Source
 from lcopt.readers.table import Table, check_rows, table_of
 from lcopt.readers.times import Times
 
@@ -245,7 +245,7 @@ def read_solar(source: Source, form: Format) -> tuple[Table, Times | None]:
     """
     from pvlib import iotools
 
-    refuse_sheet(source.sheet)
+    source.refuse_sheet()
     if source.where:
         raise InputError(f"where is set, but a {form.name} file holds one site; leave it out.")
     check_rows(source.data.count(b"\n") - 1)

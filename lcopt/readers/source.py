@@ -14,9 +14,9 @@ import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
@@ -26,15 +26,14 @@ from numpy.typing import NDArray
 
 from lcopt.errors import InputError
 from lcopt.readers import nested, text
+from lcopt.readers.cells import as_list
 from lcopt.readers.layout import LONGEST_LINE
 from lcopt.readers.table import (
     MOST_COLUMNS,
     MOST_ROWS,
-    Condition,
     Table,
     check_rows,
     conditions,
-    describe_conditions,
     read_table,
     table_of,
     with_index,
@@ -53,7 +52,6 @@ class FileOptions:
     where: Any = None
 
 
-@dataclass
 class Source:
     """A file's content.
 
@@ -69,15 +67,17 @@ class Source:
         from_workbook: Whether the text was written from a sheet.
     """
 
-    options: FileOptions
-    where: list[Condition]
-    column: str | None
-    names: list[str]
-    sheet: str | int | None
-    data: bytes = b""
-    frame: pd.DataFrame | None = None
-    notes: list[str] = field(default_factory=list)
-    from_workbook: bool = False
+    def __init__(self, options: FileOptions, columns: tuple[Any, ...]) -> None:
+        if options.decimal is not None:
+            checks.choice("decimal", options.decimal, ".,")
+        self.options, self.sheet, self.where = options, options.sheet, conditions(options.where)
+        given = [name for each in columns for name in as_list(each)]
+        given += [each.column for each in self.where]
+        self.names = [name for name in given if isinstance(name, str) and not name.isdigit()]
+        self.column = columns[0] if columns[0] in self.names else None
+        self.data, self.from_workbook = b"", False
+        self.frame: pd.DataFrame | None = None
+        self.notes: list[str] = []
 
     def table(self, *, several: bool = False) -> Table:
         """Return the table, which is known to have two columns or more if `several`."""
@@ -87,27 +87,24 @@ class Source:
         if frame is not None:
             table = table_of(frame, decimal, self.where)
         elif self.from_workbook:
-            table = read_table(self.data, decimal, ",", missing=missing, where=self.where)
+            table = read_table(self.data, decimal, missing, self.where, separator=",")
             table.notes[0] = table.notes[0].partition("; ")[2].capitalize()
             table.hint = table.hint or "."
         else:
-            refuse_sheet(self.sheet)
+            self.refuse_sheet()
             check_rows(self.data.count(b"\n") - 1)
-            table = read_table(
-                self.data, decimal, several=several, missing=missing, where=self.where
-            )
-        if self.where:
-            table.notes.append(f"Only the rows where {describe_conditions(self.where)} are read.")
+            table = read_table(self.data, decimal, missing, self.where, several=several)
+        if said := " and ".join(map(str, self.where)):
+            table.notes.append(f"Only the rows where {said} are read.")
         return table
 
-
-def refuse_sheet(sheet: str | int | None) -> None:
-    """Refuse the option `sheet` for content that is one table."""
-    if sheet is not None:
-        raise InputError(
-            f"sheet is {sheet!r}, but this is not an xlsx workbook or another file with several "
-            "tables; leave it out."
-        )
+    def refuse_sheet(self) -> None:
+        """Refuse the option `sheet` for content that is one table."""
+        if self.sheet is not None:
+            raise InputError(
+                f"sheet is {self.sheet!r}, but this is not an xlsx workbook or another file with "
+                "several tables; leave it out."
+            )
 
 
 @contextmanager
@@ -116,21 +113,11 @@ def opened(path: Any, options: FileOptions, *columns: Any) -> Iterator[Source]:
 
     `columns` are the options that name columns, that of the readings first.
     """
-    if options.decimal is not None:
-        checks.choice("decimal", options.decimal, ".,")
-    where = conditions(options.where)
-    given = [
-        name for each in columns for name in (each if isinstance(each, list | tuple) else [each])
-    ]
-    given += [each.column for each in where]
-    names = [name for name in given if isinstance(name, str) and not name.isdigit()]
-    source = Source(
-        options, where, columns[0] if columns[0] in names else None, names, options.sheet
-    )
+    source = Source(options, columns)
     if isinstance(path, pd.DataFrame | pd.Series):
         if options.encoding is not None:
             raise InputError("encoding is set, but a DataFrame has none; leave it out.")
-        refuse_sheet(options.sheet)
+        source.refuse_sheet()
         source.frame = with_index(path)
         yield source
         return
@@ -150,9 +137,9 @@ def opened(path: Any, options: FileOptions, *columns: Any) -> Iterator[Source]:
 
 def _decode(source: Source) -> None:
     """Replace a file's bytes by its text or its columns."""
-    data, chose = _unpack(source.data, source.sheet, source.notes)
-    source.data, source.sheet = b"", None if chose else source.sheet
-    zipped = _zip_kind(data) if data.startswith(_ZIP) else None
+    _unpack(source)
+    data, source.data = source.data, b""
+    zipped = _zip_kind(data)
     of_arrays = zipped == "arrays" or data.startswith((_NUMPY, _MATLAB))
     if of_arrays and source.options.encoding is not None:
         raise InputError("encoding is set, but this file holds arrays and no text; leave it out.")
@@ -161,7 +148,7 @@ def _decode(source: Source) -> None:
         source.from_workbook, source.sheet = True, None
         source.notes.append(f"The sheet is {title!r}.")
     elif of_arrays:
-        source.frame = _frame_of_arrays(data, source.sheet, source.names, source.notes)
+        source.frame = _frame_of_arrays(data, source)
     else:
         words = [*source.names, *(value for each in source.where for value in each.values)]
         source.data, guessed = text.to_utf8(data, source.options.encoding, words)
@@ -173,6 +160,8 @@ def _decode(source: Source) -> None:
 
 _GZIP, _ZIP, _NUMPY, _MATLAB = b"\x1f\x8b", b"PK\x03\x04", b"\x93NUMPY", b"MATLAB 5"
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+_ARCHIVE_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError)
+_DAMAGED = "cannot be opened ({}); it is cut short or damaged, so copy it again."
 #: An archive may hold another, as a zip of gzipped logs does, but no more.
 _MOST_LAYERS = 2
 #: Past this size, the content is measured before it is kept.
@@ -181,29 +170,21 @@ _BLOCK = 1 << 22
 _NO_TABLE = re.compile(r"(?:^|/)(?:\.|__MACOSX|readme|licen[cs]e)|\.(?:pdf|md|png|jpe?g)$|/$", re.I)
 
 
-def _unpack(data: bytes, member: str | int | None, notes: list[str]) -> tuple[bytes, bool]:
-    """Return what `data` holds if it is an archive, and whether `member` chose among its files.
-
-    A workbook and a zip of numpy arrays are left as they are.
-    """
-    chose, layers = False, 0
-    while data.startswith(_GZIP) or (data.startswith(_ZIP) and _zip_kind(data) == "archive"):
+def _unpack(source: Source) -> None:
+    """Replace an archive by what it holds, unless it is a workbook or a zip of numpy arrays."""
+    layers = 0
+    while (gzipped := source.data.startswith(_GZIP)) or _zip_kind(source.data) == "archive":
         if (layers := layers + 1) > _MOST_LAYERS:
             raise InputError(f"Archives are nested more than {_MOST_LAYERS} deep; unpack them.")
-        if data.startswith(_GZIP):
-            data = _gunzip(data)
-            notes.append("The file is unpacked from gzip.")
-        else:
-            data, name, asked = _unzip(data, None if chose else member)
-            chose |= asked
-            notes.append(f"The file is {name!r} in a zip archive.")
-    if data[257:262] == b"ustar":
+        source.data = _gunzip(source) if gzipped else _unzip(source)
+    if source.data[257:262] == b"ustar":
         raise InputError("This is a tar archive; unpack it first.")
-    return data, chose
 
 
-def _zip_kind(data: bytes) -> str:
+def _zip_kind(data: bytes) -> str | None:
     """Return whether a zip is a "workbook", numpy "arrays" or an "archive", once it is checked."""
+    if not data.startswith(_ZIP):
+        return None
     with _opened_zip(data) as archive:
         parts, names = archive.infolist(), archive.namelist()
     if "lcopt.json" in names:
@@ -223,7 +204,8 @@ def _zip_kind(data: bytes) -> str:
 @contextmanager
 def _opened_zip(data: bytes) -> Iterator[zipfile.ZipFile]:
     """Yield a zip archive, and report any damage that reading it shows."""
-    with _undamaged("zip archive or workbook"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+    message = f"This zip archive or workbook {_DAMAGED}"
+    with _refusing(message, _ARCHIVE_ERRORS), zipfile.ZipFile(io.BytesIO(data)) as archive:
         yield archive
 
 
@@ -263,13 +245,16 @@ def _too_much(limit: str) -> InputError:
     return InputError(f"The file unpacks to more than the limit of {limit}; give a part of it.")
 
 
-def _gunzip(data: bytes) -> bytes:
-    with _undamaged("gzip archive"):
-        return _read_within_limit(lambda: gzip.GzipFile(fileobj=io.BytesIO(data)))
+def _gunzip(source: Source) -> bytes:
+    source.notes.append("The file is unpacked from gzip.")
+    with _refusing(f"This gzip archive {_DAMAGED}", _ARCHIVE_ERRORS):
+        return _read_within_limit(lambda: gzip.GzipFile(fileobj=io.BytesIO(source.data)))
 
 
-def _unzip(data: bytes, member: str | int | None) -> tuple[bytes, str, bool]:
-    with _opened_zip(data) as archive:
+def _unzip(source: Source) -> bytes:
+    """Return the zip's only table, or the one that `sheet` names, which is then used up."""
+    member = source.sheet
+    with _opened_zip(source.data) as archive:
         parts = [part for part in archive.infolist() if not _NO_TABLE.search(part.filename)]
         names = [part.filename for part in parts]
         found = [
@@ -278,7 +263,8 @@ def _unzip(data: bytes, member: str | int | None) -> tuple[bytes, str, bool]:
             if str(member) in (part.filename, part.filename.rpartition("/")[2], str(position))
         ]
         lone = len(parts) == 1
-        asked = bool(found) and not (lone and names[0].endswith(".xlsx"))
+        if found and not (lone and names[0].endswith(".xlsx")):
+            source.sheet = None
         if len(found := parts if lone else found) != 1:
             if not parts:
                 raise InputError("The zip archive holds no table; give one that does.")
@@ -287,7 +273,8 @@ def _unzip(data: bytes, member: str | int | None) -> tuple[bytes, str, bool]:
                 f"them.{'' if member is None else checks.suggest(str(member), names)}"
             )
         _check_parts(found)
-        return _read_within_limit(lambda: archive.open(found[0])), found[0].filename, asked
+        source.notes.append(f"The file is {found[0].filename!r} in a zip archive.")
+        return _read_within_limit(lambda: archive.open(found[0]))
 
 
 def _check_parts(parts: list[zipfile.ZipInfo]) -> None:
@@ -301,33 +288,27 @@ def _check_parts(parts: list[zipfile.ZipInfo]) -> None:
 
 
 @contextmanager
-def _undamaged(what: str) -> Iterator[None]:
+def _refusing(message: str, damage: Any = Exception) -> Iterator[None]:
+    """Turn the errors by which a library shows `damage` into `message`, with the error in it."""
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, RuntimeError) as error:
-        raise InputError(
-            f"This {what} cannot be opened ({error}); it is cut short or damaged, so copy it again."
-        ) from error
+    except damage as error:
+        raise InputError(message.format(error)) from error
 
 
 def _sheet_as_text(data: bytes, sheet: str | int | None) -> tuple[bytes, str]:
     """Return the UTF-8 text and the name of the chosen sheet, or of the only one with numbers."""
     import openpyxl
 
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles and charts
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            chosen = _choose(book.worksheets, sheet)
-            return _text(chosen), chosen.title
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # A damaged workbook fails in zipfile, the XML parser or openpyxl.
-        raise InputError(
-            f"The workbook cannot be opened ({error}); save it again as xlsx or CSV."
-        ) from error
+    # A damaged workbook fails in zipfile, the XML parser or openpyxl.
+    message = "The workbook cannot be opened ({}); save it again as xlsx or CSV."
+    with _refusing(message), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about styles and charts
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        chosen = _choose(book.worksheets, sheet)
+        return _text(chosen), chosen.title
 
 
 def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
@@ -339,12 +320,12 @@ def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
             titles = ", ".join(repr(page.title) for page in found)
             raise InputError(f"Several sheets hold numbers: {titles}. Set sheet to one of them.")
         return found[0]
-    named = [page for page in sheets if page.title.casefold() == str(wanted).casefold()]
-    placed = [page for position, page in enumerate(sheets, 1) if str(position) == str(wanted)]
-    if not named and not placed:
+    found = [page for page in sheets if page.title.casefold() == str(wanted).casefold()]
+    found += [page for position, page in enumerate(sheets, 1) if str(position) == str(wanted)]
+    if not found:
         titles = ", ".join(repr(page.title) for page in sheets)
         raise InputError(f"sheet is {wanted!r}, but the sheets are {titles}.")
-    return (named or placed)[0]
+    return found[0]
 
 
 def _has_numbers(page: Any) -> bool:
@@ -382,16 +363,15 @@ _CELL, _STRUCT, _OBJECT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 5, 16, 17
 _LEADING = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _SPARSE: 6, _FUNCTION: 3}
 
 
-def _frame_of_arrays(
-    data: bytes, sheet: Any, names: Sequence[str], notes: list[str]
-) -> pd.DataFrame:
+def _frame_of_arrays(data: bytes, source: Source) -> pd.DataFrame:
     """Return the arrays of one length as columns.
 
-    If their lengths differ, `sheet` or one of the `names` that the user gave picks the length.
+    If their lengths differ, `sheet` or one of the names that the user gave picks the length.
     """
+    sheet, notes = source.sheet, source.notes
     columns = [found for item in _variables(data).items() for found in _columns(*item, notes)]
     lengths = {values.size for _, values in columns}
-    for name in [*names[:1]] if sheet is None else [str(sheet)]:
+    for name in source.names[:1] if sheet is None else [str(sheet)]:
         named = {values.size for path, values in columns if nested.fits(name, path)}
         lengths = named if named or sheet is not None else lengths
     if len(lengths := lengths - {0, 1} or lengths - {0}) != 1:
@@ -408,20 +388,14 @@ def _frame_of_arrays(
 
 
 def _variables(data: bytes) -> dict[str, Any]:
-    try:
+    message = "The arrays cannot be read ({}); the file is cut short or damaged, so save it again."
+    with _refusing(message):  # numpy, scipy, struct and zlib each have their own errors.
         if data.startswith(_NUMPY):
             return {"": _npy(data)}
         if data.startswith(_MATLAB):
             return _mat(data)
         with _opened_zip(data) as archive:
             return {name[:-4]: _npy(archive.read(name)) for name in archive.namelist()}
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:  # numpy, scipy, struct and zlib each have their own.
-        raise InputError(
-            f"The arrays cannot be read ({error}); the file is cut short or damaged, so save it "
-            "again."
-        ) from error
 
 
 def _npy(data: bytes) -> NDArray[Any]:

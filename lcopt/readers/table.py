@@ -38,8 +38,6 @@ from lcopt.readers.layout import (
     cell_kind,
     column_kind,
     find_layout,
-    find_separator,
-    first_rows,
     from_legend,
     records_in,
     split_row,
@@ -95,6 +93,14 @@ class Table:
         """Whether the header may have lost the case of its letters."""
         return labels.in_capitals(self.names + self.units)
 
+    def rough(self, index: int) -> list[float]:
+        """Return the first values of a column, for judging its role; see `rough_value`."""
+        return [rough_value(cell) for cell in self.sample[index]]
+
+    def varies(self, index: int) -> bool:
+        """Whether the first cells of a column differ."""
+        return len(set(self.sample[index])) > 1
+
     def key(self, index: int) -> str | int:
         """Return a column as an option gives it: its name if that is unique, or its position."""
         name = self.names[index]
@@ -117,6 +123,13 @@ class Table:
     def stated(self, index: int) -> list[str]:
         """Return the texts that may be a column's unit, likeliest first."""
         return [text for text in (self.units[index], *labels.stated(self.names[index])) if text]
+
+    def contradicts(self, option: str, given: Any, index: int, unit: str) -> InputError:
+        """Return the error for an `option` that is not the `unit` that the file gives a column."""
+        return InputError(
+            f"{option} is {given!r}, but the file gives {self.label(index)} in {unit}. "
+            f"Leave {option} out, or mend the header."
+        )
 
     def find(self, option: str, wanted: Any) -> int:
         """Return the index of a column given by name, by a unique part of it, or by position."""
@@ -279,6 +292,10 @@ class Condition:
     column: Any
     values: tuple[str, ...]
 
+    def __str__(self) -> str:
+        column = f"column {self.position}" if self.position else repr(self.column)
+        return f"{column} is {' or '.join(map(repr, self.values))}"
+
     @property
     def position(self) -> int | None:
         """The column's position from 1, if it is given as one."""
@@ -311,20 +328,11 @@ def conditions(where: Any) -> list[Condition]:
     return found
 
 
-def describe_conditions(where: Sequence[Condition]) -> str:
-    """Return conditions as words."""
-    return " and ".join(
-        f"{f'column {each.position}' if each.position else repr(each.column)} is "
-        + " or ".join(map(repr, each.values))
-        for each in where
-    )
-
-
 def _no_match(where: Sequence[Condition], seen: Iterable[str]) -> InputError:
     """Return the error for conditions that no row meets. `seen` are cells that failed."""
     return InputError(
-        f"There is no row where {describe_conditions(where)}. The rows have {_some(list(seen))} "
-        "instead; set where to values that occur together."
+        f"There is no row where {' and '.join(map(str, where))}. The rows have "
+        f"{_some(list(seen))} instead; set where to values that occur together."
     )
 
 
@@ -358,7 +366,7 @@ def _may_label(table: Table, index: int) -> bool:
     name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", labels.tidy(table.names[index])).lower()
     name = " ".join(re.findall(r"[^\W_]+", name))
     if _LABEL.fullmatch(name) and not re.search(r"(?:msg|message|packet|frame|entry) id", name):
-        whole = all(rough_value(cell) % 1 == 0 for cell in cells)
+        whole = all(value % 1 == 0 for value in table.rough(index))
         return kind == "text" or (kind == "number" and whole and not table.units[index])
     turns = sum(earlier != later for earlier, later in pairwise(cells))
     often = 3 * turns >= len(cells) or (turns > 0 and not name)
@@ -456,20 +464,18 @@ def _texts(column: pd.Series) -> list[str]:
 def read_table(
     data: bytes,
     decimal: str | None,
+    missing: Any,
+    where: Sequence[Condition],
     separator: str | None = None,
-    *,
     several: bool = False,
-    missing: Any = None,
-    where: Sequence[Condition] = (),
 ) -> Table:
     """Return the table in UTF-8 text, which is known to have two columns or more if `several`."""
     words, mark = missing_marks(missing)[1], decimal or ("." if several or where else None)
-    if not where:
-        return _table(data, find_layout(data, mark, separator, words), decimal)
-    # Rows of another sort may have other cells, so the layout is found again without them.
-    separator = separator or find_separator([row.text for row in first_rows(data)], mark)
-    data, lines = _only_rows(data, find_layout(data, mark, separator, words), where)
-    return _table(data, find_layout(data, mark, separator, words), decimal, lines)
+    layout, lines = find_layout(data, mark, separator, words), list[int]()
+    if where:  # Rows of another sort may have other cells, so the layout is found without them too.
+        data, lines = _only_rows(data, layout, where)
+        layout = find_layout(data, mark, layout.separator, words)
+    return _table(data, layout, decimal, lines)
 
 
 def _only_rows(data: bytes, layout: Layout, where: Sequence[Condition]) -> tuple[bytes, list[int]]:

@@ -72,15 +72,6 @@ def read_bytes(path: PathLike, limit: int = MOST_BYTES) -> bytes:
     raise InputError(f"{path} is larger than the limit of {limit / 1e6:,g} MB; give a part of it.")
 
 
-def read_text(path: PathLike, limit: int = MOST_BYTES) -> str:
-    """Return the text of a file, with no byte-order mark and with "\\n" ending each line."""
-    data = read_bytes(path, limit)
-    try:
-        return to_utf8(data)[0].decode()
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-
-
 def to_utf8(
     data: bytes, encoding: str | None = None, names: Sequence[str] = ()
 ) -> tuple[bytes, str | None]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from lcopt.errors import InputError
 from lcopt.readers import labels
-from lcopt.readers.cells import is_zone, rough_value, zone_in
+from lcopt.readers.cells import is_zone, zone_in
 from lcopt.readers.layout import TIMES
 from lcopt.readers.table import Table
 
@@ -107,7 +107,7 @@ def possible_clocks(table: Table) -> list[TimeColumns]:
 
 
 def _moves(table: Table, clock: TimeColumns) -> bool:
-    return any(len(set(table.sample[at])) > 1 for at in clock.indices)
+    return any(map(table.varies, clock.indices))
 
 
 def given_clock(table: Table, time: Any) -> TimeColumns:
@@ -138,7 +138,7 @@ def fraction_unit(table: Table, index: int) -> float | None:
 
 def _is_fraction(table: Table, index: int, before: list[int]) -> bool:
     """Whether the last column that the user names is a part of a second."""
-    values = [rough_value(cell) for cell in table.sample[index]]
+    values = table.rough(index)
     seconds = any(_kind(table, at) in ("stamp", "clock") for at in before) or len(before) == 6
     below_one = seconds and min(values) >= 0 and max(values) < 1
     return table.kinds[index] == "number" and (below_one or bool(fraction_unit(table, index)))
@@ -193,7 +193,7 @@ def _trend(table: Table, index: int, *, even: bool = False) -> bool:
     """Whether a column's first numbers nearly all rise or all fall, by equal steps if `even`."""
     if table.kinds[index] != "number":
         return False
-    steps = np.diff([rough_value(cell) for cell in table.sample[index]])
+    steps = np.diff(table.rough(index))
     if steps.size == 0:
         return not even
     usual = np.quantile(steps, 0.5, method="lower")
@@ -204,20 +204,18 @@ def _trend(table: Table, index: int, *, even: bool = False) -> bool:
 
 def _among(table: Table, columns: list[int]) -> TimeColumns | None:
     """Find a time made of text, of named parts, or of both."""
-    by_kind = {kind: [at for at in columns if _kind(table, at) == kind] for kind in TIMES}
-    for kind in TIMES:
-        # A column that never changes, such as the date of the export, comes last.
-        by_kind[kind].sort(key=lambda at: len(set(table.sample[at])) == 1)
-    if by_kind["stamp"]:
-        varied = [at for at in by_kind["stamp"] if len(set(table.sample[at])) > 1]
-        zoned = [at for at in varied if zone_in(table.heading(at))]
-        return TimeColumns((zoned or by_kind["stamp"])[:1])
-    date, clock = by_kind["date"][:1], by_kind["clock"][:1]
+    # A column that never changes, such as the date of the export, comes last.
+    ranked = sorted(columns, key=lambda at: not table.varies(at))
+    stamps, date, clock = ([at for at in ranked if _kind(table, at) == kind] for kind in TIMES)
+    if stamps:
+        zoned = [at for at in stamps if table.varies(at) and zone_in(table.heading(at))]
+        return TimeColumns((zoned or stamps)[:1])
+    date, clock = date[:1], clock[:1]
     daily = bool(date) and len(set(table.sample[date[0]])) == len(table.sample[date[0]]) > 2
     if daily and clock:
         # With one row a day, a clock that is not called the time is something like the sunrise.
-        name, fixed = _words(table, clock[0]), len(set(table.sample[clock[0]])) == 1
-        plain = _READING_TIME.fullmatch(name) or fixed or zone_in(name)
+        name = _words(table, clock[0])
+        plain = _READING_TIME.fullmatch(name) or not table.varies(clock[0]) or zone_in(name)
         clock = clock if not name or (plain and _TIME.search(name)) else []
     if date and clock:
         return TimeColumns(date + clock)
@@ -240,7 +238,7 @@ def _among(table: Table, columns: list[int]) -> TimeColumns | None:
         parts = {part: at for part, at in parts.items() if part not in ("minute", "second")}
         for at in columns:
             if at not in (*date, *parts.values()) and _is_time_of_day(table, at, daily=daily):
-                if rough_value(table.sample[at][0]) > 1e8:
+                if table.rough(at)[0] > 1e8:
                     return TimeColumns(parts={"count": at})
                 parts["hour"] = at
                 break
@@ -271,8 +269,7 @@ def _named_parts(table: Table, columns: list[int]) -> dict[str, int]:
         for part, spelt in _PARTS.items() if table.kinds[at] == "number" else ():
             in_turn = name != "mm" or (part == "minute") == ("hour" in found)
             if in_turn and re.fullmatch(rf"(?:{spelt})s?", name):
-                most = max(map(rough_value, table.sample[at]))
-                if most <= 60 or part not in ("minute", "second"):
+                if max(table.rough(at)) <= 60 or part not in ("minute", "second"):
                     found.setdefault(part, []).append(at)
                 break
     # An elapsed "sec" may stand beside the clock's "ss". The clock's parts stand together.
@@ -312,7 +309,7 @@ def _count(table: Table, columns: list[int]) -> TimeColumns:
         if unnamed or _is_counter(table, first):
             return TimeColumns(parts={"count": first})
         for at in (at for at in filled if not table.names[at] and _trend(table, at)):
-            if rough_value(table.sample[at][0]) > 9e8:  # a Unix time
+            if table.rough(at)[0] > 9e8:  # a Unix time
                 return TimeColumns(parts={"count": at})
     return TimeColumns()
 
@@ -330,7 +327,7 @@ def _given(table: Table, columns: list[int]) -> TimeColumns:
     if kinds[0] == "date" and set(kinds[1:]) == {"number"} and len(columns) <= 4:
         return TimeColumns(columns[:1], dict(zip(clock, columns[1:], strict=False)))
     if set(kinds) == {"number"} and 3 <= len(columns) <= 5:
-        second, third = (max(map(rough_value, table.sample[at])) for at in columns[1:3])
+        second, third = (max(table.rough(at)) for at in columns[1:3])
         if second > 12 or third > 31:  # no month and day, so a day of the year and a clock
             return TimeColumns(parts=dict(zip(["year", "doy", *clock], columns, strict=False)))
     if set(kinds) == {"number"} and 3 <= len(columns) <= 6:
@@ -364,7 +361,7 @@ def _divides(table: Table, index: int, seconds: int) -> bool:
     if size is None or table.kinds[index] != "number":
         return False
     whole = table.sample[seconds]
-    within = size == 1 or all(0 <= rough_value(cell) * size < 1 for cell in table.sample[index])
+    within = size == 1 or all(0 <= value * size < 1 for value in table.rough(index))
     pairs = set(zip(whole, table.sample[index], strict=True))
     timely = table.kinds[seconds] in TIMES or _ONLY_TIME.fullmatch(_words(table, seconds))
     timely = timely or re.fullmatch(rf"(?:tv )?(?:{_PARTS['second']})s?", _words(table, seconds))

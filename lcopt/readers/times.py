@@ -128,7 +128,7 @@ def _whole_times(table: Table, columns: TimeColumns, options: TimeOptions) -> Ti
     if columns.text:
         found = parse_stamps(_as_one(table, columns.text))
     else:
-        found = Stamps.empty(next(iter(parts.values())).size)
+        found = Stamps(next(iter(parts.values())).size)
     if columns.zone is not None:
         found.set_zones(slice(None), list(table.cells(columns.zone)))
     for part in sorted(parts.keys() & {"minute", "second"}):
@@ -274,7 +274,7 @@ def _from_count(table: Table, index: int, options: TimeOptions) -> Times:
             raise InputError(f"time_unit is 'excel', but {label} does not hold such dates.")
         table.notes.append(f"The time comes from {label}, as a spreadsheet's count of days.")
         wall = _tidy_ticks((values - _EXCEL_1970) * 86400)
-        return Times.of(*instants(wall, Stamps.empty(1), "", options.zone, table.notes))
+        return Times.of(*instants(wall, Stamps(1), "", options.zone, table.notes))
     if isinstance(unit, str):
         return read_times(table, TimeColumns(parts={"hour": index}), options)
     steps = np.abs(np.diff(values))
