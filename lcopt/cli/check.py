@@ -10,7 +10,6 @@ from typing import Any
 
 from lcopt.check.claims import TOLERANCE
 from lcopt.cli import flags
-from lcopt.cli.flags import load_function
 from lcopt.cli.output import print_json
 from lcopt.errors import InputError
 from lcopt.files.scenario import read_scenario, write_scenario
@@ -65,7 +64,13 @@ def run_check(args: argparse.Namespace) -> int:
             "Leave them out to judge the scenario, or leave --scenario out to draw instances."
         )
     scenarios = args.scenario and [read_scenario(path) for path in args.scenario]
-    _check_outputs(args, [path for scenario in scenarios or [] for path in scenario.inputs])
+    inputs = [path for scenario in scenarios or [] for path in scenario.inputs]
+    inputs += [args.algorithm.rpartition(":")[0]] if args.algorithm else []
+    picture = flags.check_outputs(args, [args.out, args.plot], args.out, inputs)
+    folder = Path(args.folder).expanduser()
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"--folder is {folder}, which is a file; name a folder.")
+
     options = {name: getattr(args, name) for name in ("count", "tolerance", "method")}
     options |= {"ranges": args.range and dict(map(_range, args.range))}
     options |= {"seed": args.seed or 0, "shrink": not args.no_shrink}
@@ -73,10 +78,10 @@ def run_check(args: argparse.Namespace) -> int:
         if args.algorithm is None:
             results = list(check_paper(scenarios, **options))
         else:
-            results = [cross_validate(load_function(args.algorithm), scenarios, **options)]
+            results = [cross_validate(flags.load_function(args.algorithm), scenarios, **options)]
 
-    saved = [_save(result, Path(args.folder).expanduser()) for result in results]
-    _write_outputs(args, results)
+    saved = [_save(result, folder) for result in results]
+    _write_outputs(args, results, picture)
     if args.json:
         records = list(map(_record, results, saved))
         print_json(records[0] if args.algorithm else {"algorithms": records})
@@ -105,15 +110,6 @@ def _range(text: str) -> tuple[str, list[Any]]:
     return name.strip(), [ends[0] if len(ends) == 1 else ends for ends in choices]
 
 
-def _check_outputs(args: argparse.Namespace, inputs: list[Any]) -> None:
-    if args.algorithm:
-        inputs = [*inputs, args.algorithm.rpartition(":")[0]]
-    flags.check_outputs(args, [args.out, args.plot], args.out, inputs)
-    folder = Path(args.folder).expanduser()
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"--folder is {folder}, which is a file; name a folder.")
-
-
 def _save(result: CrossValidation, folder: Path) -> Path | None:
     """Write the counterexample under a free name, unless the folder holds it already."""
     if (found := result.counterexample) is None:
@@ -137,7 +133,7 @@ def _key(link: Any, harvest: Any) -> tuple[Any, ...]:
     return instance.link, instance.harvest.tolist(), instance.packets.tolist()
 
 
-def _write_outputs(args: argparse.Namespace, results: list[CrossValidation]) -> None:
+def _write_outputs(args: argparse.Namespace, results: list[CrossValidation], picture: Any) -> None:
     if args.out:
         import pandas as pd
 
@@ -148,7 +144,7 @@ def _write_outputs(args: argparse.Namespace, results: list[CrossValidation]) -> 
         from lcopt.plots.style import Canvas
 
         trials = {result.name: result.trials for result in results}
-        plot_losses(trials, args.tolerance, args.plot, Canvas(**flags.picture_keywords(args)))
+        plot_losses(trials, args.tolerance, args.plot, Canvas(**picture))
 
 
 def _table(results: list[CrossValidation]) -> str:

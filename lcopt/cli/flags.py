@@ -13,17 +13,18 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from lcopt.errors import InputError
+from lcopt.files.saved import load
+from lcopt.files.scenario import Scenario, ScenarioFile
 from lcopt.files.scenario_sources import READER_UNITS
+from lcopt.online.node import can_keep
+from lcopt.online.policy import Observation, Policy
+from lcopt.studies.trials import describe_error
 from lcopt.system import checks
 from lcopt.units import quantity
 from lcopt.write import PathLike, check_csv, check_targets
-
-if TYPE_CHECKING:
-    from lcopt.files.scenario import Scenario
-    from lcopt.online.policy import Observation, Policy
 
 #: Each keyword's placeholder and help.
 _HARVEST_FLAGS = {
@@ -155,7 +156,7 @@ class Setting(NamedTuple):
         inputs: The files that were read.
     """
 
-    scenario: "Scenario"
+    scenario: Scenario
     history: Any
     rules: dict[str, Any]
     left_out: list[str]
@@ -182,9 +183,6 @@ def add_setting(parser: argparse.ArgumentParser) -> None:
 
 def read_setting(args: argparse.Namespace) -> Setting:
     """Read the scenario and the harvests that the flags name."""
-    from lcopt.files.scenario import ScenarioFile
-    from lcopt.online.node import can_keep
-
     file, reading = ScenarioFile(args.scenario), harvest_keywords(args)
     past = None if args.fit is None else file.scenario(args.fit, reading)
     scenario = file.scenario(args.harvest, reading if args.harvest or past is None else None)
@@ -196,22 +194,18 @@ def read_setting(args: argparse.Namespace) -> Setting:
     return Setting(scenario, past and past.harvest, rules, left_out, inputs)
 
 
-def saved_policy(path: str) -> "Policy":
+def saved_policy(path: str) -> Policy:
     """Return the policy in a file."""
-    from lcopt.files.saved import load
-
     if not callable(policy := load(path)):
         raise InputError(f"{path} holds a solution; give a file from Stationary.save.")
     return policy
 
 
-def own_policy(name: str) -> "Policy":
+def own_policy(name: str) -> Policy:
     """Return the user's function `file.py:function`, with any crash turned into one message."""
-    from lcopt.studies.trials import describe_error
-
     function = load_function(name)
 
-    def policy(observation: "Observation") -> Any:
+    def policy(observation: Observation) -> Any:
         try:
             return function(observation)
         except Exception as error:
@@ -223,8 +217,6 @@ def own_policy(name: str) -> "Policy":
 
 def load_function(target: str) -> Callable[..., Any]:
     """Return the function named as module:function or file.py:function."""
-    from lcopt.studies.trials import describe_error
-
     place, _, name = target.rpartition(":")
     if not place or not name.isidentifier():
         raise InputError(

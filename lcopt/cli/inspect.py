@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lcopt.cli import flags
-from lcopt.cli.output import print_fields, print_json, solution_fields, solution_record, with_prefix
+from lcopt.cli.output import report, solution_fields, solution_record, with_prefix
 from lcopt.errors import InputError
 from lcopt.files.saved import load
 from lcopt.results.solution import Solution
@@ -54,10 +54,7 @@ def _report_saved(args: argparse.Namespace, picture: dict[str, Any], kind: str) 
         raise InputError(f"{args.file} holds a {record['kind']}, which --plot does not draw.")
     if args.plot:
         saved.plot(args.plot, **picture)
-    if args.json:
-        print_json(record)
-    else:
-        print_fields(fields)
+    report(args.json, record, fields)
 
 
 def _report_harvest(
@@ -69,29 +66,25 @@ def _report_harvest(
     if args.plot:
         trace.plot(args.plot, **picture)
     duration, mean, peak = len(trace) * trace.step, trace.power.mean(), trace.power.max()
+    record = {
+        "steps": len(trace),
+        "step": trace.step,
+        "start": trace.start,
+        "duration": duration,
+        "energy": trace.energy,
+        "mean_power": mean,
+        "peak_power": peak,
+        "notes": trace.notes,
+    }
+    fields = [
+        ("Steps", f"{len(trace):,} of {span(trace.step)}, {span(duration)} in all"),
+        ("Start", str(trace.start or "not given")),
+        ("Energy", f"{with_prefix(trace.energy, 'J', 7)} ({trace.energy / 3600:.7g} Wh)"),
+        ("Power", f"mean {with_prefix(mean, 'W')}, peak {with_prefix(peak, 'W')}"),
+    ]
+    report(args.json, record, fields)
     if args.json:
-        print_json(
-            {
-                "steps": len(trace),
-                "step": trace.step,
-                "start": trace.start,
-                "duration": duration,
-                "energy": trace.energy,
-                "mean_power": mean,
-                "peak_power": peak,
-                "notes": trace.notes,
-            }
-        )
         return
-
-    print_fields(
-        [
-            ("Steps", f"{len(trace):,} of {span(trace.step)}, {span(duration)} in all"),
-            ("Start", str(trace.start or "not given")),
-            ("Energy", f"{with_prefix(trace.energy, 'J', 7)} ({trace.energy / 3600:.7g} Wh)"),
-            ("Power", f"mean {with_prefix(mean, 'W')}, peak {with_prefix(peak, 'W')}"),
-        ]
-    )
     print("", *(f"- {note}" for note in trace.notes), "", sep="\n")
     top, rows = _text_chart(trace.power)
     print(f"Mean power over time, from 0 to {with_prefix(top, 'W')}:", *rows, sep="\n")
@@ -104,21 +97,20 @@ def _kind_of(path: str) -> str | None:
         if not source.is_file():  # A pipe can be read only once.
             return None
         with source.open("rb") as stream:
-            head = stream.readline(1000)
-            stream.seek(0)
-            first = stream.read(40)
+            head = stream.read(1000)
     except (OSError, ValueError, RuntimeError):
         return None  # The reader of harvests says what is wrong.
-    if first.startswith(b"PK") and first[30:] == b"lcopt.json":
+    if head.startswith(b"PK") and head[30:40] == b"lcopt.json":
         return "saved"
-    return "sweep" if parse_line(head).get("kind") == KIND else None
+    return "sweep" if parse_line(head.partition(b"\n")[0]).get("kind") == KIND else None
 
 
 def _summarise_saved(saved: Any) -> _Summary:
     """Return the summary of what `lcopt.load` gave."""
     if isinstance(saved, Solution):
+        record = {"kind": "solution"} | solution_record(saved)
         fields = [("File", "a saved solution, with the figures as they were saved")]
-        return [*fields, *solution_fields(saved)], {"kind": "solution"} | solution_record(saved)
+        return [*fields, *solution_fields(saved, record)], record
     link, capacity = saved.link, saved.link.battery.capacity
     record = {
         "kind": "policy",

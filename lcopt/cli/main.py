@@ -51,10 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         status = _run(words)
         sys.stdout.flush()
-    except InputError as error:
-        return _fail(str(error), 2)
     except LcoptError as error:
-        return _fail(str(error), 1)
+        return _fail(str(error), 2 if isinstance(error, InputError) else 1)
     except MemoryError:
         return _fail("Out of memory. Use a longer frame_length or fewer channel states.", 1)
     except KeyboardInterrupt:

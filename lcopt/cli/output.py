@@ -64,6 +64,16 @@ def print_fields(fields: Iterable[tuple[str, str]]) -> None:
         print(f"{label:<{width}}  {text}")
 
 
+def report(
+    as_json: bool, record: Any, fields: Iterable[tuple[str, str]], written: Iterable[Any] = ()
+) -> None:
+    """Print `record` as JSON, or else `fields` and the files that were `written`."""
+    if as_json:
+        print_json(record)
+    else:
+        print_fields([*fields, *(("Wrote", path) for path in written if path)])
+
+
 def rule_fields(kept: Iterable[str], left_out: Iterable[str]) -> list[tuple[str, str]]:
     """Return the lines that say which rules are kept and which are not."""
     lines = [("Rules kept", kept), ("Left out", left_out)]
@@ -95,26 +105,30 @@ def _plain(value: Any) -> Any:
 
 def solution_record(solution: Solution) -> dict[str, Any]:
     """Return the solution's figures under its own names, and then what was solved."""
-    link, instance = solution.link, Instance(solution.link, solution.harvest)
+    link, harvest, level = solution.link, solution.harvest, solution.schedule.level
+    assert level is not None
+    instance = Instance(link, harvest)
+    snr, uses = instance.mean_snr, energy_uses(instance, solution.schedule)
+    energy = {name: float(joules.sum()) for name, joules in uses.items()}
     return {name: getattr(solution, name) for name in _KEYS} | {
         "strategy": link.strategy,
         "timing": link.timing,
         "frames": instance.frames,
         "frame_length": link.frame_length,
         "initial": link.battery.initial,
-        "harvested_energy": _harvested(instance),
-        "mean_snr_db": _mean_snr(solution),
-        "notes": _notes(solution),
+        "harvested_energy": float(np.sum(instance.source.energy)),
+        "mean_snr_db": 10 * math.log10(snr) if snr else -math.inf,
+        "notes": [*harvest.notes, *getattr(link.channel, "notes", ())],
         "total_time": instance.total_time,
-        "energy": _energy(solution),
+        "energy": energy | {"final_level": float(level[-1])},
         "dual_units": {name: dual_unit(solution, name) for name in solution.duals},
     }
 
 
-def solution_fields(solution: Solution) -> Iterator[tuple[str, str]]:
-    """Yield the lines of the summary, as (label, text)."""
-    yield from _instance_fields(Instance(solution.link, solution.harvest))
-    snr = _mean_snr(solution)
+def solution_fields(solution: Solution, record: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield the lines of the summary, as (label, text). `record` is the `solution_record`."""
+    instance, snr = Instance(solution.link, solution.harvest), record["mean_snr_db"]
+    yield from _instance_fields(instance, record["harvested_energy"])
     doubt = " (unusual: check the units)" if math.isfinite(snr) and not -40 < snr < 70 else ""
     yield "Mean SNR", f"{snr:.1f} dB{doubt}"
     yield "Bits", f"{solution.bits:.8g}"
@@ -135,9 +149,9 @@ def solution_fields(solution: Solution) -> Iterator[tuple[str, str]]:
         yield "Cost of the rules", f"{solution.rule_cost:.6g}{unit}{share}"
     for name in solution.duals:
         yield f"Dual of {name}", describe_dual(solution, name)
-    if shares := _energy_shares(solution):
+    if shares := _energy_shares(record["energy"]):
         yield "Energy", shares
-    for note in _notes(solution):
+    for note in record["notes"]:
         yield "Note", note
 
 
@@ -146,8 +160,8 @@ def proof(solution: Solution) -> str:
     return f"{'certified' if solution.certified else 'NOT certified'} with gap {solution.gap:.1e}"
 
 
-def _instance_fields(instance: Instance) -> Iterator[tuple[str, str]]:
-    link, battery, energy = instance.link, instance.link.battery, _harvested(instance)
+def _instance_fields(instance: Instance, energy: float) -> Iterator[tuple[str, str]]:
+    link, battery = instance.link, instance.link.battery
     layers = _count(link.channel.layers, "layer")
     yield "Link", f"{link.strategy.upper()}, {link.timing}, {layers}"
     yield (
@@ -182,35 +196,11 @@ def _range(values: PerFrame, text: Callable[[float], str]) -> str:
     return " to ".join(dict.fromkeys(text(float(end(values))) for end in (np.min, np.max)))
 
 
-def _harvested(instance: Instance) -> float:
-    source = instance.source
-    return float(source.energy.sum()) if isinstance(source, Packets) else source.energy
-
-
-def _energy(solution: Solution) -> dict[str, float]:
-    """Return where the harvest and the initial level went, J."""
-    schedule = solution.schedule
-    assert schedule.level is not None
-    uses = energy_uses(Instance(solution.link, solution.harvest), schedule)
-    totals = {name: float(joules.sum()) for name, joules in uses.items()}
-    return totals | {"final_level": float(schedule.level[-1])}
-
-
-def _energy_shares(solution: Solution) -> str:
-    """List the uses that round to 0.1% or more of all the energy."""
-    uses = _energy(solution)
+def _energy_shares(uses: Mapping[str, float]) -> str:
+    """List where the harvest and the initial level went, for shares that round to 0.1% or more."""
     total = sum(uses.values())
     shown = {name: joules for name, joules in uses.items() if joules > 5e-4 * total > 0}
     return ", ".join(f"{_USES.get(name, name)} {x / total:.1%}" for name, x in shown.items())
-
-
-def _mean_snr(solution: Solution) -> float:
-    snr = Instance(solution.link, solution.harvest).mean_snr
-    return 10 * math.log10(snr) if snr else -math.inf
-
-
-def _notes(solution: Solution) -> list[str]:
-    return [*solution.harvest.notes, *getattr(solution.link.channel, "notes", ())]
 
 
 def _count(number: int, noun: str) -> str:

@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 from lcopt.cli import flags
-from lcopt.cli.output import print_fields, print_json, rule_fields, with_prefix
+from lcopt.cli.output import report, rule_fields, with_prefix
 from lcopt.errors import InputError
 from lcopt.files.c_header import checked_name
 from lcopt.kernels.instance import Instance
@@ -85,24 +85,19 @@ def run_simulate(args: argparse.Namespace) -> int:
         from lcopt.plots.style import Canvas
 
         plot_comparison(comparison, args.plot, Canvas(**picture), setting.left_out)
-    if args.json:
-        record = {"policies": rows, "law": repr(law), "fit": args.fit, "traces": args.traces}
-        rules = {"rules": list(setting.rules), "left_out": setting.left_out}
-        print_json(record | rules | {"infeasible": infeasible})
-        return 0
+    record = {"policies": rows, "law": repr(law), "fit": args.fit, "traces": args.traces}
+    record |= {"rules": list(setting.rules), "left_out": setting.left_out, "infeasible": infeasible}
     above = any(row["share"] > 1 and _describe_shortfalls(row) for row in rows.values())
     fitted = args.fit or "the harvest itself"
     drawn = f"{args.traces:,} draws, with 95% intervals" if args.traces else "the harvest"
-    print_fields(
-        [
-            ("Statistics", f"{_describe_law(law)}, fitted to {fitted}"),
-            ("Scored on", drawn),
-            *rule_fields(setting.rules, setting.left_out),
-            *((str(name), _score(row)) for name, row in rows.items()),
-            *(("Note", note) for note in (infeasible, _ABOVE * above) if note),
-            *(("Wrote", path) for path in (args.out, args.plot) if path is not None),
-        ]
-    )
+    fields = [
+        ("Statistics", f"{_describe_law(law)}, fitted to {fitted}"),
+        ("Scored on", drawn),
+        *rule_fields(setting.rules, setting.left_out),
+        *((str(name), _score(row)) for name, row in rows.items()),
+        *(("Note", note) for note in (infeasible, _ABOVE * above) if note),
+    ]
+    report(args.json, record, fields, [args.out, args.plot])
     return 0
 
 
@@ -162,34 +157,26 @@ def run_export(args: argparse.Namespace) -> int:
 
         plot_run(replayed, args.plot, Canvas(**picture), setting.left_out)
     policy = args.saved or args.policy
-    if args.json:
-        fields = ("path", "name", "bytes", "rows", "loss", "units", "layers")
-        record: dict[str, Any] = {name: getattr(header, name) for name in fields}
-        record |= {"policy": policy, "law": repr(table.law), "fit": args.fit}
-        record |= {"rules": list(table.constraints), "left_out": setting.left_out}
-        print_json(record | {"average_rate": replayed.average_rate} | score)
-        return 0
+    names = ("path", "name", "bytes", "rows", "loss", "units", "layers")
+    record: dict[str, Any] = {name: getattr(header, name) for name in names}
+    record |= {"policy": policy, "law": repr(table.law), "fit": args.fit}
+    record |= {"rules": list(table.constraints), "left_out": setting.left_out}
+    record |= {"average_rate": replayed.average_rate, **score}
     source = args.saved or args.fit or "the harvest itself"
-    symbols = {
-        "harvest": "J" if outline(table.law).packets else "W",
-        "level": "J",
-        "time": "s",
-        "power": "W",
-    }
+    harvested = "J" if outline(table.law).packets else "W"
+    symbols = {"harvest": harvested, "level": "J", "time": "s", "power": "W"}
     units = (f"{name} {with_prefix(size, symbols[name])}" for name, size in header.units.items())
     short = _describe_shortfalls(score) or ["no shortfall"]
-    print_fields(
-        [
-            ("Policy", policy),
-            ("Statistics", f"{_describe_law(table.law)}, from {source}"),
-            *rule_fields(setting.rules, setting.left_out),
-            ("Table", f"{header.rows:,} rows in {header.bytes:,} bytes"),
-            ("Units", ", ".join(units)),
-            ("Loses", f"{header.loss:.2%} of the policy's bits on the harvest"),
-            ("Gets", "; ".join([with_prefix(replayed.average_rate, "bit/s"), *short])),
-            *(("Wrote", path) for path in (args.out, args.csv, args.plot) if path is not None),
-        ]
-    )
+    fields = [
+        ("Policy", policy),
+        ("Statistics", f"{_describe_law(table.law)}, from {source}"),
+        *rule_fields(setting.rules, setting.left_out),
+        ("Table", f"{header.rows:,} rows in {header.bytes:,} bytes"),
+        ("Units", ", ".join(units)),
+        ("Loses", f"{header.loss:.2%} of the policy's bits on the harvest"),
+        ("Gets", "; ".join([with_prefix(replayed.average_rate, "bit/s"), *short])),
+    ]
+    report(args.json, record, fields, [args.out, args.csv, args.plot])
     return 0
 
 

@@ -1,18 +1,19 @@
 """`lcopt size`: the least battery, panel or time with which a scenario's demands are met."""
 
 import argparse
+import itertools
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
-from typing import Any, NamedTuple
+from typing import Any
 
 from lcopt import units
 from lcopt.cli import flags
-from lcopt.cli.output import print_fields, print_json, rule_fields, with_prefix
+from lcopt.cli.output import report, rule_fields, with_prefix
 from lcopt.errors import InputError
 from lcopt.files.scenario import Scenario, ScenarioFile
-from lcopt.files.scenario_battery import Voltages, read_voltages
+from lcopt.files.scenario_battery import read_voltages
 from lcopt.kernels.instance import Instance
 from lcopt.online.catalogue import POLICY_NAMES
 from lcopt.results.size import Size
@@ -73,11 +74,9 @@ def run_size(args: argparse.Namespace) -> int:
     picture = flags.check_outputs(args, [args.out, args.plot], args.out, inputs)
     if args.quantity == "area":
         _area_of(scenario)
-    options, left_out = _options(args, setting)
-    voltages = read_voltages(ScenarioFile(args.scenario).top.section("battery"))
-    request = _Request(scenario.area, voltages, options, args.policy, left_out)
+    request = _Request(args, setting)
 
-    link, harvest = scenario.link, scenario.harvest
+    link, harvest, options = scenario.link, scenario.harvest, request.options
     found: Any
     if args.quantity == "trade_off":
         scales = None if args.panels is None else _scales(args.panels, scenario)
@@ -88,40 +87,14 @@ def run_size(args: argparse.Namespace) -> int:
         found = size(link, harvest, quantity, **options)
         tabled, proven = found.solution, found.certified
     if args.out:
-        extra = {"left_out": ", ".join(left_out)} if left_out else {}
+        extra = {"left_out": ", ".join(request.left_out)} if request.left_out else {}
         write_csv(tabled.to_frame().assign(**extra), args.out)
     if args.plot:
         found.plot(args.plot, **picture)
-    if args.json:
-        print_json(_record(found, request) | request.record())
-    else:
-        fields = _trade_off_fields if tabled is found else _size_fields
-        written = [("Wrote", path) for path in (args.out, args.plot) if path]
-        print_fields([*request.fields(), *fields(found, request), *written])
+    answer = _trade_off_fields if tabled is found else _size_fields
+    fields = itertools.chain(request.fields(), answer(found, request))
+    report(args.json, _record(found, request) | request.record(), fields, [args.out, args.plot])
     return 0 if proven or args.policy else 1
-
-
-def _options(args: argparse.Namespace, setting: flags.Setting) -> tuple[Any, list[str]]:
-    """Return the keywords of `lcopt.size`, and the names of what they leave out."""
-    scenario = setting.scenario
-    options: dict[str, Any] = {
-        name: units.quantity(f"--{name}", text, unit)
-        for name, unit in (("bits", "bit"), ("tolerance", ""), ("missed", ""))
-        if (text := getattr(args, name)) is not None
-    }
-    if args.policy is None:
-        if scenario.objective is not None:
-            warnings.warn(
-                "The objective has no bearing on a size, so it is left out.", stacklevel=1
-            )
-        options |= {"constraints": scenario.constraints, "free_start": scenario.free_start}
-        return options, ["objective"] * (scenario.objective is not None)
-    setting.warn()
-    options |= {"constraints": setting.rules, "policy": args.policy, "history": setting.history}
-    if ":" in args.policy:
-        policy = flags.own_policy(args.policy)
-        options["policy"] = lambda _link, _law: policy
-    return options, setting.left_out
 
 
 def _scales(text: str, scenario: Scenario) -> list[float]:
@@ -142,7 +115,7 @@ def _area_of(scenario: Scenario) -> float:
     return scenario.area
 
 
-class _Request(NamedTuple):
+class _Request:
     """What was asked.
 
     Attributes:
@@ -153,11 +126,27 @@ class _Request(NamedTuple):
         left_out: What the scenario asks for and the size leaves out.
     """
 
-    area: float | None
-    voltages: Voltages
-    options: Mapping[str, Any]
-    policy: str | None
-    left_out: list[str]
+    def __init__(self, args: argparse.Namespace, setting: flags.Setting) -> None:
+        scenario, self.policy = setting.scenario, args.policy
+        self.options: dict[str, Any] = {
+            name: units.quantity(f"--{name}", text, unit)
+            for name, unit in (("bits", "bit"), ("tolerance", ""), ("missed", ""))
+            if (text := getattr(args, name)) is not None
+        }
+        if args.policy is None:
+            self.left_out = ["objective"] * (scenario.objective is not None)
+            self.options.update(constraints=scenario.constraints, free_start=scenario.free_start)
+            if self.left_out:
+                message = "The objective has no bearing on a size, so it is left out."
+                warnings.warn(message, stacklevel=1)
+        else:
+            setting.warn()
+            self.left_out = setting.left_out
+            own = flags.own_policy(args.policy) if ":" in args.policy else None
+            policy = args.policy if own is None else lambda _link, _law: own
+            self.options.update(constraints=setting.rules, policy=policy, history=setting.history)
+        self.area = scenario.area
+        self.voltages = read_voltages(ScenarioFile(args.scenario).top.section("battery"))
 
     def record(self) -> dict[str, Any]:
         """Return it for JSON."""

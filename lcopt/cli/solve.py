@@ -6,8 +6,9 @@ from importlib.resources import files
 
 from lcopt import units
 from lcopt.cli import flags
-from lcopt.cli.output import print_fields, print_json, solution_fields, solution_record
+from lcopt.cli.output import report, solution_fields, solution_record
 from lcopt.errors import InputError
+from lcopt.files.scenario import ScenarioFile
 from lcopt.offline import METHODS
 from lcopt.write import check_target, replacing, write_csv
 
@@ -52,13 +53,11 @@ def add_solve(parser: argparse.ArgumentParser) -> None:
 
 def run_solve(args: argparse.Namespace) -> int:
     """Solve the scenario, print and write what was asked for, and return 1 without a proof."""
-    from lcopt.files.scenario import ScenarioFile
-
     limit = args.time_limit
     if limit is not None:
         limit = units.quantity("--time-limit", limit, "s")
     scenario = ScenarioFile(args.scenario).scenario(args.harvest, flags.harvest_keywords(args))
-    outputs = [path for path in (args.save, args.out, args.plot) if path is not None]
+    outputs = [args.save, args.out, args.plot]
     picture = flags.check_outputs(args, outputs, args.out, scenario.inputs)
 
     solution = scenario.solve(args.method, solver=args.solver, time_limit=limit)
@@ -68,8 +67,6 @@ def run_solve(args: argparse.Namespace) -> int:
         write_csv(solution.to_frame(), args.out)
     if args.plot:
         solution.plot(args.plot, **picture)
-    if args.json:
-        print_json(solution_record(solution))
-    else:
-        print_fields([*solution_fields(solution), *(("Wrote", path) for path in outputs)])
+    record = solution_record(solution)
+    report(args.json, record, solution_fields(solution, record), outputs)
     return 0 if solution.certified else 1
