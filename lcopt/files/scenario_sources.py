@@ -52,7 +52,7 @@ class Sources:
 
     def harvest(self, link: Link, reading: Mapping[str, Any]) -> Trace | Packets:
         """Return the harvest of [harvest]. `reading` overrides its keywords for the reader."""
-        section = self._harvest
+        section, self.area = self._harvest, None
         if "file" not in section and ("power" in section or "packets" in section):
             if reading:
                 raise InputError(

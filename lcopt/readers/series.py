@@ -133,7 +133,7 @@ def keywords(reader: Callable[..., Any]) -> list[str]:
 def start_of(path: PathLike, **options: Any) -> float:
     """Return when the harvest that these options read starts, s, on a clock without dates."""
     how = RowOptions(**_fields_in(options, RowOptions))
-    with opened(path, how, options.get("column"), how.time) as source:
+    with opened(path, how, options.get("column"), options.get("current"), how.time) as source:
         return Rows(source, how, several=options.get("column") in (2, "2")).origin
 
 
@@ -186,7 +186,7 @@ def read_load(
     """
     given, how = dict(locals()), RowOptions(**options)
     wanted = ColumnOptions.of(role="load", **_fields_in(given, ColumnOptions))
-    with opened(path, how, column, how.time) as source:
+    with opened(path, how, column, current, how.time) as source:
         rows = Rows(source, how, several=wanted.several)
         columns = choose_columns(rows.table, rows.columns.indices, [], wanted)
         if columns[0].unit.kind == "energy" and not rows.timed:

@@ -73,3 +73,11 @@ def test_a_policy_records_what_it_leaves_out(capsys, tmp_path):
 def test_refusals(capsys, words, status, message):
     assert main(["size", "node.toml", *words]) == status
     assert message in capsys.readouterr().err
+
+
+def test_the_panel_of_a_fitted_harvest_is_not_that_of_a_listed_one(tmp_path, capsys):
+    listed = SCENARIO.replace(SCENARIO.splitlines()[-1], "harvest = { power = [9e-3, 0, 0] }")
+    (tmp_path / "node.toml").write_text(listed)
+    fit = ["--fit", "sun.csv", "--area", "1 cm^2", "--efficiency", "0.1"]
+    assert main(["size", "node.toml", "area", "--policy", "greedy", *fit]) == 2
+    assert "not read through a panel" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 """Path gains, loads and packets from files."""
 
+import json
 from datetime import datetime
 
 import numpy as np
@@ -79,3 +80,12 @@ def test_two_files_share_a_clock_without_dates(save):
     text = 'sleep_power = {file = "load.csv"}\n[channel]\ngains = [1]\nprobabilities = [1]\n'
     scenario = lcopt.read_scenario(save(text + '[harvest]\nfile = "sun.csv"\n', "node.toml"))
     assert Instance.of(scenario.link, scenario.harvest).load == pytest.approx([0.010, 0.011])
+
+
+def test_a_loads_current_picks_its_list(save):
+    lists = {
+        "panel": [{"time (s)": t, "power (W)": 1.0} for t in range(3)],
+        "node": [{"time (s)": t, "sleep (mA)": 2.0 + t} for t in range(3)],
+    }
+    load = read_load(save(json.dumps(lists)), current="sleep (mA)", voltage=3)
+    assert load.values == pytest.approx([6e-3, 9e-3, 12e-3])
