@@ -12,7 +12,7 @@ import numpy as np
 from lcopt.errors import InfeasibleError, InputError, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.offline import solve
-from lcopt.online.decisions import naming_policy
+from lcopt.online.breaches import naming_policy
 from lcopt.online.laws import HarvestModel
 from lcopt.online.node import Constraints, Node, node_for
 from lcopt.online.policy import Policy, checked_policy
@@ -238,18 +238,18 @@ def monte_carlo(
         True
     """
     node = node_for(link, law, constraints, checks.count("frames", frames))
-    link = node.link
+    link, chain = node.link, law._chain
     _check_policies(policies)
     if not 0 < checks.fraction("confidence", confidence) < 1:
         raise InputError(f"confidence is {confidence:g}; give a value between 0 and 1.")
-    harvest = law._draw(frames, checks.count("traces", traces, least=2), seed)
+    harvest = chain.draw(frames, checks.count("traces", traces, least=2), seed)
     scores: dict[str, list[Score]] = {name: [] for name in [*policies, *[OFFLINE] * bool(offline)]}
     step = max(1, _AT_ONCE // (frames * (link.phases + link.channel.layers)))
     for start in range(0, traces, step):
-        instances = drawn_instances(link, law, harvest[start : start + step])
+        instances = drawn_instances(link, chain, harvest[start : start + step])
         for name, policy in policies.items():
             with naming_policy(name):
-                runs = run_all(instances, policy, constraints, law._clock)
+                runs = run_all(instances, policy, constraints, chain.clock)
             scores[name] += map(Score.of, runs)
         if offline:
             scores[OFFLINE] += [_offline(instance, constraints) for instance in instances]

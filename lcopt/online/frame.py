@@ -13,9 +13,9 @@ import numpy as np
 
 from lcopt.kernels.lowering import Layer, Radio, link_phases, lower_radio, packed
 from lcopt.kernels.strategy import strategy_of
-from lcopt.online.decisions import Decisions, Optimum, from_flows, opened
+from lcopt.online.conditions import Conditions, Decisions
 from lcopt.online.laws import Indices
-from lcopt.online.node import Conditions, Node, ShortfallPrices, shortfall_prices
+from lcopt.online.node import Node, ShortfallPrices, shortfall_prices
 from lcopt.online.worth import Worth, refine
 from lcopt.system import checks
 from lcopt.system.battery import Battery
@@ -47,6 +47,24 @@ class Tables(NamedTuple):
     pieces: int
     columns: Indices
     noise: float
+
+
+class Optimum(NamedTuple):
+    """The optima of n frames.
+
+    Attributes:
+        on: The duration of each transmit phase that may be needed, s, shape (n, needed).
+        flow: F_c(V) − d in each, W, of the same shape.
+        bits: The frame's expected bits, shape (n,).
+        end: The level that is left, J, shape (n,). It is negative if the load lacks energy.
+        total: The bits and the worth of that level, less the price of any shortfall, shape (n,).
+    """
+
+    on: Array
+    flow: Array
+    bits: Array
+    end: Array
+    total: Array
 
 
 def tables_for(link: Link) -> Tables:
@@ -122,8 +140,7 @@ class FrameSolver:
     """
 
     def __init__(self, link: Link, prices: ShortfallPrices = _FREE) -> None:
-        self.link, self.prices = link, prices
-        self._tables = tables_for(link)
+        self._tables, self.prices = tables_for(link), prices
 
     def optimum(
         self, now: Conditions, power: Array, level: Array, worth: Worth, rows: Indices | None = None
@@ -136,7 +153,8 @@ class FrameSolver:
         tables, used = self._tables, self._tables.columns.size
         best = Optimum(*np.zeros((2, level.size, used)), *np.empty((3, level.size)))
         power, scratch = np.array(power), workspace(used + 1)
-        solve_frames(tables, now, power, level, worth, rows, self.prices, best, *scratch)
+        numbers = now._replace(link=None)  # type: ignore[arg-type]
+        solve_frames(tables, numbers, power, level, worth, rows, self.prices, best, *scratch)
         return best
 
     def optimum_from(
@@ -150,16 +168,16 @@ class FrameSolver:
     ) -> Optimum:
         """Open n frames at the levels that those before left, J, and solve them."""
         power, packet = (np.zeros(arrival.size), arrival) if packets else (arrival, 0.0)
-        return self.optimum(now, power, opened(now, level, packet), worth, rows)
+        return self.optimum(now, power, now.opened(level, packet), worth, rows)
 
     def decide(
         self, now: Conditions, power: Array, level: Array, worth: Worth, rows: Indices | None = None
     ) -> Decisions:
         """Return the decisions of `optimum`."""
         best, columns = self.optimum(now, power, level, worth, rows), self._tables.columns
-        on, flow = np.zeros((2, level.size, self.link.phases - 1))
+        on, flow = np.zeros((2, level.size, now.link.phases - 1))
         on[:, columns], flow[:, columns] = best.on, best.flow
-        return from_flows(self.link, now, power, on, flow)
+        return now.from_flows(power, on, flow)
 
 
 class SolverCache:

@@ -36,14 +36,14 @@ from lcopt.kernels.response import (
     rate_at,
     respond,
 )
-from lcopt.online.decisions import Optimum
+from lcopt.online.conditions import Conditions
 from lcopt.online.laws import Indices
-from lcopt.online.node import Conditions, ShortfallPrices
+from lcopt.online.node import ShortfallPrices
 from lcopt.online.worth import Worth
 from lcopt.system.checks import Array
 
 if TYPE_CHECKING:
-    from lcopt.online.frame import Tables
+    from lcopt.online.frame import Optimum, Tables
 
 GAP = 1e-11
 MOST_STEPS = 200
@@ -282,7 +282,7 @@ def solve_frames(
     worth: Worth,
     rows: Indices,
     prices: ShortfallPrices,
-    optimum: Optimum,
+    optimum: "Optimum",
     offers: Any,
     answers: Any,
 ) -> None:

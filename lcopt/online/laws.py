@@ -7,7 +7,7 @@ as a power or in packets.
 import math
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import accumulate
 from typing import Any, NamedTuple, Self
@@ -92,91 +92,71 @@ def frames_in(period: float, step: float) -> int:
     return count if math.isclose(count * step, period, rel_tol=1e-9) else 0
 
 
-class HarvestModel(ABC):
-    """What the policies need of a model. Frame k lies in slot k mod `slots` of a cycle.
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Any law as a periodic Markov chain. Frame k lies in slot k mod `slots` of the cycle.
 
     An outlook is all that a frame's harvest says about the next: there is one for independent
-    frames, and one for each state of a chain.
+    frames, and otherwise one for each state.
+
+    Attributes:
+        values: The harvest of each state, W, or its packet, J; shape (slots, states).
+        transitions: The probability of each state in the next frame, (slots, outlooks, states).
+        step: The length of a frame, s, if it is known.
+        clock: The time of day of slot 0, if it is known.
+        independent: Whether each frame is drawn anew.
+        packets: Whether the values are packets.
+        least: For a fitted law, the least harvest that was measured in each slot, shape (slots,).
     """
 
-    #: Whether the values are packets in J, and not powers in W.
-    _packets = False
-
-    #: For a fitted model, the least harvest that was measured in each slot, shape (slots,).
-    _least: Array | None = None
-
-    @property
-    @abstractmethod
-    def _powers(self) -> Array:
-        """The harvest of each state, W, shape (slots, states)."""
+    values: Array
+    transitions: Array
+    step: float | None = None
+    clock: Clock | None = None
+    independent: bool = False
+    packets: bool = False
+    least: Array | None = None
 
     @property
-    @abstractmethod
-    def _onward(self) -> Array:
-        """The probability of each state in the next frame, shape (slots, outlooks, states)."""
+    def slots(self) -> int:
+        """The frames in a cycle."""
+        return len(self.values)
 
-    @property
-    @abstractmethod
-    def _shares(self) -> Array:
+    @cached_property
+    def shares(self) -> Array:
         """The long-run probability of each state, shape (slots, states)."""
+        if self.independent:
+            return self.transitions[0]
+        # Staying put half of the time has the same long run, and no oscillation on the way there.
+        cycle = (reduce(np.matmul, self.transitions) + np.eye(self.values.shape[1])) / 2
+        for _ in range(60):
+            cycle = cycle @ cycle
+            cycle /= cycle.sum(axis=1, keepdims=True)
+        shares = accumulate(self.transitions[:-1], np.matmul, initial=cycle.mean(axis=0))
+        return np.array(list(shares))
 
-    @abstractmethod
-    def _outlook(self, slot: int, harvest: Array) -> Indices:
+    def outlook(self, slot: int, harvest: Array) -> Indices:
         """Return the outlook after each of n harvests, W, which need not be a state's."""
+        if self.independent:
+            return np.zeros(harvest.size, dtype=np.intp)
+        return abs(harvest[:, None] - self.values[slot]).argmin(axis=1)
 
-    @abstractmethod
-    def _key(self) -> tuple[Any, ...]:
-        """Return all that defines the model."""
-
-    @abstractmethod
-    def scaled(self, factor: float) -> "HarvestModel":
-        """Return this model with every power multiplied by `factor`."""
-
-    @property
-    def _slots(self) -> int:
-        return len(self._powers)
-
-    @property
-    def _step(self) -> float | None:
-        """The length of a frame, s, if it is known."""
-        return None
-
-    @property
-    def _clock(self) -> Clock | None:
-        """The time of day of slot 0, if it is known."""
-        return None
-
-    @property
-    def mean(self) -> float:
-        """The long-run mean harvest, W."""
-        return float((self._shares * self._powers).sum() / self._slots)
-
-    def _slot_at(self, frame: int, clock: Clock | None, length: float) -> int:
+    def slot_at(self, frame: int, clock: Clock | None, length: float) -> int:
         """Return the slot of a frame of `length`, s: by the clock if both have one, else by count.
 
         Clocks in two time zones are converted. One with no zone is taken to be in the other's,
         with a warning.
         """
-        start = self._clock
-        if start is None or clock is None or not frames_in(DAY, self._slots * length):
-            return frame % self._slots
+        start = self.clock
+        if start is None or clock is None or not frames_in(DAY, self.slots * length):
+            return frame % self.slots
         one_zone = (start.utc_offset is None) != (clock.utc_offset is None)
-        if one_zone and frame == 0 and self._slots > 1:
+        if one_zone and frame == 0 and self.slots > 1:
             warnings.warn(_NAIVE_LAW if start.utc_offset is None else _NAIVE_HARVEST, stacklevel=1)
-        return math.floor(clock.since(start) / length + 0.5 + 1e-6) % self._slots
+        return math.floor(clock.since(start) / length + 0.5 + 1e-6) % self.slots
 
-    def _measured(self, least: Any) -> Self:
-        checks.settle(self, _least=least)
-        return self
-
-    def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Any:
-        """Draw a harvest in W, shape (frames,), or (traces, frames) if `traces` is given.
-
-        With one seed, more traces or more frames only extend what fewer would give.
-        """
-        return self._draw(frames, traces, seed)
-
-    def _draw(self, frames: int, traces: int | None, seed: int) -> Array:
+    def draw(self, frames: int, traces: int | None, seed: int) -> Array:
+        """Return the values that `HarvestModel.sample` draws."""
         frames, seed = checks.count("frames", frames), checks.count("seed", seed, least=0)
         count = 1 if traces is None else checks.count("traces", traces)
         if count * frames > MOST_STEPS:
@@ -187,17 +167,51 @@ class HarvestModel(ABC):
         draws = np.empty((count, frames))
         for n, row in enumerate(draws):
             np.random.default_rng([seed, n]).random(out=row)
-        first = np.cumsum(self._shares[0])
-        if self._onward.shape[:2] == (1, 1):
-            power = self._powers[0, np.searchsorted(first, draws * first[-1], side="right")]
+        first = np.cumsum(self.shares[0])
+        if self.transitions.shape[:2] == (1, 1):
+            power = self.values[0, np.searchsorted(first, draws * first[-1], side="right")]
         else:
             power, below = np.empty(draws.shape), first[None]
             for frame, draw in enumerate(draws.T):
-                slot = frame % self._slots
+                slot = frame % self.slots
                 state = (draw[:, None] * below[:, -1:] >= below).sum(axis=1)
-                power[:, frame] = self._powers[slot, state]
-                below = np.cumsum(self._onward[slot, self._outlook(slot, power[:, frame])], axis=1)
+                power[:, frame] = self.values[slot, state]
+                outlook = self.outlook(slot, power[:, frame])
+                below = np.cumsum(self.transitions[slot, outlook], axis=1)
         return power[0] if traces is None else power
+
+
+class HarvestModel(ABC):
+    """A law of the harvest. Policies read only its `Chain`."""
+
+    _chain: Chain
+
+    @abstractmethod
+    def scaled(self, factor: float) -> "HarvestModel":
+        """Return this model with every power multiplied by `factor`."""
+
+    @property
+    def mean(self) -> float:
+        """The long-run mean harvest, W."""
+        return float((self._chain.shares * self._chain.values).sum() / self._chain.slots)
+
+    def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Any:
+        """Draw a harvest in W, shape (frames,), or (traces, frames) if `traces` is given.
+
+        With one seed, more traces or more frames only extend what fewer would give.
+        """
+        return self._chain.draw(frames, traces, seed)
+
+    def _measured(self, least: Array | None, factor: float = 1.0) -> Self:
+        """Note the least harvest of each slot, times `factor`, if it is known."""
+        if least is not None:
+            checks.settle(self, _chain=replace(self._chain, least=least * factor))
+        return self
+
+    def _key(self) -> tuple[Any, ...]:
+        chain = self._chain
+        tables = chain.values.tobytes(), chain.transitions.tobytes()
+        return *tables, chain.step, chain.clock, chain.independent, chain.packets
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, HarvestModel) and self._key() == other._key()
@@ -228,7 +242,8 @@ class HarvestDistribution(HarvestModel):
         if probabilities is None:
             probabilities = np.full(given.size, 1 / given.size)
         distinct, merged = checks.distribution("values", given, probabilities)
-        checks.settle(self, values=distinct, probabilities=merged)
+        chain = Chain(distinct[None], merged[None, None], independent=True)
+        checks.settle(self, values=distinct, probabilities=merged, _chain=chain)
 
     @classmethod
     def fit(cls, harvest: Any, *, states: int = 8) -> Any:
@@ -245,18 +260,7 @@ class HarvestDistribution(HarvestModel):
     def scaled(self, factor: float) -> "HarvestDistribution":
         """Return this model with every power multiplied by `factor`."""
         values = self.values * checks.number("factor", factor)
-        least = None if self._least is None else self._least * factor
-        return HarvestDistribution(values, self.probabilities)._measured(least)
-
-    _powers = property(lambda self: self.values[None])
-    _onward = property(lambda self: self.probabilities[None, None])
-    _shares = property(lambda self: self.probabilities[None])
-
-    def _outlook(self, slot: int, harvest: Array) -> Indices:
-        return np.zeros(harvest.size, dtype=np.intp)
-
-    def _key(self) -> tuple[Any, ...]:
-        return self.values.tobytes(), self.probabilities.tobytes()
+        return HarvestDistribution(values, self.probabilities)._measured(self._chain.least, factor)
 
     def __repr__(self) -> str:
         if self.values.size > 8:
@@ -281,69 +285,33 @@ class RandomPackets(HarvestModel):
     """
 
     law: HarvestModel
-    _packets = True
 
     def __post_init__(self) -> None:
-        if checked_law(self.law)._packets:
+        if outline(self.law).packets:
             raise InputError("law is a RandomPackets already; use it as it is.")
-        self._measured(self.law._least)
+        checks.settle(self, _chain=replace(self.law._chain, packets=True))
 
     def sample(self, frames: int, *, traces: int | None = None, seed: int = 0) -> Any:
         """Draw `Packets`, or a list of them if `traces` is given."""
-        energy = self._draw(frames, traces, seed)
+        energy = self._chain.draw(frames, traces, seed)
         return Packets(energy) if traces is None else [Packets(each) for each in energy]
 
     def scaled(self, factor: float) -> "RandomPackets":
         """Return this model with every packet multiplied by `factor`."""
         return RandomPackets(self.law.scaled(factor))
 
-    _powers = property(lambda self: self.law._powers)
-    _onward = property(lambda self: self.law._onward)
-    _shares = property(lambda self: self.law._shares)
-    _step = property(lambda self: self.law._step)
-    _clock = property(lambda self: self.law._clock)
-
-    def _outlook(self, slot: int, harvest: Array) -> Indices:
-        return self.law._outlook(slot, harvest)
-
-    def _key(self) -> tuple[Any, ...]:
-        return "packets", self.law._key()
-
     def __repr__(self) -> str:
         return f"RandomPackets({repr(self.law).replace(' W)', ' J)')})"
 
 
-class Outline(NamedTuple):
-    """Any law as numbers, for those who save or describe it.
-
-    Attributes:
-        values: The harvest of each state, W, or its packet, J; shape (slots, states).
-        transitions: The probability of each state in the next frame, (slots, outlooks, states).
-        step: The length of a frame, s, if it is known.
-        clock: The time of day of slot 0, if it is known.
-        packets: Whether the values are packets.
-    """
-
-    values: Array
-    transitions: Array
-    step: float | None
-    clock: Clock | None
-    packets: bool
-
-
-def outline(law: HarvestModel) -> Outline:
-    """Return the numbers of a law."""
-    return Outline(law._powers, law._onward, law._step, law._clock, law._packets)
-
-
-def checked_law(law: Any) -> HarvestModel:
-    """Return `law` if it is a model of the harvest."""
+def outline(law: HarvestModel) -> Chain:
+    """Return the numbers of `law`, or refuse what is no model of the harvest."""
     if not isinstance(law, HarvestModel):
         raise InputError(
             f"law must be an lcopt.HarvestDistribution or an lcopt.MarkovHarvest, not "
             f"{type(law).__name__}; their `fit` makes one from a trace."
         )
-    return law
+    return law._chain
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -373,9 +341,6 @@ class MarkovHarvest(HarvestModel):
     step: float | None
     start: float | None
 
-    # This is no field, since the stores of sweeps know a law by its fields.
-    _utc_offset = None
-
     def __init__(
         self,
         values: ArrayLike,
@@ -402,19 +367,17 @@ class MarkovHarvest(HarvestModel):
             )
         moves = moves.reshape(wanted)
         _check_rows(power, moves)
-        checks.settle(
-            self,
-            values=power,
-            transitions=moves,
-            step=None if step is None else checks.number("step", step, "s", positive=True),
-            start=None if start is None else checks.number("start", start, "s") % DAY,
-            _utc_offset=checked_offset(utc_offset),
-        )
+        step = None if step is None else checks.number("step", step, "s", positive=True)
+        start = None if start is None else checks.number("start", start, "s") % DAY
+        clock = None if start is None else Clock(start, checked_offset(utc_offset))
+        chain = Chain(power, moves, step, clock)
+        checks.settle(self, values=power, transitions=moves, step=step, start=start, _chain=chain)
 
+    # This is no field, since the stores of sweeps know a law by its fields.
     @property
     def utc_offset(self) -> float | None:
         """How far the clock of `start` is ahead of UTC, s; None if it has no time zone."""
-        return self._utc_offset
+        return None if self._chain.clock is None else self._chain.clock.utc_offset
 
     @classmethod
     def fit(cls, harvest: Any, *, states: int = 5, period: float | None = DAY) -> Any:
@@ -471,40 +434,12 @@ class MarkovHarvest(HarvestModel):
     def scaled(self, factor: float) -> "MarkovHarvest":
         """Return this model with every power multiplied by `factor`."""
         values = self.values * checks.number("factor", factor)
-        least = None if self._least is None else self._least * factor
-        return self._with(values, _rows_by_value(values, self.transitions), self.start, least)
+        moves = _rows_by_value(values, self.transitions)
+        return self._with(values, moves, self.start)._measured(self._chain.least, factor)
 
-    def _with(
-        self, values: Array, moves: Array, start: float | None, least: Array | None
-    ) -> "MarkovHarvest":
+    def _with(self, values: Array, moves: Array, start: float | None) -> "MarkovHarvest":
         """Return another chain with this one's step and time zone."""
-        return MarkovHarvest(
-            values, moves, step=self.step, start=start, utc_offset=self.utc_offset
-        )._measured(least)
-
-    _powers = property(lambda self: self.values)
-    _onward = property(lambda self: self.transitions)
-    _step = property(lambda self: self.step)
-
-    @property
-    def _clock(self) -> Clock | None:
-        return None if self.start is None else Clock(self.start, self.utc_offset)
-
-    @cached_property
-    def _shares(self) -> Array:
-        # Staying put half of the time has the same long run, and no oscillation on the way there.
-        cycle = (reduce(np.matmul, self.transitions) + np.eye(self.values.shape[1])) / 2
-        for _ in range(60):
-            cycle = cycle @ cycle
-            cycle /= cycle.sum(axis=1, keepdims=True)
-        shares = accumulate(self.transitions[:-1], np.matmul, initial=cycle.mean(axis=0))
-        return np.array(list(shares))
-
-    def _outlook(self, slot: int, harvest: Array) -> Indices:
-        return abs(harvest[:, None] - self.values[slot]).argmin(axis=1)
-
-    def _key(self) -> tuple[Any, ...]:
-        return self.values.tobytes(), self.transitions.tobytes(), self.step, self._clock
+        return MarkovHarvest(values, moves, step=self.step, start=start, utc_offset=self.utc_offset)
 
     def __repr__(self) -> str:
         slots, states = self.values.shape
@@ -591,8 +526,8 @@ def aligned(law: HarvestModel, horizon: Horizon) -> HarvestModel:
         return RandomPackets(aligned(law.law, horizon))
     if not isinstance(law, MarkovHarvest) or law.start is None:
         return law
-    length = float(horizon.length[0])
-    slot = law._slot_at(0, Clock.of(horizon.source), length)
+    length, chain = float(horizon.length[0]), law._chain
+    slot = chain.slot_at(0, Clock.of(horizon.source), length)
     values, moves = (np.roll(table, -slot, axis=0) for table in (law.values, law.transitions))
-    least = None if law._least is None else np.roll(law._least, -slot)
-    return law._with(values, moves, law.start + slot * length, least)
+    least = None if chain.least is None else np.roll(chain.least, -slot)
+    return law._with(values, moves, law.start + slot * length)._measured(least)

@@ -18,11 +18,11 @@ from lcopt import dispatch
 from lcopt.check.problem import Problem
 from lcopt.errors import InfeasibleError, InputError, SolverError
 from lcopt.methods.interface import Options
-from lcopt.online.decisions import Decisions, idle_flow, silence_unserved
+from lcopt.online.conditions import Conditions, Decisions
 from lcopt.online.frame import FrameSolver, SolverCache
-from lcopt.online.laws import DAY, HarvestModel, checked_law
-from lcopt.online.node import BY_FRAME, MISSED_PRICE, Conditions, Constraints, Node, ShortfallPrices
-from lcopt.online.policy import BatchPolicy, Decision, Moment, Observation, only
+from lcopt.online.laws import DAY, HarvestModel, outline
+from lcopt.online.node import BY_FRAME, MISSED_PRICE, Constraints, Node, ShortfallPrices
+from lcopt.online.policy import BatchPolicy, Decision, Moment, Observation
 from lcopt.online.worth import Worth, knots_between, refine
 from lcopt.system import checks
 from lcopt.system.checks import Array
@@ -107,7 +107,7 @@ class MeanValue(BatchPolicy):
         unserved_price: float | None = None,
         missed_price: float = MISSED_PRICE,
     ) -> None:
-        self._node, self.law = Node(link, constraints), checked_law(law)
+        self._node, self._chain, self.law = Node(link, constraints), outline(law), law
         self.fraction = checks.number("fraction", fraction)
         self._solvers = SolverCache(self._node, unserved_price, missed_price)
         self._last: tuple[Any, Worth] = None, Worth.nothing()
@@ -123,10 +123,10 @@ class MeanValue(BatchPolicy):
 
     def _worth(self, solver: FrameSolver, floor: float, later: Conditions) -> Worth:
         """Return the value of the imagined frame, from each level that this one may leave."""
-        law, battery = self.law, self.link.battery
-        imagined = self.fraction * law.mean
-        value = partial(_value_of, solver, later, law._packets, imagined, Worth.nothing())
-        energy = float(law._powers.max()) * (1.0 if law._packets else later.length)
+        chain, battery = self._chain, self.link.battery
+        imagined = self.fraction * self.law.mean
+        value = partial(_value_of, solver, later, chain.packets, imagined, Worth.nothing())
+        energy = float(chain.values.max()) * (1.0 if chain.packets else later.length)
         scale = max(energy, later.length * later.circuit_power) or battery.initial or 1.0
         top = min(battery.capacity, battery.initial + floor + 1e6 * scale)
         knots = knots_between(floor, top, 1e-3 * scale)
@@ -134,7 +134,7 @@ class MeanValue(BatchPolicy):
         return Worth.through(knots, _DISCOUNT * values)
 
     def __repr__(self) -> str:
-        unit = "J" if self.law._packets else "W"
+        unit = "J" if self._chain.packets else "W"
         return f"MeanValue(imagining {self.fraction * self.law.mean:.6g} {unit})"
 
 
@@ -217,9 +217,7 @@ class RecedingHorizon:
             with contextlib.suppress(InfeasibleError, SolverError):  # The plan is just on the edge.
                 return _by_solving(node, seen, arrivals)
         worth = _worth_ahead(node, solver, seen, arrivals, coarse=short)
-        power, level = np.array([[seen.harvest], [seen.level]], dtype=np.float64)
-        decisions = solver.decide(now, power, level, worth)
-        return only(silence_unserved(node.link, now, power, level, decisions))
+        return seen._decision(now, solver.decide(now, seen._power, seen._level, worth))
 
     def _ahead(self, seen: Observation) -> Array:
         field, frames = f"The forecast in frame {seen.frame}", self.horizon - 1
@@ -240,12 +238,12 @@ def _must_fall_short(node: Node, solver: FrameSolver, seen: Observation, arrival
     """Whether even a node that sends only its least rate clearly falls short on a forecast."""
     least_rate, packets = copy.copy(solver), seen.packet is not None
     least_rate.prices = ShortfallPrices(missed=_HARD_PRICE)
-    saving = Worth(np.zeros(1), np.zeros((1, 1)), np.full((1, 1), 2 * node.steepest))
-    level, highest = np.array([seen.level], dtype=np.float64), 0.0
+    saving = Worth(np.zeros(1), np.zeros((1, 1)), np.full((1, 1), 2 * node.best_bits_per_joule))
+    level, highest = seen._level, 0.0
     for k in range(arrivals.size):
         now = node.at(seen.frame + k)
         if k == 0:
-            best = least_rate.optimum(now, np.array([float(seen.harvest)]), level, saving)
+            best = least_rate.optimum(now, seen._power, level, saving)
         else:
             best = least_rate.optimum_from(now, packets, arrivals[k : k + 1], level, saving)
         highest, level = max(highest, level[0]), np.maximum(best.end, 0.0)
@@ -286,7 +284,7 @@ def _worth_ahead(
     rises = np.append(0.0, arrivals[1:])
     if not packets:
         most = frames[0]._replace(load=0.0, most_charge=losses_of(node.link).peak_charge)
-        rises = [now.length for now in frames] * idle_flow(node.link, most, arrivals)
+        rises = [now.length for now in frames] * most.idle_flow(arrivals)
     reach = seen.level + np.cumsum(rises)
     for k in range(arrivals.size - 1, 0, -1):
         floor, top = frames[k - 1].reserve, min(frames[k].capacity, float(reach[k - 1]))

@@ -17,28 +17,11 @@ import numpy as np
 from lcopt.errors import InputError
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.strategy import strategy_of
-from lcopt.online.decisions import (
-    ROUNDING,
-    Decisions,
-    bits_of,
-    breaches,
-    frame_energy,
-    from_powers,
-    most_rise,
-    phase_levels,
-    refuse_breaches,
-)
-from lcopt.online.laws import HarvestModel
+from lcopt.online.breaches import breaches, refuse_breaches
+from lcopt.online.conditions import ROUNDING, Conditions, Decisions
+from lcopt.online.laws import Chain, HarvestModel
 from lcopt.online.node import Constraints, Node, combined, stationary_node
-from lcopt.online.policy import (
-    BatchPolicy,
-    Moment,
-    Policy,
-    batches,
-    checked_policy,
-    decide_all,
-    decide_each,
-)
+from lcopt.online.policy import BatchPolicy, Moment, NoPast, Policy, can_batch, checked_policy
 from lcopt.online.simulator import drawn_instances, run_all
 from lcopt.online.worth import highest_level, knots_between, level_scale
 from lcopt.system import checks
@@ -62,7 +45,7 @@ _LATER_CYCLES = (1, 1009)
 _NO_PAST = "so it cannot become a table of slots, harvests and levels"
 
 #: Rounds harvests or levels down to those that a device can tell apart.
-Snap = Callable[[Array], Array]
+Rounding = Callable[[Array], Array]
 
 #: The loss is measured on this many seeded traces, of at least so many frames and cycles.
 _TRACES, _FRAMES, _CYCLES = 32, 1000, 10
@@ -107,68 +90,69 @@ class Tabulator(NamedTuple):
     Attributes:
         policy: What is asked.
         node: Its link and rules, which do not change by frame.
-        law: Gives the slots and the harvests.
+        now: Their numbers.
+        chain: Gives the slots and the harvests.
         top: The highest level that gets a row, J.
         levels: The rows for each slot and harvest.
     """
 
     policy: Policy
     node: Node
-    law: HarvestModel
+    now: Conditions
+    chain: Chain
     top: float
     levels: int
 
     def rows(
-        self, slot: int, snap_harvest: Snap = np.asarray, snap_level: Snap = np.asarray
+        self, slot: int, round_harvest: Rounding = np.asarray, round_level: Rounding = np.asarray
     ) -> Rows:
         """Return the rows of a slot."""
-        link, now = self.node.link, self.node.at(0)
-        rise, harvests = most_rise(link, now, self.law), np.append(0.0, self.law._powers[slot])
+        now, chain = self.now, self.chain
+        rise, harvests = now.most_rise(chain), np.append(0.0, chain.values[slot])
         limited = bool(self.node.constraints or now.load)
-        if limited and not self.law._packets:
+        if limited and not chain.packets:
             usable = now.load + now.duty_cycle * (now.circuit_power + now.most_power)
             most = min(usable if now.duty_cycle else 0.0, harvests.max())
             harvests = np.append(harvests, np.linspace(0, most, _ADDED_HARVESTS + 1))
-            if self.law._least is not None:
-                harvests = np.append(harvests, self.law._least[slot])
-        harvests = np.unique(snap_harvest(harvests))
+            if chain.least is not None:
+                harvests = np.append(harvests, chain.least[slot])
+        harvests = np.unique(round_harvest(harvests))
         scale = level_scale(now, rise) if limited else rise
-        levels = np.unique(snap_level(knots_between(0.0, self.top, scale, self.levels)))
+        levels = np.unique(round_level(knots_between(0.0, self.top, scale, self.levels)))
         rows = self._ask(slot, np.repeat(harvests, levels.size), np.tile(levels, harvests.size))
-        if not batches(self.policy, link):
+        if not can_batch(self.policy, now.link):
             self._check_repeats(slot, rows)
-        return self._where_it_changes(slot, rows, snap_level) if limited else rows
+        return self._where_it_changes(slot, rows, round_level) if limited else rows
 
     def _ask(self, frame: int, harvest: Array, level: Array) -> Rows:
         """Return the policy's decisions, once they are known to keep the rules."""
-        link, now, start = self.node.link, self.node.at(0), self.law._clock
-        clock = start and start.after(frame * now.length)
-        moment = Moment(self.node, frame, clock, self.law._packets)
-        scale = frame_energy(link, now, self.law)
-        if batches(self.policy, link):
-            decisions = decide_all(self.policy, moment, harvest, level)
-            levels, frames = phase_levels(link, level, decisions), np.full(level.size, frame)
+        now, chain = self.now, self.chain
+        clock = chain.clock and chain.clock.after(frame * now.length)
+        moment, scale = Moment(self.node, frame, clock, chain.packets), now.energy_scale(chain)
+        if can_batch(self.policy, now.link):
+            decisions = moment.ask_batch(self.policy, harvest, level)
+            levels, frames = now.phase_levels(level, decisions), np.full(level.size, frame)
             refuse_breaches(self.node, frames, decisions, levels, scale + now.reserve)
         else:
-            decisions = decide_each(self.policy, moment, harvest, level, scale, _NO_PAST)
+            decisions = moment.ask_each(self.policy, harvest, level, NoPast(_NO_PAST), scale)
         on = np.maximum(decisions.duration[:, 1:], 0.0)
         return Rows(harvest, level, on, np.where(on > 0, np.maximum(decisions.layer_power, 0), 0.0))
 
     def _check_repeats(self, slot: int, rows: Rows) -> None:
         some = rows.take(np.linspace(0, rows.level.size - 1, 5).astype(np.intp))
         for cycles in _LATER_CYCLES:
-            frame = slot + cycles * self.law._slots
+            frame = slot + cycles * self.chain.slots
             again = self._ask(frame, some.harvest, some.level)
             if not all(
                 np.allclose(a, b, rtol=1e-6, atol=0) for a, b in zip(again, some, strict=True)
             ):
                 raise InputError(
                     f"This policy decides otherwise in frame {frame:,} than in frame {slot:,}, "
-                    f"which is the same slot of the law's {self.law._slots:,}, so it cannot become "
-                    "a table. If it follows the time of day, give a law with a daily cycle."
+                    f"which is the same slot of the law's {self.chain.slots:,}, so it cannot "
+                    "become a table. If it follows the time of day, give a law with a daily cycle."
                 )
 
-    def _where_it_changes(self, slot: int, rows: Rows, snap_level: Snap) -> Rows:
+    def _where_it_changes(self, slot: int, rows: Rows, round_level: Rounding) -> Rows:
         """Return rows at even steps of the decision, and at the first level that meets `min_rate`.
 
         Under limits the decision changes over only a part of the levels, which moves with the slot.
@@ -178,7 +162,7 @@ class Tabulator(NamedTuple):
             moves = change > 1e-6
             edge = moves & ~(np.roll(moves, 1) & np.roll(moves, -1))
             rough = np.flatnonzero(edge | meets | (change > 0.5 / self.levels))
-            level = snap_level((rows.level[rough - 1] + rows.level[rough]) / 2)
+            level = round_level((rows.level[rough - 1] + rows.level[rough]) / 2)
             new = level > rows.level[rough - 1]
             if not new.any():
                 break
@@ -201,9 +185,8 @@ class Tabulator(NamedTuple):
             How far its bits and its energy have moved, as a share of the most in any row; and
             whether it has come to meet `min_rate`.
         """
-        link, now = self.node.link, self.node.at(0)
-        bits = bits_of(link, now, rows.on, rows.layer_power)
-        taken = strategy_of(link).phase_power(rows.layer_power) / link.amplifier_efficiency
+        now = self.now
+        bits, taken = now.bits(rows.on, rows.layer_power), now.amplifier_input(rows.layer_power)
         energy = (rows.on * (taken + now.circuit_power)).sum(axis=1)
         change = sum(abs(np.diff(x, prepend=0.0)) / (2 * x.max() or 1.0) for x in (bits, energy))
         meets = bits >= now.least_bits * (1 - ROUNDING)
@@ -258,17 +241,17 @@ class LookupTable(BatchPolicy):
         link, self.law = _own(policy, "link", link), _own(policy, "law", law)
         rules = combined(getattr(policy, "constraints", None), constraints)
         self._node = node = stationary_node(link, self.law, rules, "A lookup table")
-        top = highest_level(node.link, node.at(0), self.law)
+        now, chain = node.at(0), self.law._chain
         levels = checks.count("levels", levels, least=2)
-        self._tabulator = Tabulator(policy, node, self.law, top, levels)
+        self._tabulator = Tabulator(policy, node, now, chain, highest_level(now, chain), levels)
 
         if harvest is not None:
             self._instances = [Instance.of(node.link, harvest)]
         else:
-            traces = _TRACES if batches(policy, node.link) else _FUNCTION_TRACES
-            draws = self.law._draw(max(_FRAMES, _CYCLES * self.law._slots), traces, 0)
-            self._instances = drawn_instances(node.link, self.law, draws)
-        rows = [self._tabulator.rows(slot) for slot in range(self.law._slots)]
+            traces = _TRACES if can_batch(policy, node.link) else _FUNCTION_TRACES
+            draws = chain.draw(max(_FRAMES, _CYCLES * chain.slots), traces, 0)
+            self._instances = drawn_instances(node.link, chain, draws)
+        rows = [self._tabulator.rows(slot) for slot in range(chain.slots)]
         self._policy_bits = self._bits(policy)
         self._adopt(rows)
 
@@ -278,14 +261,14 @@ class LookupTable(BatchPolicy):
         self.loss: float = 1 - self._bits(self) / self._policy_bits if self._policy_bits else 0.0
 
     def _bits(self, policy: Policy) -> float:
-        runs = run_all(self._instances, policy, self.constraints, self.law._clock)
+        runs = run_all(self._instances, policy, self.constraints, self.law._chain.clock)
         return sum(run.bits for run in runs)
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
-        now = self._node.at(0)
-        slot, power = moment.slot(self.law, now.length), moment.power(arrival)
-        if moment.packets != self.law._packets:
-            own, found = ("packets", "a power") if self.law._packets else ("powers", "packets")
+        now, chain = self._node.at(0), self.law._chain
+        slot, power = moment.slot(chain, now.length), moment.power(arrival)
+        if moment.packets != chain.packets:
+            own, found = ("packets", "a power") if chain.packets else ("powers", "packets")
             raise InputError(
                 f"The table's rows are {own}, but this harvest is {found}; build the policy with "
                 "a law that is fitted to such a harvest."
@@ -293,7 +276,7 @@ class LookupTable(BatchPolicy):
         rows = self._rows[slot]
         harvest = rows.harvest[np.searchsorted(rows.harvest, arrival, "right") - 1]
         row = np.searchsorted(self._keys[slot], harvest + 1j * level, "right") - 1
-        return from_powers(self.link, now, power, rows.on[row], rows.layer_power[row])
+        return now.from_powers(power, rows.on[row], rows.layer_power[row])
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the rows in SI units, sorted by `slot`, `harvest` and `level`.
@@ -402,7 +385,7 @@ def rounded(table: LookupTable) -> tuple[LookupTable, list[Rows], Units]:
 
 def _units_for(tabulator: Tabulator, slots: list[Rows]) -> Units:
     """Return units that suit the rows of a table."""
-    rows, length = Rows.joined(slots), tabulator.node.at(0).length
+    rows, length = Rows.joined(slots), tabulator.now.length
     powers = strategy_of(tabulator.node.link).phase_power(rows.layer_power)
     return Units(
         Unit.holding(rows.harvest),
@@ -424,19 +407,19 @@ def _rounded_rows(tabulator: Tabulator, slot: int, units: Units) -> Rows:
     Times and powers are rounded down. A row that then misses a `min_rate` which it met is
     lengthened by a few ticks, if the energy and the rules allow that.
     """
-    link, now, time = tabulator.node.link, tabulator.node.at(0), units.time
+    now, time = tabulator.now, units.time
     exact = tabulator.rows(slot, units.harvest.floor, units.level.floor)
     nudged = 1 + 1e-12  # A value that is a whole number but for rounding stays that number.
     power = units.power.floor(exact.layer_power * nudged)
-    ticks = time.count(exact.on * nudged) * (strategy_of(link).phase_power(power) > 0)
+    ticks = time.count(exact.on * nudged) * (now.amplifier_input(power) > 0)
 
     def with_ticks(counts: Any) -> Rows:
         on = time.in_si(counts)
         return exact._replace(on=on, layer_power=np.where(on > 0, power, 0.0))
 
     least = now.least_bits * (1 - ROUNDING / 2)
-    bits = bits_of(link, now, time.in_si(ticks), power)
-    met = bits_of(link, now, exact.on, exact.layer_power) >= now.least_bits * (1 - ROUNDING)
+    bits = now.bits(time.in_si(ticks), power)
+    met = now.bits(exact.on, exact.layer_power) >= now.least_bits * (1 - ROUNDING)
     short = met & (bits > 0) & (bits < least)
     stretch = np.divide(least, bits, out=np.ones(bits.size), where=short)
     longer = np.ceil(ticks * stretch[:, None]).astype(np.int64)
@@ -451,10 +434,10 @@ def _rounded_rows(tabulator: Tabulator, slot: int, units: Units) -> Rows:
 
 def _allowed(tabulator: Tabulator, rows: Rows) -> Any:
     """Return which rows are feasible and legal at their own harvest and level."""
-    node, now = tabulator.node, tabulator.node.at(0)
-    power = np.zeros(rows.level.size) if tabulator.law._packets else rows.harvest
-    decisions = from_powers(node.link, now, power, rows.on, rows.layer_power)
-    levels, busy = phase_levels(node.link, rows.level, decisions), rows.on.sum(axis=1)
+    node, now = tabulator.node, tabulator.now
+    power = np.zeros(rows.level.size) if tabulator.chain.packets else rows.harvest
+    decisions = now.from_powers(power, rows.on, rows.layer_power)
+    levels, busy = now.phase_levels(rows.level, decisions), rows.on.sum(axis=1)
     rounding = 1e-12 * (rows.level + now.length * power)
     allowed = (levels.min(axis=1) >= now.reserve - rounding) & (busy <= now.length * (1 + 1e-12))
     for breach in breaches(node, np.zeros(busy.size, np.intp), decisions, levels, math.inf):

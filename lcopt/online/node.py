@@ -24,7 +24,8 @@ from lcopt.errors import InputError, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.lowering import lower_frames, lower_store
 from lcopt.kernels.strategy import strategy_of
-from lcopt.online.laws import HarvestModel, checked_law
+from lcopt.online.conditions import Conditions
+from lcopt.online.laws import HarvestModel, outline
 from lcopt.rules import STATEMENTS
 from lcopt.system import checks
 from lcopt.system.harvest import Trace, describe_length
@@ -46,44 +47,6 @@ MISSED_PRICE = 100.0
 
 #: The default price of a joule that is lacking, as a multiple of the most that a joule can earn.
 _UNSERVED_FACTOR = 1e4
-
-
-class Conditions(NamedTuple):
-    """All that bears on one frame's decision, apart from the harvest and the level.
-
-    Attributes:
-        length: τ, s.
-        load: L, W.
-        circuit_power: P_C, W.
-        gain: g.
-        retention: ρ.
-        capacity: J.
-        reserve: The level below which nothing is sent, J.
-        attenuation: 1/(g·η); infinite if the frame cannot or may not transmit.
-        most_power: The most that the amplifier takes, W.
-        most_charge: The greatest V that is useful and allowed, W.
-        most_stored: The greatest F_c(V) that is allowed, W.
-        most_discharge: The greatest d that is useful and allowed, W.
-        duty_cycle: The greatest share of the frame in which it transmits.
-        least_bits: The bits that `min_rate` asks of it.
-        interleaved: Whether the level is bounded at the frame's end only.
-    """
-
-    length: float
-    load: float
-    circuit_power: float
-    gain: float
-    retention: float
-    capacity: float
-    reserve: float
-    attenuation: float
-    most_power: float
-    most_charge: float
-    most_stored: float
-    most_discharge: float
-    duty_cycle: float
-    least_bits: float
-    interleaved: bool
 
 
 def can_keep(rule: Any) -> bool:
@@ -189,7 +152,7 @@ class Node:
         return self._row(frame)
 
     @cached_property
-    def steepest(self) -> float:
+    def best_bits_per_joule(self) -> float:
         """The most bits that a joule from the cell can earn in any frame."""
         layers, slight = strategy_of(self.link), 1e-12
         at_no_power = layers.rate_function.efficiency(np.array([slight]))[0] / slight
@@ -206,12 +169,12 @@ class Node:
         return self._row(0)
 
     def _row(self, frame: int) -> Conditions:
-        columns = (self._columns[name] for name in Conditions._fields)
-        return Conditions._make(values.item(frame % values.size) for values in columns)
+        columns = (self._columns[name] for name in Conditions._fields[1:])
+        return Conditions(self.link, *(values.item(frame % values.size) for values in columns))
 
     @cached_property
     def _columns(self) -> dict[str, Any]:
-        """Each field of `Conditions`, with shape (K,), or (1,) if it is constant."""
+        """Each number of `Conditions`, with shape (K,), or (1,) if it is constant."""
         link, count = self.link, int(self.frames) if self.varying else 1
         self.check_frames(count)
         for name in self.series:
@@ -244,7 +207,7 @@ def node_for(
     With `frames`, values by frame must be that many, and series in time are averaged over that
     many frames from the start of the first series.
     """
-    node, step = Node(link, constraints), checked_law(law)._step
+    node, step = Node(link, constraints), outline(law).step
     length = link.frame_length
     if length is None:
         link = dataclasses.replace(link, frame_length=step or 1.0)
@@ -288,7 +251,7 @@ def shortfall_prices(node: Node, unserved: float | None, missed: float) -> Short
     """Return checked prices. `unserved` may be None for the default."""
     missed = checks.number("missed_price", missed)
     demands = any(place_of(rule) == "least_bits" for rule in node.constraints.values())
-    least = node.steepest * (1 + missed * demands)
+    least = node.best_bits_per_joule * (1 + missed * demands)
     if unserved is None:
         return ShortfallPrices(_UNSERVED_FACTOR * least or 1.0, missed)
     if checks.number("unserved_price", unserved, "bit/J") < least:

@@ -24,13 +24,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lcopt.errors import InputError, UncertifiedWarning
-from lcopt.online.decisions import Decisions, Optimum, most_rise
-from lcopt.online.frame import FrameSolver
-from lcopt.online.laws import HarvestModel, Indices
+from lcopt.online.conditions import Conditions, Decisions
+from lcopt.online.frame import FrameSolver, Optimum
+from lcopt.online.laws import Chain, HarvestModel, Indices
 from lcopt.online.lookup import LookupTable
 from lcopt.online.node import (
     MISSED_PRICE,
-    Conditions,
     Constraints,
     Node,
     ShortfallPrices,
@@ -87,30 +86,28 @@ class Arrivals(NamedTuple):
         return self.chances @ self.backup(solver, now, worth, levels).total.reshape(-1, levels.size)
 
 
-def _arrivals_in(law: HarvestModel, slot: int, cautious: bool = False) -> Arrivals:
+def _arrivals_in(chain: Chain, slot: int, cautious: bool = False) -> Arrivals:
     """Return what may arrive in a slot.
 
     A fitted state is the mean of many measurements, which hides the dim ones that cause a
     shortfall. So if `cautious`, the lowest state is split in two with the same mean, of which one
     is the least harvest that was measured.
     """
-    values, state = np.unique(law._powers[slot], return_inverse=True)
-    chances = law._onward[slot - 1] @ (state[:, None] == np.arange(values.size))
-    outlooks = law._outlook(slot, values)
-    if cautious and law._least is not None and (least := law._least[slot]) < values[0]:
+    values, state = np.unique(chain.values[slot], return_inverse=True)
+    chances = chain.transitions[slot - 1] @ (state[:, None] == np.arange(values.size))
+    outlooks = chain.outlook(slot, values)
+    if cautious and chain.least is not None and (least := chain.least[slot]) < values[0]:
         values = np.append([least, 2 * values[0] - least], values[1:])
         outlooks, half = np.append(outlooks[0], outlooks), chances[:, :1] / 2
         chances = np.hstack([half, half, chances[:, 1:]])
-    return Arrivals(values, outlooks, chances, law._packets)
+    return Arrivals(values, outlooks, chances, chain.packets)
 
 
-def _outlooks(
-    now: Conditions, law: HarvestModel, slot: int, moment: Moment, seen: Array
-) -> Indices:
+def _outlooks(now: Conditions, chain: Chain, slot: int, moment: Moment, seen: Array) -> Indices:
     """Return the outlooks after n arrivals. A packet and a power of the same energy are alike."""
-    if moment.packets != law._packets:
+    if moment.packets != chain.packets:
         seen = seen / now.length if moment.packets else seen * now.length
-    return law._outlook(slot, seen)
+    return chain.outlook(slot, seen)
 
 
 class Optimal(BatchPolicy):
@@ -186,12 +183,12 @@ class Optimal(BatchPolicy):
 
     def _recurse(self, solver: FrameSolver, allowed: float) -> tuple[list[Worth], float, float]:
         """Return each frame's W, the expected value and its error, for `allowed` bits a table."""
-        law, node, battery = self.law, self._node, self.link.battery
+        chain, node, battery = self.law._chain, self._node, self.link.battery
         distinct = self.frames if node.varying else 1
-        rise = max(most_rise(self.link, node.at(k), law) for k in range(distinct))
-        worths, error = [Worth.nothing(law._onward.shape[1])], 0.0
+        rise = max(node.at(k).most_rise(chain) for k in range(distinct))
+        worths, error = [Worth.nothing(chain.transitions.shape[1])], 0.0
         for frame in range(self.frames - 1, 0, -1):
-            arrivals, floor = _arrivals_in(law, frame % law._slots), node.at(frame - 1).reserve
+            arrivals, floor = _arrivals_in(chain, frame % chain.slots), node.at(frame - 1).reserve
             totals = partial(arrivals.totals, solver, node.at(frame), worths[-1])
             top = min(battery.capacity, max(battery.initial, floor) + frame * rise)
             knots = knots_between(floor, top, rise)
@@ -209,10 +206,10 @@ class Optimal(BatchPolicy):
                     f"frames is {self.frames:,}, for which the tables would pass "
                     f"{_MOST_BYTES / 1e9:g} GB; give a larger tolerance, or use Stationary."
                 )
-        arrival = law._powers[0]
-        level, rows = np.full(arrival.size, battery.initial), law._outlook(0, arrival)
-        first = solver.optimum_from(node.at(0), law._packets, arrival, level, worths[-1], rows)
-        return worths[::-1], float(law._shares[0] @ first.total), error
+        arrival = chain.values[0]
+        level, rows = np.full(arrival.size, battery.initial), chain.outlook(0, arrival)
+        first = solver.optimum_from(node.at(0), chain.packets, arrival, level, worths[-1], rows)
+        return worths[::-1], float(chain.shares[0] @ first.total), error
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
         if moment.frame >= self.frames:
@@ -220,9 +217,9 @@ class Optimal(BatchPolicy):
                 f"frames is {self.frames}, but the harvest is longer; build Optimal with as many "
                 "frames as the harvest has, or use Stationary."
             )
-        now = self._node.at(moment.frame)
-        slot = moment.slot(self.law, now.length)
-        if slot != moment.frame % self.law._slots:
+        now, chain = self._node.at(moment.frame), self.law._chain
+        slot = moment.slot(chain, now.length)
+        if slot != moment.frame % chain.slots:
             raise InputError(
                 "The harvest starts at another time of day than the law that Optimal planned "
                 "with; fit the law to a trace that starts at the same time, or use Stationary."
@@ -234,7 +231,7 @@ class Optimal(BatchPolicy):
                     f"Optimal planned from the start of the series {name}, but the harvest starts "
                     f"at another time; cut {name} to begin with the harvest."
                 )
-        rows = _outlooks(now, self.law, slot, moment, arrival)
+        rows = _outlooks(now, chain, slot, moment, arrival)
         worth = self._worths[moment.frame]
         return self._solver.decide(now, moment.power(arrival), level, worth, rows)
 
@@ -284,8 +281,8 @@ class Stationary(BatchPolicy):
         unserved_price: float | None = None,
         missed_price: float = MISSED_PRICE,
     ) -> None:
-        node = stationary_node(link, law, constraints, "Stationary")
-        slots, outlooks, states = law._onward.shape
+        node, chain = stationary_node(link, law, constraints, "Stationary"), law._chain
+        slots, outlooks, states = chain.transitions.shape
         levels = checks.count("levels", levels, least=2)
         if outlooks * levels > _MOST_UNKNOWNS or slots * states * levels > _MOST_CASES:
             raise InputError(
@@ -294,11 +291,11 @@ class Stationary(BatchPolicy):
                 "timing='interleaved'."
             )
         now, prices = node.at(0), shortfall_prices(node, unserved_price, missed_price)
-        rise, top = most_rise(link, now, law), highest_level(link, now, law)
+        rise, top = now.most_rise(chain), highest_level(now, chain)
         knots = knots_between(min(now.reserve, top), top, level_scale(now, rise), levels)
-        cycle = [_arrivals_in(law, slot, node.can_fall_short) for slot in range(slots)]
+        cycle = [_arrivals_in(chain, slot, node.can_fall_short) for slot in range(slots)]
         solver = FrameSolver(link, prices)
-        values, gain = _iterate(solver, now._replace(capacity=top), law, cycle, knots)
+        values, gain = _iterate(solver, now._replace(capacity=top), chain, cycle, knots)
         self._adopt(node, law, prices, knots, values, gain / (slots * now.length))
 
     def _adopt(
@@ -318,9 +315,9 @@ class Stationary(BatchPolicy):
         self._worths = [Worth.through(knots, table) for table in values]
 
     def _decide(self, moment: Moment, arrival: Array, level: Array) -> Decisions:
-        now = self._node.at(0)
-        slot = moment.slot(self.law, now.length)
-        rows = _outlooks(now, self.law, slot, moment, arrival)
+        now, chain = self._node.at(0), self.law._chain
+        slot = moment.slot(chain, now.length)
+        rows = _outlooks(now, chain, slot, moment, arrival)
         return self._solver.decide(now, moment.power(arrival), level, self._worths[slot], rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -353,7 +350,7 @@ def restored(
         ValueError: The table does not fit the node or the law.
     """
     now = node.at(0)
-    if values.shape != (*law._onward.shape[:2], knots.size):
+    if values.shape != (*law._chain.transitions.shape[:2], knots.size):
         raise ValueError("its table does not fit its law")
     if knots[0] > now.reserve or knots[-1] > now.capacity or (np.diff(knots) <= 0).any():
         raise ValueError("its levels do not rise from 0, or the reserve, within the capacity")
@@ -363,13 +360,13 @@ def restored(
 
 
 def _iterate(
-    solver: FrameSolver, now: Conditions, law: HarvestModel, cycle: list[Arrivals], knots: Array
+    solver: FrameSolver, now: Conditions, chain: Chain, cycle: list[Arrivals], knots: Array
 ) -> tuple[Array, float]:
     """Return the worth after each slot, (slots, outlooks, L), and the bits of a cycle."""
     # From a policy that spends all, each round would learn to save for only one more dark frame.
     slope = solver.prices.unserved if now.load or now.reserve or now.least_bits else 0.0
-    start = np.tile(slope * (knots - knots[0]), (law._onward.shape[1], 1))
-    outlooks = law._outlook(-1, law._powers[-1])
+    start = np.tile(slope * (knots - knots[0]), (chain.transitions.shape[1], 1))
+    outlooks = chain.outlook(-1, chain.values[-1])
     for _ in range(_MOST_ROUNDS):
         values, improved, bits, onward = _cycle(solver, now, cycle, knots, (1 - _DISCOUNT) * start)
         gained = (improved - start).ravel()
@@ -377,7 +374,7 @@ def _iterate(
         onward.flat[:: gained.size + 1] += 1
         sums = np.linalg.solve(onward, np.column_stack([gained - gained[0], bits.ravel()]))
         added, all_bits = sums.T.reshape(2, *start.shape)
-        gain = _DISCOUNT * float(law._shares[-1] @ all_bits[outlooks, 0])
+        gain = _DISCOUNT * float(chain.shares[-1] @ all_bits[outlooks, 0])
         allowed = _TOLERANCE * max(gain, -gained.mean()) + 1e-12 * abs(improved).max()
         forever, before = start + added, start
         start = Worth.through(knots, forever - forever[0, 0]).values

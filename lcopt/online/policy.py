@@ -15,19 +15,11 @@ from lcopt.check.replay import replay
 from lcopt.errors import InputError
 from lcopt.kernels.instance import Instance
 from lcopt.kernels.strategy import strategy_of
-from lcopt.online.decisions import (
-    Decisions,
-    flow_at,
-    from_flows,
-    idle_flow,
-    refuse_breaches,
-    refuse_violations,
-    silence_unserved,
-    unserved_power,
-)
+from lcopt.online.breaches import refuse_breaches, refuse_violations
+from lcopt.online.conditions import Conditions, Decisions
 from lcopt.online.frame import solver_for
-from lcopt.online.laws import Clock, HarvestModel, checked_offset
-from lcopt.online.node import Conditions, Constraints, Node, checked_rules, combined
+from lcopt.online.laws import Chain, Clock, checked_offset
+from lcopt.online.node import Constraints, Node, checked_rules, combined
 from lcopt.online.worth import Worth
 from lcopt.system import checks
 from lcopt.system.checks import Array
@@ -133,23 +125,22 @@ class Observation:
             on_time: The longest that it transmits, s; by default the whole frame.
             constraints: Rules to keep besides those of the run.
         """
-        link, harvest = self.link, np.array([float(self.harvest)])
-        now = self._under(constraints).at(self.frame)
+        link, now = self.link, self._under(constraints).at(self.frame)
         surplus = self.harvest - now.load - now.circuit_power
-        most = min(surplus + _most_delivered(link, now), now.most_power)
+        most = min(surplus + _most_delivered(now), now.most_power)
         taken = min(checks.number("power", power, "W") / link.amplifier_efficiency, most)
         time = now.length * now.duty_cycle
         if on_time is not None:
             time = min(checks.number("on_time", on_time, "s"), time)
         on, flows = np.zeros((2, 1, link.phases - 1))
         if taken > 0 and link.channel.layers and now.attenuation < np.inf:
-            flow = float(flow_at(link, now, np.array([surplus - taken]))[0])
-            rise = float(idle_flow(link, now, harvest)[0])
+            flow = float(now.flow_at(np.array([surplus - taken]))[0])
+            rise = float(now.idle_flow(self._power)[0])
             time = min(time, _longest_burst(now, self.level, rise, flow))
             arriving = np.full(link.phases - 1, taken / now.attenuation)
             best = strategy_of(link).phase_rate(arriving).argmax()
             on[0, best], flows[0, best] = time, flow
-        return self._carried(now, from_flows(link, now, harvest, on, flows))
+        return self._decision(now, now.from_flows(self._power, on, flows))
 
     def leave(self, level: float, constraints: Constraints = None) -> Decision:
         """Send the most bits that leave at least `level` J in the battery at the frame's end.
@@ -161,16 +152,26 @@ class Observation:
             level: J.
             constraints: Rules to keep besides those of the run.
         """
-        node, harvest = self._under(constraints), np.array([float(self.harvest)])
+        node = self._under(constraints)
         now, worth = node.at(self.frame), Worth.nothing()
-        reach = self.level + now.length * float(idle_flow(self.link, now, harvest)[0])
+        reach = self.level + now.length * float(now.idle_flow(self._power)[0])
         target = min(checks.number("level", level, "J", infinite=True), now.capacity, reach)
         if target > 0:
-            slope = _PENALTY * node.steepest
+            slope = _PENALTY * node.best_bits_per_joule
             values, slopes = np.array([[-slope * target, 0.0]]), np.array([[slope, 0.0]])
             worth = Worth(np.array([0.0, target]), values, slopes)
-        levels = np.array([float(self.level)])
-        return self._carried(now, solver_for(self._node).decide(now, harvest, levels, worth))
+        decisions = solver_for(self._node).decide(now, self._power, self._level, worth)
+        return self._decision(now, decisions)
+
+    @property
+    def _power(self) -> Array:
+        """The harvest as a batch of one."""
+        return np.array([float(self.harvest)])
+
+    @property
+    def _level(self) -> Array:
+        """The level as a batch of one."""
+        return np.array([float(self.level)])
 
     @property
     def _arrival(self) -> float:
@@ -186,19 +187,18 @@ class Observation:
         rules = combined(self.constraints, constraints)
         return self._node if len(rules) == len(self.constraints) else Node(self.link, rules)
 
-    def _carried(self, now: Conditions, decisions: Decisions) -> Decision:
-        power, level = np.array([[self.harvest], [self.level]], dtype=np.float64)
-        return only(silence_unserved(self.link, now, power, level, decisions))
+    def _decision(self, now: Conditions, decisions: Decisions) -> Decision:
+        """Return the decision in a batch of one, or silence if the load cannot be carried."""
+        return _first(now.silence_unserved(self._power, self._level, decisions))
 
 
-def only(decisions: Decisions) -> Decision:
-    """Return the decision in a batch of one."""
+def _first(decisions: Decisions) -> Decision:
     return Decision(*(values[0] for values in decisions))
 
 
-def _most_delivered(link: Link, now: Conditions) -> float:
+def _most_delivered(now: Conditions) -> float:
     """Return the most that the battery may give the load, W."""
-    losses = losses_of(link)
+    losses = losses_of(now.link)
     if now.most_discharge >= losses.peak_discharge:
         return losses.most_delivered
     return float(losses.delivered(np.array([now.most_discharge]))[0])
@@ -221,7 +221,7 @@ Policy = Callable[[Observation], Decision]
 
 
 class Moment(NamedTuple):
-    """The part of an `Observation` that all traces of a batch share.
+    """The part of an `Observation` that all traces of a batch share. Policies are asked at one.
 
     Attributes:
         node: The link and the rules that are being run, which need not be the policy's own.
@@ -235,28 +235,41 @@ class Moment(NamedTuple):
     clock: Clock | None
     packets: bool
 
-    @classmethod
-    def of(cls, seen: Observation) -> "Moment":
-        """Return the moment of an observation."""
-        clock = None if seen.time_of_day is None else Clock(seen.time_of_day, seen.utc_offset)
-        return cls(seen._node, seen.frame, clock, seen.packet is not None)
-
     def power(self, arrival: Array) -> Array:
         """Return the harvested power, W, that goes with n arrivals."""
         return np.zeros(arrival.size) if self.packets else arrival
 
-    def slot(self, law: HarvestModel, length: float) -> int:
-        """Return its slot in `law`, for a policy that planned for frames of `length`, s."""
+    def slot(self, chain: Chain, length: float) -> int:
+        """Return its slot in `chain`, for a policy that planned for frames of `length`, s."""
         found, stated = self.node.at(self.frame).length, self.node.link.frame_length is not None
         if stated and not math.isclose(found, length, rel_tol=1e-9):
             raise InputError(
                 f"The policy planned for frames of {length:g} s, but these last {found:g} s; "
                 f"build it for a link with frame_length={found:g}."
             )
-        return law._slot_at(self.frame, self.clock, length)
+        return chain.slot_at(self.frame, self.clock, length)
 
-    def observed(self, arrival: float, level: float, past: Any) -> Observation:
-        """Return what a policy sees at this moment."""
+    def ask_batch(self, policy: Any, arrival: Array, level: Array) -> Decisions:
+        """Return a `BatchPolicy`'s n decisions, working out each distinct case once."""
+        if arrival.size == 1:
+            decisions = policy._decide(self, arrival, level)
+        else:
+            cases, case = np.unique(arrival + 1j * level, return_inverse=True)
+            distinct = policy._decide(self, cases.real.copy(), cases.imag.copy())
+            decisions = Decisions(*(field[case] for field in distinct))
+        return self.node.at(self.frame).silence_unserved(self.power(arrival), level, decisions)
+
+    def ask_each(
+        self, policy: Policy, arrival: Array, level: Array, past: Any, energy_scale: float
+    ) -> Decisions:
+        """Ask any policy for n decisions, and replay each. `energy_scale`, J, sets the slack."""
+        each = [
+            _ask(policy, self._observed(u, b, past), energy_scale)
+            for u, b in zip(arrival.tolist(), level.tolist(), strict=True)
+        ]
+        return Decisions(*map(np.concatenate, zip(*each, strict=True)))
+
+    def _observed(self, arrival: float, level: float, past: Any) -> Observation:
         time_of_day, utc_offset = self.clock or (None, None)
         seen = Observation(
             link=self.node.link,
@@ -298,8 +311,9 @@ class BatchPolicy(ABC):
     def __call__(self, observation: Observation) -> Decision:
         """Return the decision for one frame."""
         seen = checks.instance_of("observation", observation, Observation)
-        arrival, level = np.array([[seen._arrival], [seen.level]], dtype=np.float64)
-        return only(decide_all(self, Moment.of(seen), arrival, level))
+        clock = None if seen.time_of_day is None else Clock(seen.time_of_day, seen.utc_offset)
+        moment = Moment(seen._node, seen.frame, clock, seen.packet is not None)
+        return _first(moment.ask_batch(self, np.array([seen._arrival]), seen._level))
 
 
 def checked_policy(policy: Any, field: str = "policy") -> Policy:
@@ -313,7 +327,7 @@ def checked_policy(policy: Any, field: str = "policy") -> Policy:
     return policy
 
 
-def batches(policy: Policy, link: Link) -> bool:
+def can_batch(policy: Policy, link: Link) -> bool:
     """Whether `policy` is shipped, unchanged and made for the physics of `link`."""
     if not isinstance(policy, BatchPolicy) or type(policy).__call__ is not BatchPolicy.__call__:
         return False
@@ -323,53 +337,8 @@ def batches(policy: Policy, link: Link) -> bool:
     return same and link == dataclasses.replace(own, battery=link.battery)
 
 
-def decide_all(policy: Any, moment: Moment, arrival: Array, level: Array) -> Decisions:
-    """Return a `BatchPolicy`'s decisions, working out each distinct case once."""
-    if arrival.size == 1:
-        decisions = policy._decide(moment, arrival, level)
-    else:
-        cases, case = np.unique(arrival + 1j * level, return_inverse=True)
-        distinct = policy._decide(moment, cases.real.copy(), cases.imag.copy())
-        decisions = Decisions(*(field[case] for field in distinct))
-    link, now = moment.node.link, moment.node.at(moment.frame)
-    return silence_unserved(link, now, moment.power(arrival), level, decisions)
-
-
-def decide_one(policy: Policy, seen: Observation, energy_scale: float) -> Decisions:
-    """Ask any policy for a decision, and replay it. `energy_scale`, J, sets the slack."""
-    node, frame = seen._node, seen.frame
-    try:
-        decision = policy(seen)
-    except Exception as error:
-        error.add_note(f"The policy was deciding frame {frame}.")
-        raise
-    link, now, decisions = node.link, node.at(frame), _checked_shape(decision, seen)
-    power, level = np.array([[seen.harvest], [seen.level]], dtype=np.float64)
-    if unserved_power(link, now, power, level)[0] > 0:
-        return silence_unserved(link, now, power, level, decisions)
-    battery = dataclasses.replace(link.battery, initial=seen.level, leakage=0.0)
-    fields: Any = {"frame_length": now.length, "path_gain": now.gain, "sleep_power": now.load}
-    alone = Instance(dataclasses.replace(link, battery=battery, **fields), Trace(power, now.length))
-    played = replay(alone, Schedule(*decisions), least_scale=energy_scale)
-    refuse_violations(played.violations, frame)
-    refuse_breaches(node, [frame], decisions, played.phase_level, played.scale)
-    return decisions
-
-
-def decide_each(
-    policy: Policy, moment: Moment, arrival: Array, level: Array, energy_scale: float, remedy: str
-) -> Decisions:
-    """Ask any policy for n decisions that have no past. `remedy` is for one that reads it."""
-    past = _NoPast(remedy)
-    each = [
-        decide_one(policy, moment.observed(u, b, past), energy_scale)
-        for u, b in zip(arrival.tolist(), level.tolist(), strict=True)
-    ]
-    return Decisions(*(np.concatenate(field) for field in zip(*each, strict=True)))
-
-
-class _NoPast:
-    """Stands for `Observation.past` where many pasts lead to one level."""
+class NoPast:
+    """Stands for `Observation.past` where many pasts lead to one level, and refuses any use."""
 
     def __init__(self, remedy: str) -> None:
         self._remedy = remedy
@@ -380,6 +349,27 @@ class _NoPast:
     __array__ = __len__ = __iter__ = __getitem__ = __getattr__ = _refuse
     __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = __truediv__ = _refuse
     __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+
+
+def _ask(policy: Policy, seen: Observation, energy_scale: float) -> Decisions:
+    """Return a policy's decision once it is known to keep the physics and the rules."""
+    node, frame = seen._node, seen.frame
+    try:
+        decision = policy(seen)
+    except Exception as error:
+        error.add_note(f"The policy was deciding frame {frame}.")
+        raise
+    link, now, decisions = node.link, node.at(frame), _checked_shape(decision, seen)
+    power, level = seen._power, seen._level
+    if now.unserved_power(power, level)[0] > 0:
+        return now.silence_unserved(power, level, decisions)
+    battery = dataclasses.replace(link.battery, initial=seen.level, leakage=0.0)
+    fields: Any = {"frame_length": now.length, "path_gain": now.gain, "sleep_power": now.load}
+    alone = Instance(dataclasses.replace(link, battery=battery, **fields), Trace(power, now.length))
+    played = replay(alone, Schedule(*decisions), least_scale=energy_scale)
+    refuse_violations(played.violations, frame)
+    refuse_breaches(node, [frame], decisions, played.phase_level, played.scale)
+    return decisions
 
 
 def _checked_shape(decision: Any, seen: Observation) -> Decisions:

@@ -19,29 +19,11 @@ import numpy as np
 from lcopt.check.limits import limits_of
 from lcopt.check.replay import replay
 from lcopt.kernels.instance import Instance
-from lcopt.online.decisions import (
-    ROUNDING,
-    Decisions,
-    bits_of,
-    frame_energy,
-    opened,
-    phase_levels,
-    refuse_breaches,
-    refuse_violations,
-    reserve_slack,
-    unserved_power,
-)
-from lcopt.online.laws import Clock, HarvestModel, Indices
+from lcopt.online.breaches import refuse_breaches, refuse_violations, reserve_slack
+from lcopt.online.conditions import ROUNDING, Decisions
+from lcopt.online.laws import Chain, Clock, HarvestModel, Indices
 from lcopt.online.node import Constraints, Node, checked_rules, node_for
-from lcopt.online.policy import (
-    Moment,
-    Policy,
-    batches,
-    checked_policy,
-    decide_all,
-    decide_each,
-    decide_one,
-)
+from lcopt.online.policy import Moment, NoPast, Policy, can_batch, checked_policy
 from lcopt.online.worth import neighbours
 from lcopt.system import checks
 from lcopt.system.checks import Array
@@ -134,7 +116,7 @@ class Run:
         from lcopt.results.table import schedule_table
 
         instance, unserved = Instance(self.link, self.harvest), self.frame_unserved_energy
-        served = carried(instance, unserved / instance.length)
+        served = _with_served_load(instance, unserved / instance.length)
         short = {"unserved_energy": unserved, "missed_bits": self.frame_missed_bits}
         by_frame = {name: np.broadcast_to(x, instance.frames) for name, x in short.items()}
         return schedule_table(served, self.schedule, **by_frame)
@@ -169,7 +151,7 @@ class Run:
         )
 
 
-def carried(instance: Instance, unserved: Array) -> Instance:
+def _with_served_load(instance: Instance, unserved: Array) -> Instance:
     """Return `instance` with only the load that was carried: less `unserved`, W, by frame."""
     if not unserved.any():
         return instance
@@ -221,7 +203,7 @@ def run_all(
     node.check_frames(first.frames)
     if isinstance(own := getattr(policy, "_node", None), Node):  # The policy is a shipped one.
         own.check_times(first)
-    link, together = node.link, batches(policy, node.link)
+    link, together = node.link, can_batch(policy, node.link)
     if not together and len(instances) > 1:  # A user's policy may keep notes on its one trace.
         return [run_all([instance], policy, constraints, start)[0] for instance in instances]
     packets = isinstance(first.source, Packets)
@@ -234,33 +216,32 @@ def run_all(
     for frame, arrival in enumerate(arrivals.T):
         clock, now = start and start.after(edges[frame]), node.at(frame)
         moment = Moment(node, frame, clock, packets)
-        level = opened(now, level, arrival if packets else 0.0)
+        level = now.opened(level, arrival if packets else 0.0)
         shown = np.maximum(level, 0.0)
         if together:
-            decisions = decide_all(policy, moment, arrival, shown)
+            decisions = moment.ask_batch(policy, arrival, shown)
         else:
             history = checks.read_only(past[:frame])
-            seen = moment.observed(float(arrival[0]), float(shown[0]), history)
-            decisions = decide_one(policy, seen, first.energy_scale)
+            decisions = moment.ask_each(policy, arrival, shown, history, first.energy_scale)
             past[frame] = arrival[0]
         for table, values in zip(record, decisions, strict=True):
             table[:, frame] = values
-        unserved[:, frame] = unserved_power(link, now, moment.power(arrival), shown)
-        level = phase_levels(link, level, decisions)[:, -1]
+        unserved[:, frame] = now.unserved_power(moment.power(arrival), shown)
+        level = now.phase_levels(level, decisions)[:, -1]
     return [
         _replayed(instance, node, Decisions(*(table[n] for table in record)), unserved[n])
         for n, instance in enumerate(instances)
     ]
 
 
-def drawn_instances(link: Link, law: HarvestModel, draws: Array) -> list[Instance]:
-    """Return an instance for each row of `draws` from `law`, shape (traces, K)."""
-    return [Instance.of(link, Packets(row) if law._packets else row) for row in draws]
+def drawn_instances(link: Link, chain: Chain, draws: Array) -> list[Instance]:
+    """Return an instance for each row of `draws` from `chain`, shape (traces, K)."""
+    return [Instance.of(link, Packets(row) if chain.packets else row) for row in draws]
 
 
 def _replayed(instance: Instance, node: Node, decisions: Decisions, unserved: Array) -> Run:
-    schedule = Schedule(*decisions)
-    played = replay(carried(instance, unserved), schedule, least_scale=instance.energy_scale)
+    schedule, served = Schedule(*decisions), _with_served_load(instance, unserved)
+    played = replay(served, schedule, least_scale=instance.energy_scale)
     scale = played.scale
     refuse_violations(played.violations)
     refuse_breaches(node, np.arange(instance.frames), decisions, played.phase_level, scale)
@@ -311,25 +292,25 @@ def expected_bits(
     """
     frames, levels = checks.count("frames", frames), checks.count("levels", levels, least=2)
     node, policy = node_for(link, law, constraints, frames), checked_policy(policy)
-    link, start, edges = node.link, law._clock, edges_of(node.link.frame_length, frames)
-    together = batches(policy, link)
-    grid, chances = np.array([link.battery.initial]), law._shares[:1].T  # (states, levels)
+    link, chain, edges = node.link, law._chain, edges_of(node.link.frame_length, frames)
+    start, together = chain.clock, can_batch(policy, link)
+    grid, chances = np.array([link.battery.initial]), chain.shares[:1].T  # (states, levels)
     total = 0.0
     for frame in range(frames):
         clock = start and start.after(edges[frame])
-        slot, moment = frame % law._slots, Moment(node, frame, clock, law._packets)
+        slot, moment = frame % chain.slots, Moment(node, frame, clock, chain.packets)
         now, (state, place) = node.at(frame), np.nonzero(chances)
-        arrival, chance = law._powers[slot, state], chances[state, place]
-        level = opened(now, grid[place], arrival if law._packets else 0.0)
-        scale = frame_energy(link, now, law)
+        arrival, chance = chain.values[slot, state], chances[state, place]
+        level = now.opened(grid[place], arrival if chain.packets else 0.0)
+        scale = now.energy_scale(chain)
         if together:
-            decisions = decide_all(policy, moment, arrival, level)
+            decisions = moment.ask_batch(policy, arrival, level)
         else:
-            decisions = decide_each(policy, moment, arrival, level, scale, _NO_PAST)
-        after = phase_levels(link, level, decisions)
+            decisions = moment.ask_each(policy, arrival, level, NoPast(_NO_PAST), scale)
+        after = now.phase_levels(level, decisions)
         drawn = (decisions.duration * decisions.discharge).sum(axis=1).max()
         refuse_breaches(node, np.full(level.size, frame), decisions, after, max(scale, drawn))
-        bits = bits_of(link, now, decisions.duration[:, 1:], decisions.layer_power)
+        bits = now.bits(decisions.duration[:, 1:], decisions.layer_power)
         total += float(chance @ bits)
 
         left = np.maximum(after[:, -1], 0.0)
@@ -337,8 +318,9 @@ def expected_bits(
         if grid.size > levels:
             grid = np.unique(np.linspace(grid[0], grid[-1], levels))
         below, above, share = neighbours(grid, left)
-        outlook, reached = law._outlook(slot, arrival), np.zeros((law._onward.shape[1], grid.size))
+        outlook, transitions = chain.outlook(slot, arrival), chain.transitions[slot]
+        reached = np.zeros((len(transitions), grid.size))
         np.add.at(reached, (outlook, below), chance * (1 - share))
         np.add.at(reached, (outlook, above), chance * share)
-        chances = law._onward[slot].T @ reached
+        chances = transitions.T @ reached
     return total

@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lcopt.online.decisions import most_rise
-from lcopt.online.laws import HarvestModel, Indices
-from lcopt.online.node import Conditions
+from lcopt.online.conditions import Conditions
+from lcopt.online.laws import Chain, Indices
 from lcopt.system.checks import Array
-from lcopt.system.link import Link
 
 #: A larger battery is planned as if it held this many cycles of the best harvest.
 _MOST_CYCLES = 1000
@@ -75,10 +73,10 @@ def neighbours(knots: Array, level: Array) -> tuple[Indices, Indices, Array]:
     return below, np.minimum(below + 1, knots.size - 1), place - below
 
 
-def highest_level(link: Link, now: Conditions, law: HarvestModel) -> float:
+def highest_level(now: Conditions, chain: Chain) -> float:
     """Return the highest level that a policy for an endless horizon plans for, J."""
-    reach = _MOST_CYCLES * law._slots * most_rise(link, now, law)
-    return min(now.capacity, link.battery.initial + now.reserve + reach)
+    reach = _MOST_CYCLES * chain.slots * now.most_rise(chain)
+    return min(now.capacity, now.link.battery.initial + now.reserve + reach)
 
 
 def level_scale(now: Conditions, rise: float) -> float:

@@ -9,9 +9,9 @@ import numpy as np
 from lcopt.errors import InfeasibleError, InputError
 from lcopt.kernels.instance import Instance
 from lcopt.offline import solve
+from lcopt.online.breaches import naming_policy
 from lcopt.online.catalogue import LONG_HORIZON, POLICY_NAMES, build_policy
 from lcopt.online.comparison import OFFLINE, Comparison, Score, comparison_of, monte_carlo
-from lcopt.online.decisions import naming_policy
 from lcopt.online.laws import DAY, HarvestModel, aligned, fit_law
 from lcopt.online.node import Constraints, Node
 from lcopt.online.policy import Policy

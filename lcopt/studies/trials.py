@@ -19,7 +19,7 @@ from lcopt.check.replay import replay
 from lcopt.errors import InputError, SolverError, UncertifiedWarning, UnsupportedError
 from lcopt.kernels.instance import Instance
 from lcopt.offline import solve
-from lcopt.online.decisions import InfeasibleDecisionError
+from lcopt.online.breaches import InfeasibleDecisionError
 from lcopt.online.simulator import simulate
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace
