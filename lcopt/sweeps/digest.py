@@ -273,7 +273,8 @@ def _beyond_items(collection: Any) -> list[Any]:
     if isinstance(collection, defaultdict) and not _installed(collection.default_factory or dict):
         return [collection.default_factory]
     kind = type(collection)
-    return [kind, getattr(collection, "__dict__", None)] if _has_own_methods(kind) else []
+    has_methods = any(_is_own_method(name, member) for name, member in _own_members(kind))
+    return [kind, getattr(collection, "__dict__", None)] if has_methods else []
 
 
 def _state(value: Any) -> Any:
@@ -383,24 +384,19 @@ def _module_parts(module: ModuleType) -> list[Any]:
     return [module.__name__, {k: v for k, v in sorted(vars(module).items()) if k[:2] != "__"}]
 
 
-def _has_own_methods(kind: type) -> bool:
-    """Whether a user wrote any method of `kind`."""
-    return any(
-        _is_own_method(name, _function_in(member))
-        for base in kind.__mro__
-        if not _installed(base)
-        for name, member in vars(base).items()
-    )
+def _own_members(kind: type) -> Iterator[tuple[str, Any]]:
+    """Yield each member that a user wrote for `kind`, by name; for a property, its function."""
+    for base in kind.__mro__:
+        if not _installed(base):
+            yield from ((name, _function_in(member)) for name, member in vars(base).items())
 
 
 def _names_in_methods(kind: type) -> set[str]:
     """Return every name and text in the methods that a user wrote for `kind`."""
     return {
         step.argval
-        for base in kind.__mro__
-        if not _installed(base)
-        for member in vars(base).values()
-        if isinstance(function := inspect.unwrap(_function_in(member)), FunctionType)
+        for _, member in _own_members(kind)
+        if isinstance(function := inspect.unwrap(member), FunctionType)
         for step in _instructions(function.__code__)
         if isinstance(step.argval, str)
     }

@@ -9,6 +9,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -99,6 +100,21 @@ class Grid:
         least = 2 if new else 1
         return max(least, *(version_for(link, self.harvest) for link in self.links))
 
+    @cached_property
+    def blank(self) -> Result:
+        """The columns of this sweep's results, with nothing in them."""
+        falls_short = self.has_policies and any(map(self.can_fall_short, self.links))
+        return {**BLANK, **dict.fromkeys(SHORTFALLS if falls_short else (), math.nan)}
+
+    def can_fall_short(self, link: Link) -> bool:
+        """Whether a policy on `link` has rules to keep or a load to carry."""
+        return bool(self.options) or not isinstance(link.sleep_power, float) or link.sleep_power > 0
+
+    def compile(self) -> None:
+        """Compile the fast method, so that "auto" chooses the same way in every process."""
+        if self.runs.keys() & {"auto", "fast"}:
+            warm_up()
+
     def locate(self, point: int) -> tuple[Setting, str, Any]:
         """Return a point's setting, the name of its method or policy, and its seed."""
         rest, seed = divmod(point, len(self.seeds))
@@ -133,18 +149,6 @@ class Grid:
         return result
 
 
-def blank_result(grid: Grid) -> Result:
-    """Return the columns of this sweep's results, with nothing in them."""
-    demands = bool(grid.options) or any(_has_load(link) for link in grid.links)
-    shortfalls = SHORTFALLS if grid.has_policies and demands else ()
-    return {**BLANK, **dict.fromkeys(shortfalls, math.nan)}
-
-
-def is_answer(result: Result) -> bool:
-    """Whether a point needs no other try. That it is infeasible is an answer too."""
-    return result["error"] is None or result["infeasible"]
-
-
 def agree(stored: Result, found: Result) -> bool:
     """Whether two answers to one point are the same, as far as their proofs can tell."""
     if stored["error"] is not None or found["error"] is not None:
@@ -163,12 +167,6 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def compile_for(grid: Grid) -> None:
-    """Compile the fast method, so that "auto" chooses the same way in every process."""
-    if grid.runs.keys() & {"auto", "fast"}:
-        warm_up()
-
-
 class Runner:
     """Runs points in one process. Seeds that follow one another share a shipped policy."""
 
@@ -179,7 +177,7 @@ class Runner:
 
     def run(self, point: int) -> Result:
         """Return the result of `point`. One that raises gets its error as its result."""
-        compile_for(self._grid)
+        self._grid.compile()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", UncertifiedWarning)  # The table says it.
@@ -213,10 +211,8 @@ class Runner:
             self._policy = build_policy(maker, link, harvest, law, **grid.options)
             self._built_for = group
         run = simulate(link, self._policy, harvest, **grid.options)
-        figures = {key: float(getattr(run, key)) for key in ("bits", "average_rate")}
-        if grid.options or _has_load(link):
-            figures |= {key: float(getattr(run, key)) for key in SHORTFALLS}
-        return {**figures, "objective": figures["bits"]}
+        keys = ("bits", "average_rate", *(SHORTFALLS if grid.can_fall_short(link) else ()))
+        return {key: float(getattr(run, key)) for key in keys} | {"objective": run.bits}
 
     def _problem(
         self, link: Link, scale: float, seed: Any
@@ -232,10 +228,6 @@ class Runner:
                 harvest, scale = Trace(harvest * scale, step or link.frame_length), 1.0
         instance = Instance.of(link, harvest)
         return instance.link, scaled(instance.source, scale), law
-
-
-def _has_load(link: Link) -> bool:
-    return not isinstance(link.sleep_power, float) or link.sleep_power > 0
 
 
 def _takes_constraints(maker: Callable[..., Any]) -> bool:

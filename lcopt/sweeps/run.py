@@ -11,6 +11,7 @@ import sys
 import warnings
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import ExitStack, closing
+from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
@@ -21,18 +22,8 @@ from lcopt.errors import InputError, UncertifiedWarning
 from lcopt.files.scenario_battery import Voltages, leakage_rate, power_ratio
 from lcopt.offline import METHODS
 from lcopt.online.laws import HarvestModel
-from lcopt.sweeps.points import (
-    BLANK,
-    SHORTFALLS,
-    Grid,
-    Outcome,
-    Result,
-    Runner,
-    Setting,
-    blank_result,
-    compile_for,
-    describe,
-)
+from lcopt.progress import on_terminal
+from lcopt.sweeps.points import BLANK, SHORTFALLS, Grid, Outcome, Result, Runner, Setting, describe
 from lcopt.sweeps.store import Store
 from lcopt.system import checks
 from lcopt.system.harvest import Trace, as_trace
@@ -143,17 +134,13 @@ def sweep(
         checks.count("workers", workers)
 
     with ExitStack() as stack:
-        kept, results, blank = None, {}, blank_result(grid)
-        if store is not None:
-            kept = stack.enter_context(Store(store, grid))
-            if kept.in_doubt:
-                with closing(_run(grid, kept.sample(), workers, client)) as outcomes:
-                    kept.confirm(outcomes)
-            results = dict(kept.results)
+        run = partial(_run, grid, workers=workers, client=client)
+        kept = None if store is None else stack.enter_context(Store(store, grid))
+        results = {} if kept is None else kept.results(run)
         left = [point for point in range(len(grid)) if point not in results]
         bar = stack.enter_context(_bar(len(grid), len(results), progress))
-        for point, result in stack.enter_context(closing(_run(grid, left, workers, client))):
-            results[point] = blank | result
+        for point, result in stack.enter_context(closing(run(left))):
+            results[point] = grid.blank | result
             if kept is not None:
                 kept.add(point, results[point])
             bar.update()
@@ -182,7 +169,7 @@ def _run(
         return
     from lcopt.sweeps.workers import run_locally
 
-    compile_for(grid)  # Once here, and not in every worker at the same time.
+    grid.compile()  # Once here, and not in every worker at the same time.
     batches = grid.batches(points, max(len(points) // (4 * workers), 1))
     yield from run_locally(grid, batches, min(workers, len(batches)))
 
@@ -191,7 +178,7 @@ def _bar(total: int, done: int, progress: bool | None) -> Any:
     from tqdm import tqdm
 
     if progress is None:
-        progress = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        progress = "ipykernel" in sys.modules or on_terminal()
     return tqdm(total=total, initial=done, unit="point", disable=not progress, leave=False)
 
 

@@ -17,14 +17,14 @@ import sys
 import time
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import closing, contextmanager
 from typing import IO, Any
 
 from lcopt.errors import InputError
 from lcopt.files.records import strict_number
 from lcopt.sweeps.digest import is_repr
-from lcopt.sweeps.points import SHORTFALLS, Grid, Outcome, Result, agree, blank_result, is_answer
+from lcopt.sweeps.points import SHORTFALLS, Grid, Outcome, Result, agree
 from lcopt.write import PathLike, check_target
 
 #: The newest version. A store gets the oldest that holds its sweep.
@@ -44,20 +44,13 @@ _DIFFERS = (
 
 
 class Store:
-    """An open store, which no other run can open. Leave its `with` block to close it.
-
-    Attributes:
-        results: The answers that earlier runs stored, by point.
-        in_doubt: Whether the hashes leave open that they are another sweep's. They may then be
-            used only after `confirm`.
-    """
+    """An open store, which no other run can open. Leave its `with` block to close it."""
 
     def __init__(self, path: PathLike, grid: Grid) -> None:
         """Open or create the store of one sweep."""
-        self._path, self._grid, self._blank = check_target(path), grid, blank_result(grid)
-        self._digest = grid.fingerprint()
-        self.results: dict[int, Result] = {}
-        self.in_doubt = False
+        self._path, self._grid, self._digest = check_target(path), grid, grid.fingerprint()
+        self._results: dict[int, Result] = {}
+        self._in_doubt = False
         # What identifies the sweep. Without `computed`, it is as the earlier releases wrote it.
         self._hashes: dict[str, Any] = {"sweep": self._digest.text}
         if self._digest.revised:
@@ -86,9 +79,9 @@ class Store:
                 os.fsync(self._file.fileno())
                 self._synced = time.monotonic()
 
-    def sample(self) -> list[int]:
+    def _sample(self) -> list[int]:
         """Return a few stored points, which meet each value of each field with every method."""
-        points = sorted(self.results)
+        points = sorted(self._results)
         random.Random(0).shuffle(points)  # Even steps could keep to one value of a field.
         chosen, met, taken = [], set[tuple[Any, ...]](), Counter[str]()
         for point in points:
@@ -100,21 +93,27 @@ class Store:
                 taken[labels["method"]] += 1
         return sorted(chosen)
 
-    def confirm(self, outcomes: Iterable[Outcome]) -> None:
-        """Refuse the store unless it agrees with the new `outcomes` of its `sample`."""
-        count = 0
-        for point, result in outcomes:
-            stored, found, count = self.results[point], self._blank | result, count + 1
-            if not agree(stored, found):
-                at = ", ".join(f"{name} {x}" for name, x in self._grid.labels(point).items())
-                raise self._refusal(
-                    f"holds another sweep: at {at} it has {_outline(stored)}, but this sweep "
-                    f"gives {_outline(found)}."
-                )
+    def results(self, run: Callable[..., Generator[Outcome, None, None]]) -> dict[int, Result]:
+        """Return the answers that earlier runs stored, by point.
+
+        If the hashes leave open that they are another sweep's, some points are given to `run`
+        again, and the store is refused unless they agree.
+        """
+        if not self._in_doubt:
+            return self._results
+        with closing(run(sample := self._sample())) as outcomes:
+            for point, result in outcomes:
+                stored, found = self._results[point], self._grid.blank | result
+                if not agree(stored, found):
+                    at = ", ".join(f"{name} {x}" for name, x in self._grid.labels(point).items())
+                    raise self._refusal(
+                        f"holds another sweep: at {at} it has {_summary(stored)}, but this sweep "
+                        f"gives {_summary(found)}."
+                    )
         if not self._recorded and not self._digest.hidden:
             with self._writing():
-                self._append(json.dumps({"confirmed": count, **self._hashes}))
-        self.in_doubt = False
+                self._append(json.dumps({"confirmed": len(sample), **self._hashes}))
+        return self._results
 
     def __enter__(self) -> "Store":
         return self
@@ -156,11 +155,16 @@ class Store:
                 headers[-1] = {**headers[-1], **entry}
             elif entry:
                 fitting &= self._recall(entry)
-        self.results = {point: each for point, each in self.results.items() if is_answer(each)}
+        # A point that failed is tried again. That it is infeasible is an answer.
+        self._results = {
+            point: result
+            for point, result in self._results.items()
+            if result["error"] is None or result["infeasible"]
+        }
         doubted = {str(each.get("sweep")) for each in headers if not self._is_certain(each)}
         if len(doubted) > 1 or (doubted and not fitting):
             raise self._refusal(_DIFFERS)
-        self.in_doubt = bool(doubted)
+        self._in_doubt = bool(doubted)
         self._recorded = self._hashes.items() <= headers[-1].items()
         if not line.endswith(b"\n"):
             self._append("")
@@ -212,13 +216,13 @@ class Store:
             point, stored = entry["point"], {"infeasible": False, **entry["result"]}
             result = {
                 key: float(stored[key]) if isinstance(empty, float) else stored[key]
-                for key, empty in self._blank.items()
+                for key, empty in self._grid.blank.items()
             }
         except (KeyError, TypeError, ValueError):
             return False
         if type(point) is not int or not 0 <= point < len(self._grid):
             return False
-        self.results[point] = result
+        self._results[point] = result
         at, labels = entry.get("at"), _strict(self._grid.labels(point))
         return (
             stored.keys() == result.keys()
@@ -261,7 +265,7 @@ def parse_line(line: bytes) -> dict[str, Any]:
     return entry if isinstance(entry, dict) else {}
 
 
-def _outline(result: Result) -> str:
+def _summary(result: Result) -> str:
     if result["error"] is not None:
         return f"the error {str(result['error']).rstrip('.')!r}"
     figures = (key for key in ("objective", *SHORTFALLS) if key in result)
