@@ -44,7 +44,7 @@ def plot_run(
             look = {"color": COLORS[1], "ms": 5, "fillstyle": "none", "clip_on": False}
             panel.plot(x, np.zeros(x.size), marker, label=label, **look)
 
-    time.draw_harvest(harvest, instance)
+    time.draw_harvest(harvest, run.harvest)
     time.draw_levels(level, levels, run.link.battery.capacity)
     limit(level, limits.reserve, "reserve")
     mark(level, run.below_reserve_frames, "s", "below the reserve")

@@ -27,22 +27,21 @@ def plot_size(found: "Size", path: PathLike | None, canvas: Canvas) -> Figure:
     instance = Instance(found.solution.link, found.solution.harvest)
     levels, (begin, end) = found.solution.schedule.level, _window(found, instance.frames)
     assert levels is not None
-    length, packets = instance.link.frame_length, isinstance(instance.source, Packets)
-    length = length[begin:end] if np.ndim(length) else length
-    time = TimeAxis(end - begin, length, instance.time_of(begin))
+    part = instance.cut(slice(begin, end))
+    time = TimeAxis(part.frames, part.link.frame_length, part.source.start)
     names = ("harvest", "level")
     panels = canvas.panels(2, size=(9.0, 4.6), print_height=2.9, names=names, sharex="col")
     harvest, level = panels
 
-    time.draw_harvest(harvest, instance, slice(begin, end))
+    time.draw_harvest(harvest, part.source)
     time.draw_levels(level, levels[begin : end + 1], instance.link.battery.capacity)
     label_axis(level, "Battery level\n", "J")
 
     if found.stretch not in (None, (0, instance.frames - 1)):
         first, last = found.stretch
         parts = [(first, last + 1)] if first <= last else [(0, last + 1), (first, instance.frames)]
-        for count, part in enumerate(parts):
-            x = time.place(instance.edges[list(part)] - instance.edges[begin])
+        for count, ends in enumerate(parts):
+            x = time.place(instance.edges[list(ends)] - instance.edges[begin])
             look = {"color": COLORS[1], "alpha": 0.16, "lw": 0}
             harvest.axvspan(*x, **look)
             level.axvspan(*x, label=None if count else "decides the size", **look)
@@ -50,7 +49,8 @@ def plot_size(found: "Size", path: PathLike | None, canvas: Canvas) -> Figure:
     time.label(panels)
     canvas.title(harvest, _size_title(found), "left")
     shown = f"Frames {begin:,} to {end - 1:,} of {instance.frames:,} are shown. "
-    return canvas.finish(path, (shown * (end - begin < instance.frames) + time.footnote(packets)))
+    steps = time.footnote(isinstance(part.source, Packets))
+    return canvas.finish(path, shown * (part.frames < instance.frames) + steps)
 
 
 def _window(found: "Size", frames: int) -> tuple[int, int]:

@@ -86,7 +86,7 @@ class _Picture:
         return [name for name in PANELS if not steady.get(name)]
 
     def draw_harvest(self, panel: Any) -> None:
-        self.time.draw_harvest(panel, self.instance)
+        self.time.draw_harvest(panel, self.solution.harvest)
 
     def draw_gain(self, panel: Any) -> None:
         gain = self.instance.gain

@@ -11,7 +11,6 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.figure import Figure
 
-from lcopt.kernels.instance import Instance
 from lcopt.plots.style import COLORS, Canvas, plain, scale_axis
 from lcopt.system.checks import Array
 from lcopt.system.harvest import Trace, describe_length, edges_of
@@ -102,21 +101,17 @@ class TimeAxis:
         elif fill:
             draw_band(panel, self.x, 0 * mean, mean, color=color, alpha=0.25, lw=0)
 
-    def draw_packets(self, panel: Any, energy: Array, color: str) -> None:
-        """Draw a stem for the energy, J, that arrives in each run, at the run's start."""
-        sums = np.add.reduceat(energy, self.first)
+    def draw_harvest(self, panel: Any, harvest: Trace | Packets, end: str = "\n") -> None:
+        """Draw the power, or a stem for each run's packets. `end` follows the axis's name."""
+        if isinstance(harvest, Trace):
+            self.draw(panel, harvest.power, COLORS[3], fill=True)
+            label_axis(panel, f"Harvest{end}", "W")
+            return
+        sums = np.add.reduceat(harvest.energy, self.first)
         x, height = self.x[:-1][sums > 0], sums[sums > 0]
-        panel.vlines(x, 0, height, color=color, lw=1.1 if x.size <= 100 else 0.5)
-        panel.plot(x, height, "o", color=color, markersize=3 if x.size <= 100 else 0)
-
-    def draw_harvest(self, panel: Any, instance: Instance, frames: slice = slice(None)) -> None:
-        """Draw and label the power or the packets of `instance`, in the `frames` of this axis."""
-        if isinstance(instance.source, Packets):
-            self.draw_packets(panel, instance.packets[frames], COLORS[3])
-            label_axis(panel, "Packets\n", "J")
-        else:
-            self.draw(panel, instance.harvest[frames], COLORS[3], fill=True)
-            label_axis(panel, "Harvest\n", "W")
+        panel.vlines(x, 0, height, color=COLORS[3], lw=1.1 if x.size <= 100 else 0.5)
+        panel.plot(x, height, "o", color=COLORS[3], markersize=3 if x.size <= 100 else 0)
+        label_axis(panel, f"Packets{end}", "J")
 
     def draw_levels(self, panel: Any, levels: Array, capacity: float) -> None:
         """Draw the level at each edge of a frame, J, and the capacity, J, if that is near."""
@@ -163,10 +158,9 @@ def plot_trace(trace: Trace, path: PathLike | None, canvas: Canvas) -> Figure:
     """Draw `trace`, and save the picture to `path` if there is one."""
     power, energy = panels = _panels(canvas)
     time = TimeAxis(len(trace), trace.step, trace.start)
-    time.draw(power, trace.power, COLORS[3], fill=True)
+    time.draw_harvest(power, trace, "")
     gathered = np.cumsum(np.add.reduceat(trace.power * trace.step, time.first))
     energy.plot(time.x, np.append(0.0, gathered), color=COLORS[2])
-    label_axis(power, "Harvest", "W")
     label_axis(energy, "Energy so far", "J")
     time.label(panels)
     step = describe_length(trace.step) if np.ndim(trace.step) else span(trace.step)
@@ -184,9 +178,8 @@ def plot_packets(packets: Packets, path: PathLike | None, canvas: Canvas) -> Fig
         time = TimeAxis(
             len(packets), np.diff(packets.times, append=packets.end or 0.0), packets.start
         )
-    time.draw_packets(arrivals, packets.energy, COLORS[3])
+    time.draw_harvest(arrivals, packets, "")
     draw_line(energy, time.x, np.cumsum(np.add.reduceat(packets.energy, time.first)), COLORS[2])
-    label_axis(arrivals, "Packets", "J")
     label_axis(energy, "Energy so far", "J")
     time.label(panels)
     if packets.times is None:
