@@ -55,7 +55,7 @@ class Hints(Protocol):
         """Return the arguments at which to replace an atom by its tangent, if they hardly move."""
 
     def shift(self, atom: Any) -> tuple[Any, Any] | None:
-        """Return a c to take out of an atom that is `SHIFTABLE`, and the size of what is left."""
+        """Return a c to take out of an atom's argument, and the size of what is left."""
 
 
 class Row(NamedTuple):
@@ -200,6 +200,9 @@ class Rewriter:
         relax = relax and not node.parameters()
         if relax and (tangent := self._tangent(node)) is not None:
             return tangent
+        if kind(node) == "logsumexp" and (shift := self._hints.shift(node)) is not None:
+            around = float(np.max(shift[0]))
+            return node.copy([self.rewrite(node.args[0], relax) - around]) + around
         if relax and kind(node) in SHIFTABLE and (shift := self._hints.shift(node)) is not None:
             around, size = shift[0], positive(shift[1])
             if kind(node) not in ("maximum", "minimum"):
@@ -228,6 +231,9 @@ class Rewriter:
             if not (given.is_convex() if node.is_convex() else given.is_concave()):
                 return None
             total = total + found[place] @ cp.vec(self.rewrite(arg) - centre[place], order="F")
+        if kind(node) == "quadform" and node.args[0].is_affine():
+            # This makes it exact. The tangent alone may be flat at any level, as a variance's is.
+            total = total + node.copy([self.rewrite(node.args[0], False) - centre[0], node.args[1]])
         return cp.reshape(total, node.shape, order="F")
 
     def _scaled(self, node: Any, args: list[cp.Expression]) -> cp.Expression:
@@ -282,7 +288,9 @@ class Rewriter:
     def _running_sum(self, node: Any, x: cp.Expression) -> cp.Expression:
         """Return a cumulative sum as a variable whose unit is its mean step so far."""
         counts = np.cumsum(np.ones(node.shape), axis=node.axis)
-        size = positive(self._hints.size(node)) / counts
+        around, size = self._hints.shift(node) or (0.0, self._hints.size(node))
+        size, around = positive(size) / counts, around + np.zeros(node.shape)
+        x = x - around if around.any() else x
         total = cp.multiply(size, cp.Variable(node.shape))
         for part in (slice(None, 1), slice(1, None)):
             index = tuple(
@@ -293,7 +301,7 @@ class Rewriter:
             self.constraints.append(
                 rest == 0 if x.is_affine() else rest >= 0 if x.is_convex() else rest <= 0
             )
-        return with_sign_of(node, total)
+        return with_sign_of(node, total + np.cumsum(around, node.axis) if around.any() else total)
 
     def _geometric_mean(self, node: Any, x: cp.Expression, size: Array) -> cp.Expression:
         """Bound Π (size·x)^w through Σ w·g·log(g/x) ≤ 0, which any solver takes at any length."""

@@ -211,16 +211,17 @@ class Ties:
 
     In an entry that reads the level, or a variable that is tied already, a variable has at most the
     size of the fields there, scaled by its factor. Where that level is no higher than its size, the
-    variables that weigh against it count too, since no stored energy can hide behind them.
+    variables that weigh against it count too, since no stored energy can hide behind them. A rule
+    can count a high level for itself from what is stored and drawn, so those then tie as it does.
 
     Args:
         entries: The constraints' excesses.
-        level: The `id` of the level's stand-in.
+        cell: The `id`s of the stand-ins for the level, and for what is stored and drawn.
         own: Those of the user's variables.
     """
 
-    def __init__(self, entries: Sequence[cp.Expression], level: int, own: Sequence[int]) -> None:
-        self._entries, self._level, self._own = entries, level, own
+    def __init__(self, entries: list[cp.Expression], cell: list[int], own: list[int]) -> None:
+        self._entries, self._cell, self._own = entries, cell, own
         self._constant = all(is_affine(x) and not x.parameters() for x in entries)
         self._rows: tuple[Any, dict[int, Any], dict[int, cp.Expression]] | None = None
 
@@ -253,7 +254,7 @@ class Ties:
 
     def sizes(self, variables: Mapping[int, Sized]) -> dict[int, Array]:
         """Return the sizes of the user's variables, cut where they are tied."""
-        evaluate, level = Evaluator(variables, 0.0), self._level
+        evaluate, level = Evaluator(variables, 0.0), variables[self._cell[0]]
         if self._rows is None or not self._constant:
             self._rows = self._linearised(evaluate)
         terms, columns, sums = self._rows
@@ -263,9 +264,11 @@ class Ties:
         for key, place in columns.items():
             x = known[key]
             value[place], size[place] = (np.ravel(y, "F") for y in (x.origin + x.value, x.size))
-            tied[place], ours[place] = key == level, key in self._own or key in sums
-        if level in columns:  # A variable's size is not cut for a level that is next to nothing.
-            size[columns[level]] = size[columns[level]].max()
+            ours[place] = key in self._own or key in sums
+        for key in columns.keys() & self._cell[: None if level.origin else 1]:
+            # A variable's size is not cut for a level that is next to nothing.
+            tied[columns[key]], size[columns[key]] = 1.0, level.size.max()
+            value[columns[key]] += level.origin * (key != self._cell[0])
         row, column, factor = terms.row, terms.col, abs(terms.data)
         sign = np.sign(terms.data * value[column]) * ours[column]
         while True:

@@ -8,7 +8,8 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache, reduce
+from datetime import timedelta
+from functools import cache, partial, reduce
 from typing import Any
 
 import cvxpy as cp
@@ -17,12 +18,14 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.constraints import Equality, Inequality
+from cvxpy.interface import DEFAULT_INTF
 from cvxpy.reductions import Dcp2Cone
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from lcopt.errors import InputError
+from lcopt.system import checks
 from lcopt.system.checks import Array
 
 __all__ = ["Equality", "Inequality"]
@@ -38,6 +41,19 @@ PRODUCTS = ("multiply", "mul", "div", "kron", "conv", "convolve")
 _HIDING = ("partialproblem", "indicator", "suppfunc", "perspective")
 
 
+_IN_A_RULE = ContextVar("in_a_rule", default=False)
+
+
+@contextmanager
+def inside_a_rule() -> Iterator[None]:
+    """In this block, cvxpy reads a pandas object as its array, and a duration as its seconds."""
+    token = _IN_A_RULE.set(True)
+    try:
+        yield
+    finally:
+        _IN_A_RULE.reset(token)
+
+
 class _Priority:
     """pandas' hook by which `series <= expression` is left to cvxpy. It is only there in a rule.
 
@@ -45,26 +61,24 @@ class _Priority:
     would count every term as often as the series is long.
     """
 
-    wanted = ContextVar("wanted", default=False)
-
     def __get__(self, *_: object) -> int:
-        if not self.wanted.get():
+        if not _IN_A_RULE.get():
             raise AttributeError("__pandas_priority__")
         return 10_000  # A DataFrame has 4,000.
 
 
+def _reading_durations(convert: Callable[..., Any], value: Any, *args: Any, **options: Any) -> Any:
+    """Convert a constant as cvxpy does, which outside a rule takes 30 minutes for the number 30."""
+    if _IN_A_RULE.get() and not sparse.issparse(value):
+        given = np.asarray(value)
+        if given.size and isinstance(given.flat[0], timedelta | np.timedelta64 | np.datetime64):
+            value = checks.array("a time", given.ravel(), 1, "s").reshape(given.shape)
+    return convert(value, *args, **options)
+
+
 if not hasattr(cp.Expression, "__pandas_priority__"):
     cp.Expression.__pandas_priority__ = _Priority()  # type: ignore[attr-defined]
-
-
-@contextmanager
-def before_pandas() -> Iterator[None]:
-    """In this block, a pandas object on the left of an expression counts as its array."""
-    token = _Priority.wanted.set(True)
-    try:
-        yield
-    finally:
-        _Priority.wanted.reset(token)
+vars(DEFAULT_INTF)["const_to_matrix"] = partial(_reading_durations, DEFAULT_INTF.const_to_matrix)
 
 
 def kind(node: Any) -> str:

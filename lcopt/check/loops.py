@@ -1,8 +1,9 @@
 """Rewrite what a loop has built, term by term, as an equal expression of a few vectors.
 
-Atoms that act entry by entry, and are alike, become one atom of a vector. What is linear around
-them becomes a sparse matrix, by cvxpy's own reading. Every later step then costs what it would if
-the rule had been written with vectors.
+Atoms that act entry by entry, and are alike, become one atom of a vector, and those that reduce a
+vector become one that reduces each column of a table. What is linear around them becomes a sparse
+matrix, by cvxpy's own reading. Every later step then costs what it would if the rule had been
+written with vectors.
 """
 
 from collections import defaultdict
@@ -30,6 +31,16 @@ _MANY_NODES = 80
 #: A chain of linear steps is read this many at a time, since cvxpy's reading is recursive.
 _DEEPEST = 40
 
+#: The atoms that reduce each column of a table as they do a lone vector.
+_BY_COLUMN: dict[str, Any] = {
+    "max": cp.max,
+    "min": cp.min,
+    "norm1": cp.norm1,
+    "pnorm": cp.pnorm,
+    "logsumexp": cp.log_sum_exp,
+    "quadoverlin": lambda table, axis: cp.sum(cp.square(table), axis=axis),
+}
+
 
 def from_a_loop(expressions: Sequence[cp.Expression]) -> bool:
     """Whether there are so many nodes that `condensed` pays."""
@@ -56,33 +67,48 @@ def condensed(expressions: Sequence[cp.Expression]) -> cp.Expression:
     reader = _Reader()
     for level in sorted(groups):
         for alike in groups[level].values():
-            first, args = alike[0], []
-            for place, arg in enumerate(first.args):
-                if len(alike) > 1:
-                    whole = [_broadcast(x.args[place], x.shape) for x in alike]
-                    arg = with_sign_of(arg, reader.vector(whole))
-                elif varies(arg):
-                    arg = with_sign_of(arg, cp.reshape(reader.vector([arg]), arg.shape, order="F"))
-                args.append(arg)
-            reader.stand_for(alike, first.copy(args))
+            reader.stand_for(alike, _as_one(alike, reader))
     return reader.vector(expressions)
+
+
+def _as_one(alike: Sequence[Any], reader: "_Reader") -> cp.Expression:
+    """Return one atom whose entries are those of all the atoms that are `alike`, in turn."""
+    first, args = alike[0], []
+    if len(alike) > 1 and _reduces_a_vector(first):
+        columns = with_sign_of(first.args[0], reader.vector([x.args[0] for x in alike]))
+        return _BY_COLUMN[kind(first)](cp.reshape(columns, (-1, len(alike)), order="F"), axis=0)
+    for place, arg in enumerate(first.args):
+        if len(alike) > 1:
+            whole = [_broadcast(x.args[place], x.shape) for x in alike]
+            arg = with_sign_of(arg, reader.vector(whole))
+        elif varies(arg):
+            arg = with_sign_of(arg, cp.reshape(reader.vector([arg]), arg.shape, order="F"))
+        args.append(arg)
+    return first.copy(args)
 
 
 def _is_a_matrix(node: Any) -> bool:
     """Whether an atom is a fixed linear map that stays sparse, as a running sum does not."""
-    fixed = [arg for arg in node.args if not varies(arg)]
-    linear = is_linear(node) and kind(node) != "cumsum" and not any(x.parameters() for x in fixed)
-    if kind(node) in PRODUCTS:
-        return linear and bool(fixed) and not (kind(node) == "div" and varies(node.args[1]))
-    return linear
+    if kind(node) not in PRODUCTS:
+        return is_linear(node) and kind(node) != "cumsum"
+    fixed = [arg for arg in node.args if not (varies(arg) or arg.parameters())]
+    return bool(fixed) and not (kind(node) == "div" and varies(node.args[1]))
+
+
+def _reduces_a_vector(node: Any) -> bool:
+    whole = kind(node) in _BY_COLUMN and node.size == 1 and node.args[0].ndim == 1
+    over_one = all(isinstance(x, cp.Constant) and x.value == 1 for x in node.args[1:] if whole)
+    return whole and over_one and getattr(node, "original_p", 2) == 2
 
 
 def _likeness(node: Any) -> Any:
     """Return what atoms must share to become one."""
-    data = [x.value if isinstance(x, cp.Constant) else x for x in node.get_data() or ()]
-    if is_linear(node) or not is_elementwise(node):
-        return id(node)
     args = [(x.curvature, x.sign) for x in node.args]
+    if _reduces_a_vector(node):
+        return kind(node), node.args[0].size, *args
+    if kind(node) not in ("multiply", "div") and (is_linear(node) or not is_elementwise(node)):
+        return id(node)
+    data = [x.value if isinstance(x, cp.Constant) else x for x in node.get_data() or ()]
     return (
         type(node),
         *args,

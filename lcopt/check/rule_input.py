@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, ValuesView
 from contextlib import contextmanager
 from traceback import walk_tb
 from typing import Any, NamedTuple
@@ -16,11 +16,11 @@ from lcopt.check.expressions import (
     PRODUCTS,
     Equality,
     Inequality,
-    before_pandas,
     coefficients,
     dense,
     domain_floors,
     fold_tree,
+    inside_a_rule,
     is_elementwise,
     is_linear,
     kind,
@@ -122,15 +122,20 @@ def call(label: str, function: Callable[[View], Any], view: View) -> Any:
         name = getattr(function, "__name__", "_")
         if not name.startswith("_"):
             raise InputError(f"{label} is the factory {name} itself; call it: {name}(...).")
-    with blaming(label, view), before_pandas():
+    with blaming(label, view), inside_a_rule():
         result = function(view)
-        return list(result) if isinstance(result, Iterator) else result
+        if isinstance(result, np.ndarray) and result.dtype == object:
+            result = result.flat
+        return list(result) if isinstance(result, Iterator | ValuesView) else result
 
 
 def checked_rule(name: str, result: Any) -> Stated:
     """Return what rule `name` gave as inequalities and equations, or say what is wrong with it."""
     reader, listed = _Reader(f"Rule {name!r}"), isinstance(result, list | tuple)
-    sides = [reader.side(item) for item in (result if listed else [result])]
+    items = result if listed else [result]
+    if any(isinstance(x, cp.Constraint) for x in items):  # A sum of no terms gives a bool.
+        items = [cp.Constant(0.5 - x) <= 0 if isinstance(x, bool | np.bool_) else x for x in items]
+    sides = [reader.side(item) for item in items]
     written = [(place, side.excess.shape) for place, side in enumerate(sides)]
     if from_a_loop([side.excess for side in sides]):
         written = [(int(side.equation), side.excess.shape) for side in sides]
@@ -146,6 +151,8 @@ def checked_objective(result: Any) -> tuple[cp.Expression, list[Side]]:
     reader = _Reader(label := "The objective")
     if isinstance(result, cp.Maximize):
         result = result.expr
+    elif isinstance(result, int | float) and result == 0:  # Any schedule will do.
+        result = cp.Constant(0.0)
     if not isinstance(result, cp.Expression):
         raise InputError(
             f"{label} returned {type(result).__name__}; return the expression to maximise, such "
@@ -187,7 +194,13 @@ class _Reader:
                 f"{label} returned {found}; return a constraint or a list of them, {_EXAMPLE}."
             )
         constraint = _as_comparison(label, item)
-        side = Side(self.plain(constraint.expr, constraint), isinstance(constraint, Equality))
+        if constraint.size > max(side.size for side in constraint.args):
+            left, right = (side.shape for side in constraint.args)
+            raise InputError(
+                f"{label} compares shapes {left} and {right}, which would set every entry of one "
+                "against every entry of the other; give both sides one shape."
+            )
+        side = Side(self.plain(_excess_of(constraint)), isinstance(constraint, Equality))
         if constraint.size and not constraint.is_dcp():
             raise InputError(
                 f"{label} is not convex by cvxpy's rules; write it as convex <= concave or "
@@ -195,14 +208,8 @@ class _Reader:
             )
         return side
 
-    def plain(self, expression: cp.Expression, comparison: Any = None) -> cp.Expression:
+    def plain(self, expression: cp.Expression) -> cp.Expression:
         """Return an equal expression without the special cases that every later step would have."""
-        if comparison is not None and comparison.size > max(side.size for side in comparison.args):
-            shapes = [side.shape for side in comparison.args]
-            raise InputError(
-                f"{self._label} compares shapes {shapes[0]} and {shapes[1]}, which would set every "
-                "entry of one against every entry of the other; give both sides one shape."
-            )
         return fold_tree(expression, self._visit, self._done)
 
     def _visit(self, node: Any, args: list[Any]) -> Any:
@@ -230,6 +237,8 @@ class _Reader:
             )
             return with_sign_of(given, bound)
         self._depth[id(given)] = depth
+        if args and kind(node) in ("real", "conj"):  # Only real numbers are taken.
+            return args[0]
         if args and kind(node) == "norminf":
             return cp.max(cp.abs(args[0]), axis=node.axis, keepdims=node.keepdims)
         if args and kind(node) == "geomean" and node.size == 1 and len(node.w) < args[0].size:
@@ -302,6 +311,17 @@ def _as_comparison(label: str, item: Any) -> Inequality | Equality:
         f"{label} returned a {type(item).__name__} cone; write it with <=, >= or == and an atom "
         "such as cvxpy.geo_mean, so that it has a dual and can be relaxed."
     )
+
+
+def _excess_of(comparison: Inequality | Equality) -> cp.Expression:
+    """Return left − right. It is −1 wherever the limit of an inequality is infinite."""
+    left, right = comparison.args
+    for sign, rest, limit in ((1, left, right), (-1, right, left)):
+        if isinstance(comparison, Inequality) and not (limit.variables() or limit.parameters()):
+            most = sign * dense(limit.value) + np.zeros(comparison.shape)
+            if not (limited := most != np.inf).all():
+                return cp.multiply(sign * limited, rest) - np.where(limited, most, 1.0)
+    return comparison.expr
 
 
 def _check_leaves(label: str, expression: cp.Expression) -> None:

@@ -79,9 +79,11 @@ class Judgement(NamedTuple):
     excesses: Mapping[str, list[Array]]
 
     @property
-    def demerit(self) -> tuple[int, float]:
-        """The count of broken entries and the objective negated, by which the least is the best."""
-        return sum(int(np.count_nonzero(x.share)) for x in self.breaches), -self.objective
+    def demerit(self) -> tuple[int, float, int, float]:
+        """A rank, of which the least is the best: by what is broken, and then by the objective."""
+        broken = np.hstack([[], *(x.excess[x.share > 0] for x in self.breaches)])
+        finite = np.isfinite(broken)
+        return int((~finite).sum()), float(broken[finite].sum()), broken.size, -self.objective
 
 
 class Judged(NamedTuple):
@@ -342,12 +344,18 @@ class RuleSet:
 
     @cached_property
     def _ties(self) -> Ties | None:
-        """The entries with a user's variable, if any of them reads the level."""
-        ours, level = [x.id for x in self.own_variables], self.fields.level.id
+        """The entries with a user's variable, if any of them reads the level or its flows."""
+        ours = [x.id for x in self.own_variables]
+        cell = [self.fields.level.id, self.fields.stored.id, self.fields.drawn.id]
         read = [(x.excess, {y.id for y in x.excess.variables()}) for _, x in self.sides()]
         read = [(excess, keys) for excess, keys in read if keys.intersection(ours)]
-        tied = any(level in keys for _, keys in read)
-        return Ties([excess for excess, _ in read], level, ours) if tied else None
+        tied = any(keys.intersection(cell) for _, keys in read)
+        return Ties([excess for excess, _ in read], cell, ours) if tied else None
+
+    @property
+    def follows_the_level(self) -> bool:
+        """Whether anything reads the level, or a user's variable may count it from its flows."""
+        return self.reads(self.fields.level) or self._ties is not None
 
     def judge(self, fields: Fields[Array], own: Values, origin: float) -> Judgement:
         """Evaluate the objective and every rule at `fields`, whose levels count from `origin`."""

@@ -204,6 +204,10 @@ class Time(Quantity):
         super().__init__(given)
         self._edges = given.horizon.edges
         self.most = float(self._edges[-1])
+        if self.own and not np.ndim(given.horizon.link.frame_length):
+            from lcopt.check.stand_in import check_any_lengths
+
+            check_any_lengths(given.only(self.own))
 
     def _frames_in(self, time: float) -> int:
         """Return how many frames have opened before `time`."""

@@ -6,9 +6,12 @@ one can keep it out: another library may mistake the stand-in without ever askin
 """
 
 import copy
+import dataclasses
+import functools
+import itertools
 import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import cvxpy as cp
@@ -21,10 +24,12 @@ from lcopt.check.rule_set import RuleSet
 from lcopt.check.view import View
 from lcopt.errors import InputError
 from lcopt.system import checks
+from lcopt.system.harvest import Trace
 from lcopt.system.horizon import Horizon
 
 #: The numpy functions that are linear in their first argument.
-_LINEAR = (np.sum, np.cumsum, np.mean, np.diff, np.roll, np.tile, np.repeat, np.reshape)
+_LINEAR = {np.sum, np.cumsum, np.mean, np.diff}
+_LINEAR |= {np.roll, np.tile, np.repeat, np.reshape, np.broadcast_to}
 
 
 def _arithmetic(name: str, ufunc: np.ufunc | None, reflected: bool = False) -> Callable[..., Any]:
@@ -32,7 +37,7 @@ def _arithmetic(name: str, ufunc: np.ufunc | None, reflected: bool = False) -> C
 
     def operator(self: "StandIn", other: Any) -> Any:
         if isinstance(other, cp.Expression) and not isinstance(other, StandIn):
-            return getattr(cp.Expression, name)(self, other)
+            return NotImplemented if reflected else getattr(cp.Expression, name)(self, other)
         if ufunc is None:
             self.refuse()
         return ufunc(other, self) if reflected else ufunc(self, other)
@@ -65,14 +70,18 @@ class StandIn(cp.Parameter):
     def _mapped(self, linear: Callable[[Any], Any]) -> "StandIn":
         return StandIn(linear(self.low), linear(self.slope), self._refusals)
 
+    def _jointly(self, linear: Callable[..., Any], args: Sequence[Any]) -> "StandIn":
+        """Apply a function that is linear in all of `args` together."""
+        lows = [x.low if isinstance(x, StandIn) else np.asarray(x, float) for x in args]
+        slopes = [x.slope if isinstance(x, StandIn) else np.zeros(np.shape(x)) for x in args]
+        return StandIn(linear(*lows), linear(*slopes), self._refusals)
+
     def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **options: Any) -> Any:
         varying = [isinstance(x, StandIn) for x in args]
         if method != "__call__" or options:
             self.refuse()
         if ufunc in (np.add, np.subtract, np.negative):
-            lows = [x.low if isinstance(x, StandIn) else np.asarray(x, float) for x in args]
-            slopes = [x.slope if isinstance(x, StandIn) else 0.0 for x in args]
-            return StandIn(ufunc(*lows), ufunc(*slopes), self._refusals)
+            return self._jointly(ufunc, args)
         scales = ufunc in (np.multiply, np.matmul) or (ufunc is np.divide and varying[0])
         if not scales or all(varying):
             self.refuse()
@@ -83,6 +92,8 @@ class StandIn(cp.Parameter):
     def __array_function__(self, function: Any, _: Any, args: Any, options: Any) -> Any:
         if function in (np.ndim, np.shape, np.size):
             return function(self.low, *args[1:], **options)
+        if function is np.where and not isinstance(args[0], StandIn):
+            return self._jointly(functools.partial(np.where, args[0]), args[1:])
         if function not in _LINEAR or args[0] is not self or set(options) - {"axis"}:
             self.refuse()
         return self._mapped(lambda y: function(y, *args[1:], **options))
@@ -148,16 +159,49 @@ def over_range(
         if refusals or not all(math.isfinite(width) and np.isfinite(x.slope).all() for x in used):
             continue
         lined = {id(x): x.low + cp.multiply(width * x.slope, along) for x in used}
+        bounded = {id(x): x for side in sides for x in side.excess.variables() if x.parameters()}
+        lined |= {key: cp.Variable(x.shape) for key, x in bounded.items()}
         sides = [Side(_with_nodes(x.excess, lined), x.equation) for x in sides if x.excess.size]
         constraints = [excess == 0 if equation else excess <= 0 for excess, equation, _ in sides]
+        constraints += [_with_nodes(y, lined) for x in bounded.values() for y in x.domain]
         real = [side for side in real if side.excess.size]
         if all(each.is_dcp() for each in constraints) and _agree(sides, real, along):
             kept[name] = lambda _view, constraints=constraints: constraints
     return kept
 
 
-def _agree(sides: list[Side], real: list[Side], along: cp.Variable) -> bool:
-    """Whether a rule for a range is, at its upper end, the rule as it is stated there."""
+def check_any_lengths(problem: Problem) -> None:
+    """Refuse a rule that takes `frame_length` for one number, as a last frame cut short makes many.
+
+    Such a rule would set each of its entries against every frame's length, so it changes even when
+    the lengths are equal. A table with as many columns as frames hides that, so more are tried too.
+    """
+    given, link = problem.horizon, problem.horizon.link
+    steady = dataclasses.replace(link, path_gain=1.0, sleep_power=0.0)
+    power = np.ones(link.phases + link.channel.layers + 1)
+    longer = Horizon(steady, Trace(power, link.frame_length, given.source.start))
+
+    def stated(horizon: Horizon, name: str) -> list[Side]:
+        try:
+            rules = RuleSet.of(Problem(horizon, {name: problem.rules[name]}))
+        except InputError:
+            return []
+        return [side for _, side in rules.sides()]
+
+    RuleSet.of(problem)
+    for name, horizon in itertools.product(problem.rules, (given, longer)):
+        by_frame = dataclasses.replace(horizon.link, frame_length=horizon.length)
+        usual = stated(horizon, name)
+        if usual and not _agree(stated(dataclasses.replace(horizon, link=by_frame), name), usual):
+            raise InputError(
+                f"Rule {name!r} takes frame_length for one number, but a time may end inside a "
+                "frame, which is then shorter. Write it with lengths = "
+                "numpy.broadcast_to(v.frame_length, v.frames), as lengths[k] or lengths.sum()."
+            )
+
+
+def _agree(sides: list[Side], real: list[Side], along: cp.Variable | None = None) -> bool:
+    """Whether two statements of a rule have the same values at some point, with `along` at 1."""
     if [(x.excess.shape, x.equation) for x in sides] != [
         (x.excess.shape, x.equation) for x in real
     ]:
@@ -165,12 +209,10 @@ def _agree(sides: list[Side], real: list[Side], along: cp.Variable) -> bool:
     for ours, theirs in zip(sides, real, strict=True):
         found = []
         for excess in (ours.excess, theirs.excess):
-            rng, others = (
-                np.random.default_rng(0),
-                [x for x in excess.variables() if x is not along],
-            )
-            at = {x.id: Sized(rng.uniform(1, 2, x.shape), 0.0) for x in others}
-            found.append(Evaluator(at | {along.id: Sized(np.ones(()), 1.0)}, 1e-12)(excess))
+            rng, at = np.random.default_rng(0), {}
+            for x in excess.variables():
+                at[x.id] = Sized(1.0, 1.0) if x is along else Sized(rng.uniform(1, 2, x.shape), 0.0)
+            found.append(Evaluator(at, 1e-12)(excess))
         if not ((found[0].low <= found[1].high) & (found[1].low <= found[0].high)).all():
             return False
     return True

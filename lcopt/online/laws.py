@@ -369,8 +369,8 @@ class MarkovHarvest(HarvestModel):
         _check_rows(power, moves)
         step = None if step is None else checks.number("step", step, "s", positive=True)
         start = None if start is None else checks.number("start", start, "s") % DAY
-        clock = None if start is None else Clock(start, checked_offset(utc_offset))
-        chain = Chain(power, moves, step, clock)
+        offset = checked_offset(utc_offset)
+        chain = Chain(power, moves, step, None if start is None else Clock(start, offset))
         checks.settle(self, values=power, transitions=moves, step=step, start=start, _chain=chain)
 
     # This is no field, since the stores of sweeps know a law by its fields.

@@ -48,7 +48,8 @@ class Report:
         schedule: The schedule, with its replayed level.
         prices: The prices behind the bound, bit/J, shape (K, phases).
         objective: The replayed objective; it equals `bits` unless another was given.
-        reason: Where the schedule goes past the peak of a loss curve, if it does; else None.
+        reason: Where the schedule goes past the peak of a loss curve, or that it passes the bound
+            by its allowances; else None.
     """
 
     violations: tuple[Violation, ...]
@@ -132,12 +133,18 @@ def report_of(
         )
         upper = math.inf if problem.has_own_functions else upper
     near_zero = is_zero_optimum(objective, upper, terms, TOLERANCE)
+    gap = proven_gap(objective, upper, terms) if near_zero else signed_gap(objective, upper)
+    if gap < -TOLERANCE and not (reason or broken or played.violations):
+        reason = (
+            "Its objective is above the proven bound, so it holds only within the allowances: it "
+            "breaks the physics or a rule by too little for any one entry to be listed."
+        )
     prices = np.zeros(schedule.duration.shape)
     return Report(
         violations=tuple(sorted((*played.violations, *broken), key=lambda each: each.frame)),
         bits=played.bits,
         upper_bound=upper,
-        gap=proven_gap(objective, upper, terms) if near_zero else signed_gap(objective, upper),
+        gap=gap,
         schedule=with_level(schedule, played.level),
         prices=read_only(prices if best is None else prices + best.prices),
         objective=objective,

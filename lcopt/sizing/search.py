@@ -27,6 +27,8 @@ _SMALLEST_STEP = 1 / 256
 #: A battery within this share of its capacity counts as full, where a stretch begins.
 _FULL = 1e-3
 
+_CUT_SHORT = "The search for a time cuts the harvest short, so cut arrays too: limits[:v.frames]."
+
 
 def least_size(name: str, given: Problem, goal: Goal, line: Line) -> tuple[Size, set[str]]:
     """Return the least size of the quantity `name`, and the rules that its proof had to leave out.
@@ -65,7 +67,12 @@ def close_bracket(quantity: Quantity, goal: Goal, line: Line) -> Bracket:
 
     def decide(problem: Problem, bits: float) -> Verdict:
         line.show(between(quantity, bracket.low, bracket.high))
-        return dispatch.decide(problem, bits)
+        try:
+            return dispatch.decide(problem, bits)
+        except InputError as error:
+            if problem.horizon.frames < quantity.given.horizon.frames and quantity.own:
+                error.args = (f"{error} {_CUT_SHORT}",)
+            raise
 
     bracket, tolerance = Bracket(quantity, goal, decide, easier), goal.tolerance
     if not isinstance(quantity, Time):

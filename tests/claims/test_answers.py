@@ -122,6 +122,55 @@ def test_no_variable_hides_two_joules_in_a_gigajoule(rule):
         assert report.feasible == feasible
 
 
+def through_a_depth_of_discharge(v):
+    depth = cp.Variable()
+    return [depth >= COIN_CELL + cp.sum(v.drawn - v.stored), depth <= COIN_CELL]
+
+
+def through_a_counter_of_charge(v):
+    start, count = v.link.battery.initial, cp.Variable(v.frames + 1)
+    return [count[0] == start, cp.diff(count) == cp.sum(v.stored - v.drawn, 1), count[-1] >= start]
+
+
+@pytest.mark.parametrize("rule", [through_a_depth_of_discharge, through_a_counter_of_charge])
+@pytest.mark.parametrize("spent", [0.0, 2e-5])
+def test_a_level_that_a_rule_counts_for_itself_excuses_nothing(rule, spent):
+    harvest, kept = [2e-5] * 4, {"keep": rules.final_reserve(COIN_CELL - spent)}
+    schedule = lcopt.solve(sensor(), harvest, constraints=kept).schedule
+    report = lcopt.verify(sensor(), harvest, schedule, constraints={"keep": rule})
+    assert report.feasible == (not spent)
+    assert sum(each.size for each in report.violations) == pytest.approx(spent, rel=1e-2)
+
+
+def test_a_report_says_so_if_the_allowances_take_it_past_its_bound():
+    def offset(v):
+        used = cp.Variable()
+        return [used >= 1e6 + cp.sum(v.radiated_energy), used <= 1e6 + 1]
+
+    beyond = lcopt.Schedule([[0.0, 1.0]], [[0.0, 0.0]], [[0.0, 0.0]], [[1.001]])
+    report = lcopt.verify(radio(), [2.0], beyond, constraints={"budget": offset})
+    assert not report.certified
+    assert "above the proven bound" in report.reason
+
+
+@pytest.mark.parametrize(
+    ("stored", "rule"),
+    [
+        (1e6, lambda v, start: through_a_counter_of_charge(v)),
+        (2400.0, lambda v, start: cp.quad_form(v.level, np.eye(5) - 1 / 5) <= 1),
+        (1e8, lambda v, start: cp.cumsum(v.level) >= start * np.arange(1, 6)),
+        (1e8, lambda v, start: cp.log_sum_exp(-v.level) <= 2 - start),
+    ],
+    ids=["counter", "quad_form", "cumsum", "log_sum_exp"],
+)
+def test_a_high_level_changes_no_optimum(stored, rule):
+    def solved(start):
+        own = {"own": lambda v: rule(v, start)}
+        return lcopt.solve(radio(Battery(start + 50, start)), DAY, constraints=own)
+
+    assert_proven(solved(stored), solved(40.0).objective)
+
+
 @pytest.mark.parametrize(
     "total",
     [lambda x: cp.sum(x) / 2, cp.mean, cp.min, lambda x: np.array([0.5, 0.5]) @ x],
@@ -231,11 +280,55 @@ def test_a_rule_that_compares_the_size_is_left_out_of_the_proof():
     assert any("keep" in str(each.message) for each in caught)
 
 
-def test_a_rule_that_is_linear_in_the_size_stays_in_the_proof():
+@pytest.mark.parametrize(
+    "kept",
+    [
+        lambda floor: floor,
+        lambda floor: np.where(np.arange(5) > 0, floor, 0.0),
+        lambda floor: cp.Variable(5, bounds=[floor, None]),
+        lambda floor: cp.Parameter(value=1.0) * floor,
+    ],
+    ids=["number", "where", "bounds", "parameter"],
+)
+def test_a_rule_that_is_linear_in_the_size_stays_in_the_proof(kept):
     with warnings.catch_warnings(action="error", category=UserWarning):
-        sized = size_for_a_night(lambda v: v.level[1:] >= 0.2 * v.link.battery.capacity)
+        sized = size_for_a_night(lambda v: v.level[1:] >= kept(0.2 * v.link.battery.capacity))
     assert_brackets(sized, 1.5 / 0.8)
     assert sized.certified
+
+
+def time_for(rule, frames=4):
+    """The radio sends 2 bit/s, and has no battery."""
+    link, harvest, own = radio(Battery(0.0)), [3.0] * frames, {"rate": rule}
+    return lcopt.size(link, harvest, "time", constraints=own, bits=2.5, tolerance=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("rule", "frames"),
+    [
+        (lambda v: [v.frame_bits[k] >= 1.5 * v.frame_length for k in range(v.frames)], 4),
+        (lambda v: cp.sum(v.on_time) <= v.frames * v.frame_length, 4),
+        (lambda v: cp.sum(cp.hstack([x / v.frame_length for x in v.on_time])) <= 3, 4),
+        (lambda v: v.phase_radiated <= 3 * v.frame_length, 2),
+    ],
+)
+def test_a_time_refuses_a_rule_that_a_shorter_last_frame_would_change(rule, frames):
+    with pytest.raises(lcopt.InputError, match="'rate' takes frame_length for one number"):
+        time_for(rule, frames)
+
+
+def test_a_time_under_a_rule_with_a_length_for_each_frame():
+    def rule(v):
+        lengths = np.broadcast_to(v.frame_length, v.frames)
+        return [v.frame_bits[k] >= 1.5 * lengths[k] for k in range(v.frames)]
+
+    assert_brackets(sized := time_for(rule), 1.25)
+    assert sized.certified
+
+
+def test_a_time_says_that_it_cuts_the_harvest_short():
+    with pytest.raises(lcopt.InputError, match=re.escape("limits[:v.frames]")):
+        time_for(lambda v: v.frame_bits >= np.full(4, 0.5))
 
 
 def harvest_of_day_by_reshape(v):

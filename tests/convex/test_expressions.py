@@ -220,6 +220,86 @@ def test_constraints_from_a_loop_keep_their_own_duals():
     np.testing.assert_allclose(duals, [slopes[29], *(slopes / (2 * most))[:29]], rtol=1e-3)
 
 
+@pytest.mark.parametrize("method", ["auto", "cvxpy"])
+@pytest.mark.parametrize(
+    ("rule", "powers"),
+    [
+        (lambda v: [sum(v.radiated_energy[j] for j in range(k)) <= k for k in range(3)], [1, 1, 7]),
+        (lambda v: v.radiated_energy <= np.array([1, np.inf, 1]), [1, 7, 1]),
+        (lambda v: -v.radiated_energy >= np.array([-np.inf, -1, -1]), [7, 1, 1]),
+        (lambda v: v.level <= v.link.battery.capacity, [3, 3, 3]),
+        (lambda v: {k: v.radiated_energy[k] <= 1 for k in range(3)}.values(), [1, 1, 1]),
+        (lambda v: np.array([v.radiated_energy[k] <= 1 for k in range(3)]), [1, 1, 1]),
+        (lambda v: cp.real(v.radiated_energy) <= 1, [1, 1, 1]),
+    ],
+)
+def test_a_rule_in_a_form_that_cvxpy_takes(rule, powers, method):
+    solution = solve(BURST, rule, method=method)
+    assert (solution.bits, solution.certified) == (pytest.approx(bits_at(*powers), 1e-6), True)
+
+
+def test_a_comparison_of_plain_numbers_that_fails_is_a_conflict():
+    with pytest.raises(lcopt.InfeasibleError):
+        solve(BURST, lambda v: [sum(v.frame_bits[j] for j in range(k)) >= 1 for k in range(3)])
+
+
+def test_an_objective_of_0_takes_any_schedule_that_keeps_the_rules():
+    solution = solve(BURST, lambda v: v.frame_bits >= 1, lambda v: 0)
+    assert (solution.objective, solution.certified) == (0, True)
+    assert solution.to_frame().bits.min() >= 1 - 1e-8
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda v: v.on_time <= np.timedelta64(30, "m"),
+        lambda v: np.timedelta64(1800 * 10**9, "ns") >= v.on_time,
+        lambda v: v.on_time <= pd.Timedelta("30min"),
+        lambda v: v.on_time <= (HOURS + pd.Timedelta("30min") - v.times),
+        lambda v: (HOURS + pd.Timedelta("30min") - v.times).to_numpy() - v.on_time >= 0,
+    ],
+)
+def test_a_duration_in_a_rule_is_its_seconds(rule):
+    solution = solve(pd.Series(1.5, HOURS), rule)
+    assert solution.bits == pytest.approx(6 * 1800 * 2, rel=1e-6)
+    assert cp.Constant(np.timedelta64(30, "m")).value == 30  # Elsewhere, cvxpy is as it was.
+
+
+SHARE = cp.Parameter(nonneg=True, value=0.25)
+
+
+@pytest.mark.parametrize(
+    ("limit", "power"),
+    [
+        (lambda energy: energy[0] <= SHARE, 0.25),
+        (lambda energy: SHARE * energy[0] <= 0.125, 0.5),
+        (lambda energy: energy[0] / SHARE + SHARE <= 1.25, 0.25),
+        (lambda energy: cp.norm(energy) <= 0.5**0.5, 0.5),
+        (lambda energy: cp.sum_squares(energy) <= 0.5, 0.5),
+        (lambda energy: cp.quad_over_lin(energy, 4) <= 0.125, 0.5),
+        (lambda energy: cp.norm(energy, 1) <= 1, 0.5),
+        (lambda energy: cp.max(energy) <= 0.5, 0.5),
+        (lambda energy: cp.min(-energy) >= -0.5, 0.5),
+        (lambda energy: cp.log_sum_exp(energy) <= 0.5 + LN2, 0.5),
+    ],
+)
+def test_parameters_and_reductions_in_a_loop(limit, power):
+    def each_pair_of_frames(v):
+        return [limit(v.radiated_energy[[k, (k + 1) % v.frames]]) for k in range(v.frames)]
+
+    solution = solve([1.0] * 30, each_pair_of_frames)
+    assert (solution.bits, solution.certified) == (pytest.approx(30 * bits_at(power), 1e-6), True)
+    assert len(solution.duals["rule"]) == 30
+
+
+def test_a_model_follows_a_parameter_in_a_loop():
+    share = cp.Parameter(nonneg=True)
+    rule = {"rule": lambda v: [share * v.radiated_energy[k] <= 1 - share for k in range(30)]}
+    model = lcopt.formulate(unit_radio(), [9.0] * 30, constraints=rule)
+    for share.value, power in ((0.5, 1.0), (0.25, 3.0), (0.0, 9.0)):
+        assert model.solve().bits == pytest.approx(30 * bits_at(power), rel=1e-6)
+
+
 def test_a_column_against_a_row_is_warned_of():
     with pytest.warns(UserWarning, match=r"'rule' combines shapes \(3,\) and \(3, 1\)"):
         solve(BURST, lambda v: v.radiated_energy - np.array([[1.0], [3], [7]]) <= 0)

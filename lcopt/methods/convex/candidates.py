@@ -76,7 +76,7 @@ def silent_candidate(rules: RuleSet, own: Values | None = None) -> Judged | None
         start = 2 * drawn / max(start_shares(rules.problem.physics)[-1], 1e-100)
     nothing = {x.id: np.zeros(x.shape) for x in rules.own_variables}
     found = rules.judge_schedule(idle_schedule(instance), start, own or nothing)
-    if nothing and not own and found.played.origin and rules.reads(rules.fields.level):
+    if nothing and not own and found.played.origin and rules.follows_the_level:
         found = best_values(rules, found)
     return None if found.played.violations else found
 

@@ -14,7 +14,7 @@ from lcopt.check.rule_set import Judged, RuleSet, Values, one_sided
 from lcopt.methods.convex import solvers
 from lcopt.methods.convex.affine import Affine
 from lcopt.methods.convex.joined_rules import ConicRules
-from lcopt.methods.convex.magnitudes import first_own_scale
+from lcopt.methods.convex.magnitudes import Sizes, first_own_scale
 from lcopt.methods.convex.scale import NOISE
 from lcopt.methods.interface import Options
 from lcopt.system.checks import Array
@@ -63,6 +63,10 @@ def _nearest_to_holding(rules: RuleSet, played: Replay, own: Values) -> Iterator
     slacks = [cp.Variable(side.excess.shape, nonneg=True) for side in sides]
     found = _at(rules, played, own, sides)
     sizes = [positive(abs(_finite(x.value)) + x.movement / RULE_SLACK) for x in found]
+    if played.origin:  # The variables may have to move as far as the level is high.
+        units = _first_units(played)
+        reach = Sizes({**rules.by_id(units), **first_own_scale(rules, units).units})
+        sizes = [np.maximum(x, reach.spread(y.excess)) for x, y in zip(sizes, sides, strict=True)]
     elastic = [
         Side(side.excess - cp.multiply(size, slack))
         for side, size, slack in zip(sides, sizes, slacks, strict=True)
@@ -77,10 +81,9 @@ def _optima(rules: RuleSet, played: Replay, own: Values) -> Iterator[Values]:
     """Yield the best values of the variables, scaled again each time, with and without noise."""
     fields, origin = played.fields, played.origin
     fields = Fields(*(np.maximum(x, 0.0) for x in fields))._replace(level=fields.level)
-    units = fields._replace(level=origin + abs(fields.level))
-    scale = first_own_scale(rules, units)
+    scale = first_own_scale(rules, units := _first_units(played))
     if origin:
-        units = units._replace(level=level_sizes(rules.problem.physics, fields, origin))
+        units = fields._replace(level=level_sizes(rules.problem.physics, fields, origin))
     for _ in range(4 if origin else 3):
         conic = ConicRules(rules, KnownFields(rules, fields), scale, origin, only_moving=True)
         if not solvers.run(conic.problem, "CLARABEL", Options()).has_point:
@@ -88,6 +91,13 @@ def _optima(rules: RuleSet, played: Replay, own: Values) -> Iterator[Values]:
         yield {**own, **conic.own_values()}
         yield {**own, **conic.own_values(NOISE)}
         scale = conic.next_own_scale(units, origin + fields.level if origin else None)
+
+
+def _first_units(played: Replay) -> Fields[Array]:
+    """Return the fields' sizes. A variable may count a high level from its flows, so they join."""
+    units = Fields(*map(abs, played.fields))
+    cell = {name: played.origin + getattr(units, name) for name in ("level", "stored", "drawn")}
+    return units._replace(**cell)
 
 
 def _sides_with_own(rules: RuleSet) -> list[Side]:

@@ -100,7 +100,7 @@ class Sizes:
         return self._extent(atom).centre
 
     def shift(self, atom: Any) -> tuple[Any, Any] | None:
-        """Return a value that all of a maximum's arguments are near, and how near."""
+        """Return a value that an atom's arguments are near, and how near."""
         return self._extent(atom).shift
 
     def _extent(self, node: cp.Expression) -> _Extent:
@@ -122,7 +122,9 @@ class Sizes:
             abs(extent.offset) if kind(node) in PRODUCTS and not varies(arg) else extent.spread
             for arg, extent in zip(node.args, args, strict=True)
         ]
-        return _Extent(apply(node, [arg.offset for arg in args]), abs(apply(node, spreads)))
+        found = _Extent(apply(node, [arg.offset for arg in args]), abs(apply(node, spreads)))
+        high = kind(node) == "cumsum" and self._narrow
+        return found._replace(shift=(args[0].offset, found.spread)) if high else found
 
     def _beside_a_high_value(self, node: Any, args: list[_Extent]) -> _Extent | None:
         centre, spreads = [dense(arg.offset) for arg in args], [arg.spread for arg in args]
@@ -130,6 +132,8 @@ class Sizes:
         narrow = all(
             (y <= self._narrow * abs(x)).all() for x, y in zip(centre, spreads, strict=True)
         )
+        if kind(node) == "logsumexp":  # It bends within 1 of its argument, however high that is.
+            return _Extent(value, spreads[0].max() * np.ones(node.shape), shift=(value, 1.0))
         if kind(node) in SHIFTABLE:
             around = (
                 value
@@ -147,7 +151,9 @@ class Sizes:
         if not narrow or not np.isfinite(value).all() or not (found := slopes(node, centre)):
             return None
         moves = (abs(x) @ np.ravel(y, order="F") for x, y in zip(found, spreads, strict=False))
-        return _Extent(value, np.reshape(sum(moves), node.shape, order="F"), centre)
+        first = np.ravel(spreads[0])
+        bend = first @ abs(centre[1]) @ first if kind(node) == "quadform" else 0.0
+        return _Extent(value, np.reshape(sum(moves) + bend, node.shape, order="F"), centre)
 
     def _size_of_atom(self, node: Any) -> Array:
         name, args = kind(node), [self.argument(node), *map(self.size, node.args[1:])]

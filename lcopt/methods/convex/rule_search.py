@@ -56,6 +56,9 @@ _MARGINS = (0.02, 0.002, 0.1)
 #: Waste is tried once every schedule without it misses the solver's objective by this share.
 _WORTH_WASTING = 1e-4
 
+#: No bound comes nearer to an objective than this share of it, however small its terms are.
+_ROUNDING = 2e-15
+
 
 class Built(NamedTuple):
     """A program and the rules that are joined to it."""
@@ -167,8 +170,8 @@ class RuleSearch:
             return True
         if is_zero_optimum(objective, self.upper, terms, self.tolerance):
             return self.gap <= 1e-13
-        near = abs(self.upper - objective) <= self.tolerance * (terms or math.inf)
-        return near and not self._owes_to_slack(best)
+        aim = max(self.tolerance * (terms or math.inf), _ROUNDING * abs(objective))
+        return abs(self.upper - objective) <= aim and not self._owes_to_slack(best)
 
     def _owes_to_slack(self, found: Judged) -> bool:
         """Whether the objective gains much by rules that hold only within their slack."""
@@ -355,7 +358,7 @@ class RuleSearch:
         )
         old, moved = self._coarse, max(np.ptp(level), self.instance.energy_scale)
         origin = rules.problem.physics.origin_for(old.origin + float(old.level[0]), moved)
-        origin *= rules.reads(rules.fields.level)
+        origin *= rules.follows_the_level
         around = old.level + (old.origin - origin)
         self._coarse = dataclasses.replace(old, level=around, origin=origin)
         self._coarse_own = conic.next_own_scale(old.units, old.origin + level if origin else None)
@@ -405,7 +408,7 @@ def first_scales(rules: RuleSet, own: Values | None = None) -> tuple[Scale, OwnS
     problem, instance = rules.problem, Instance.on(rules.horizon)
     origin = problem.physics.origin_for(problem.fullest_start, instance.energy_scale)
     known = all(x.value is not None for _, part in rules.parts() for x in part.parameters())
-    high = origin and not problem.free_start and rules.reads(rules.fields.level) and known
+    high = origin and not problem.free_start and rules.follows_the_level and known
     silent = silent_candidate(rules, own) if high else None
     if silent and problem.physics.origin_for(origin, spent := _spendable(rules, silent)):
         guess = dataclasses.replace(first_guess(instance, start=spent), origin=origin)
