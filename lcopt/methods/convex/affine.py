@@ -5,7 +5,7 @@ size, and each row of a constraint is divided by the size of its terms. An entry
 has no variable, and a row with no variable is left out.
 """
 
-import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -123,17 +123,7 @@ class Affine:
 
     def flat(self) -> cp.Expression:
         """Return the entries as a cvxpy vector, row by row."""
-        count, parts = math.prod(self.shape), []
-        for x in {term.variable.id: term.variable for term in self._terms}.values():
-            own = [term for term in self._terms if term.variable is x]
-            column = np.concatenate([term.column for term in own], axis=-1).ravel()
-            factor = np.concatenate([term.factor for term in own], axis=-1).ravel()
-            if (kept := np.flatnonzero(factor)).size:
-                places = kept // (factor.size // count), column[kept]
-                parts.append(sparse.csc_array((factor[kept], places), (count, x.size)) @ x)
-        if self.offset.any() or not parts:
-            parts.append(cp.Constant(self.offset.ravel()))
-        return sum(parts[1:], parts[0])
+        return _stacked([self])
 
     def expression(self) -> cp.Expression:
         """Return the entries as a cvxpy expression of the same shape."""
@@ -150,15 +140,36 @@ def side_by_side(left: Affine, right: Affine) -> Affine:
     return left.spread_over(slice(split), width) + right.spread_over(slice(split, None), width)
 
 
+def _stacked(arrays: Sequence[Affine]) -> cp.Expression:
+    """Return the entries of all `arrays` as one cvxpy vector, those of each row by row."""
+    variables, entries, count = {}, defaultdict[int, list[Any]](list), 0
+    for array in arrays:
+        for x, column, factor in array._terms:
+            if (kept := np.flatnonzero(factor)).size:
+                variables[x.id], rows = x, count + kept // factor.shape[-1]
+                entries[x.id].append((factor.flat[kept], rows, column.flat[kept]))
+        count += array.offset.size
+    parts = []
+    for key, x in variables.items():
+        factors, *places = map(np.concatenate, zip(*entries[key], strict=True))
+        parts.append(sparse.csc_array((factors, places), (count, x.size)) @ x)
+    offset = np.concatenate([array.offset.ravel() for array in arrays])
+    if offset.any() or not parts:
+        parts.append(cp.Constant(offset))
+    return sum(parts[1:], parts[0])
+
+
 class Constraints:
-    """Collects a program's constraints.
+    """Collects a program's constraints. cvxpy's time goes by their number, so rows are stacked.
 
     Attributes:
-        all: The cvxpy constraints so far.
+        cones: The constraints that are no plain rows.
     """
 
     def __init__(self) -> None:
-        self.all: list[cp.Constraint] = []
+        self.cones: list[cp.Constraint] = []
+        self._rows: dict[bool, list[Affine]] = {False: [], True: []}
+        self._stacks: dict[bool, cp.Constraint] = {}
 
     def at_most(
         self, left: Any, right: Any, *, where: Any = True, exactly: bool = False
@@ -166,15 +177,14 @@ class Constraints:
         """Require left ≤ right, or left = right. Return a function that reads the duals."""
         excess: Affine = left - right
         kept = (excess.spread > 0) & where
-        rows = excess[kept]
+        rows, first = excess[kept], sum(x.offset.size for x in self._rows[exactly])
         if kept.any():
-            side = (rows / rows.size).flat()
-            self.all.append(constraint := side == 0 if exactly else side <= 0)
+            self._rows[exactly].append(rows / rows.size)
 
         def duals() -> Array:
             values = np.zeros(kept.shape)
-            if kept.any() and constraint.dual_value is not None:
-                values[kept] = np.nan_to_num(constraint.dual_value) / rows.size
+            if kept.any() and (found := self._stacks[exactly].dual_value) is not None:
+                values[kept] = np.nan_to_num(np.ravel(found)[first:][: kept.sum()]) / rows.size
             return values
 
         return duals
@@ -184,3 +194,10 @@ class Constraints:
         variable = Affine.variable(name, unit)
         self.at_most(0.0, variable)
         return variable
+
+    def stated(self) -> list[cp.Constraint]:
+        """Return the cvxpy constraints, once all have been required."""
+        sides = {exactly: _stacked(rows) for exactly, rows in self._rows.items() if rows}
+        self._stacks = {exactly: x == 0 if exactly else x <= 0 for exactly, x in sides.items()}
+        self._rows.clear()
+        return [*self._stacks.values(), *self.cones]

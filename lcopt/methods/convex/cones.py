@@ -31,7 +31,7 @@ def square_over(require: Constraints, x: Affine, time: Affine) -> Affine:
     if (used := bound.size > 0).any():
         x, t, w = ((each / each.size)[used] for each in (x, time, bound))
         sides = cp.vstack([(2 * x).flat(), (t - w).flat()])
-        require.all.append(cp.SOC((t + w).flat(), sides, axis=0))
+        require.cones.append(cp.SOC((t + w).flat(), sides, axis=0))
     return bound
 
 
@@ -111,7 +111,7 @@ def over_exponential(
     snr = Affine.variable("snr", unit * ~near)
     if not near.all():
         sides = (offset, time, (time + snr) / height)
-        require.all.append(cp.ExpCone(*((side / time.size)[~near].flat() for side in sides)))
+        require.cones.append(cp.ExpCone(*((side / time.size)[~near].flat() for side in sides)))
     bend = square_over(require, offset.sized(near * width * time.size), time)
     parabola = np.expm1(centre) * time + height * (offset + 0.5 * bend)
     return (snr + near * parabola).sized(unit)

@@ -81,8 +81,9 @@ def values_for(problem: Problem, schedule: Schedule, start: float) -> list[Value
     """Return values of the user's variables among which to judge a schedule from `start`, J."""
     with naming_the_rule(rules := RuleSet.of(problem)):
         own = {x.id: np.zeros(x.shape) if x.value is None else x.value for x in rules.own_variables}
-        given = rules.judge_schedule(schedule, start, own)
-        return list(choices_of_values(rules, given)) if own else [own]
+        if all(hasattr(x, "stands_for") for x in rules.own_variables):  # Nothing is to be chosen.
+            return [own]
+        return list(choices_of_values(rules, rules.judge_schedule(schedule, start, own)))
 
 
 def as_it_stands(problem: Problem) -> Problem:

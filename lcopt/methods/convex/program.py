@@ -107,7 +107,7 @@ class Program:
         radiated = radiated.spread_over(slice(1, None), link.phases)
         self.fields = Fields(side_by_side(idle, time), radiated, stored, drawn, level, bits)
         self.frame_bits = (bits * strategy_of(link).decoded).sum()[:, 0]
-        self.constraints = self._require.all
+        self.constraints = self._require.stated()
         self.bits_unit = float((bits.size * strategy_of(link).decoded).max(axis=1).mean()) or 1.0
 
     def _share_time(self, time: Affine) -> Affine:
@@ -398,6 +398,6 @@ def _under_perspective(
         bound = Affine.variable("under", time.size * height)
         most = cp.multiply(ratio(np.ones(1), height), rewriter.rewrite(output))
         row = (bound / bound.size).expression() <= most
-        require.all += [substitute(cone, scaled) for cone in [row, *rewriter.constraints]]
+        require.cones += [substitute(cone, scaled) for cone in [row, *rewriter.constraints]]
         result.append(bound)
     return result
