@@ -123,6 +123,9 @@ def revised_sweeps():
     timed = pd.Series(HARVEST, pd.date_range("2024-06-01", periods=len(HARVEST), freq="s"))
     reserves = pd.Series([0.0, 0.01, 0.02, 0.005], timed.index)
 
+    def zoned_law():
+        return lcopt.MarkovHarvest.fit(timed.tz_localize("Etc/GMT+5"), states=2, period=2.0)
+
     def policy(build):
         return lambda: drawn | {"policies": {"mine": prebuilt(build())}}
 
@@ -144,6 +147,7 @@ def revised_sweeps():
         "cached": rule(lambda: reads_a_cached_limit),
         "solution": rule(lambda: ends_like(lcopt.solve(node, HARVEST, "cvxpy"))),
         "series": lambda: rule(lambda: lcopt.rules.reserve(reserves))() | {"harvest": timed},
+        "zoned": lambda: drawn | {"harvest": zoned_law(), "methods": ["cvxpy"]},
         "batteries": lambda: plain | {"vary": batteries},
     }
 

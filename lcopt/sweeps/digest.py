@@ -165,6 +165,8 @@ def _alike_in_every_release(value: Any) -> bool:
         return _installed(value)
     if isinstance(value, ReadyMade):  # A series in time used to be taken for its values alone.
         return not any(isinstance(each, Timed) for each in value.arguments.values())
+    if _listed_as(type(value)) == "MarkovHarvest":  # A fit used to drop the trace's time zone.
+        return getattr(value, "utc_offset", None) is None
     return (
         type(value) in (list, tuple, set, frozenset, range, dict, MappingProxyType)
         or isinstance(value, _Parts | np.ndarray | datetime | CodeType | partial)
