@@ -338,8 +338,9 @@ class RuleSet:
             part = getattr(x, "stands_for", None)
             if part is not None and all(y.id in found for y in part.variables()):
                 found[x.id] = Sized(evaluate(part).value, evaluate(part).movement / RULE_SLACK)
-        for each, size in self._ties.sizes(found).items() if self._ties else ():
-            found[each] = found[each]._replace(size=size)
+        if self._ties and (origin or self.reads(self.fields.level)):
+            for each, size in self._ties.sizes(found).items():
+                found[each] = found[each]._replace(size=size)
         return found
 
     @cached_property
