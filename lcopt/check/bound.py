@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lcopt.check.claims import Bound
+from lcopt.check.claims import Bound, bound_from_sum
 from lcopt.check.limits import NO_LIMITS, Limits
 from lcopt.check.physics import Physics
 from lcopt.check.problem import Problem
@@ -183,6 +183,9 @@ def _envelope(noise: Array, weight: Array) -> tuple[Array, Array]:
 
 _FRAMES_AT_ONCE = 4096
 
+#: The most by which rounding moves a sum, as a share of its terms.
+_ROUNDING = 1e-15
+
 
 class Multipliers(NamedTuple):
     """The prices of the rules that tie frames or phases together. None may be negative.
@@ -219,7 +222,7 @@ def bound_on_bits(problem: Problem, prices: Array, load_prices: Array | None = N
     physics, used = problem.physics, checks.read_only(admissible(problem.physics, prices))
     if not physics.can_send(problem.fullest_start).any():
         return Bound(problem, 0.0, used)
-    return Bound(problem, upper_bound(physics, used, load_prices=load_prices), used)
+    return bound_from_sum(problem, used, *upper_bound(physics, used, load_prices=load_prices))
 
 
 def upper_bound(
@@ -228,8 +231,8 @@ def upper_bound(
     limits: Limits = NO_LIMITS,
     multipliers: Multipliers = NO_MULTIPLIERS,
     load_prices: Array | None = None,
-) -> float:
-    """Return the bound on the objective.
+) -> tuple[float, float]:
+    """Return the bound on the objective, and how far rounding may have moved it.
 
     Args:
         physics: The node.
@@ -239,11 +242,11 @@ def upper_bound(
         load_prices: A solver's hint for `phase_bound`, shape (K, phases − 1).
     """
     values = frame_values(physics, prices, limits, multipliers, load_prices)
-    bound = float((physics.horizon.length * values).sum()) + rule_terms(
-        physics, limits, multipliers
-    )
-    bound += _level_terms(physics, prices, limits, multipliers.cyclic)
-    return math.inf if math.isnan(bound) else bound
+    levels = _level_terms(physics, prices, limits, multipliers.cyclic)
+    parts = [*levels, physics.horizon.length * values, rule_terms(physics, limits, multipliers)]
+    with np.errstate(invalid="ignore"):
+        total, size = sum(map(np.sum, parts)), sum(np.abs(part).sum() for part in parts)
+    return float(total), _ROUNDING * float(size)
 
 
 def frame_values(
@@ -322,15 +325,15 @@ def level_ends(physics: Physics, limits: Limits) -> tuple[float, float, float, f
     return origin, *first, limits.final_floor(start, origin), highest
 
 
-def _level_terms(physics: Physics, prices: Array, limits: Limits, cyclic: float) -> float:
-    """Return the most that the levels between the prices can earn."""
+def _level_terms(physics: Physics, prices: Array, limits: Limits, cyclic: float) -> list[Any]:
+    """Return the terms of the most that the levels between the prices can earn."""
     horizon, capacity = physics.horizon, physics.link.battery.capacity
     origin, least_first, most_first, least_last, highest = level_ends(physics, limits)
     reserve, floor = (
         horizon.by_frame(np.maximum(x - origin, 0.0)) for x in (limits.reserve, limits.floor)
     )
     inside = prices[:, 1:] - prices[:, :-1]
-    total = float((inside * np.where(inside > 0, highest, reserve[:, None])).sum())
+    terms = [inside * np.where(inside > 0, highest, reserve[:, None])]
 
     # Each frame opens on a level that was bought at the price before it, the first at `cyclic`.
     opening, before = prices[:, 0], np.append(cyclic, prices[:-1, -1])
@@ -341,10 +344,10 @@ def _level_terms(physics: Physics, prices: Array, limits: Limits, cyclic: float)
     with np.errstate(all="ignore"):
         level = np.where(rise > 0, np.fmax(np.fmin(room / physics.retention, high), low), low)
         spilled = np.fmax(physics.retention * level - room, 0.0)
-    total += float((rise * level + opening * (arriving - spilled)).sum())
+    terms += [rise * level, opening * (arriving - spilled)]
 
     rise = cyclic - float(prices[-1, -1])
-    return total + rise * (highest if rise > 0 else least_last)
+    return [*terms, rise * (highest if rise > 0 else least_last)]
 
 
 def admissible(physics: Physics, prices: Array) -> Array:

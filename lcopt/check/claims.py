@@ -32,6 +32,10 @@ EPSILON = 2.0**-52
 #: Up to this share of its bound, an objective above the bound is the rounding of two sums.
 _ROUNDING = 1e-12
 
+#: A bound that is 0 but for its rounding counts as 0 only if that rounding is under this share of
+#: what the objective could be. Otherwise huge prices that cancel would prove any optimum to be 0.
+NEGLIGIBLE = 1e-10
+
 
 class Replayed(NamedTuple):
     """A schedule that keeps the physics and every rule of `problem`.
@@ -55,7 +59,7 @@ class Bound(NamedTuple):
 
     Attributes:
         prices: The prices of energy behind it, shape (K, phases) or (K, 1).
-        rounding: How far the rounding of its sums may have moved it.
+        rounding: If the value is 0 but for a negligible rounding, that rounding; else 0.
     """
 
     problem: Problem
@@ -70,11 +74,22 @@ class Refutation(NamedTuple):
     problem: Problem
 
 
+def bound_from_sum(
+    problem: Problem, prices: Array, total: float, rounding: float, weight: float = 1.0
+) -> Bound:
+    """Return the bound of a sum with that `rounding`, on bits of at most `weight` each."""
+    if not math.isfinite(total + rounding):
+        return Bound(problem, math.inf, prices)
+    if abs(total) <= rounding <= NEGLIGIBLE * weight * problem.physics.bits_in_play:
+        return Bound(problem, total, prices, rounding)
+    return Bound(problem, total + rounding * (rounding > _ROUNDING * abs(total)), prices)
+
+
 def upper_of(problem: Problem, bound: Bound | None, objective: float = math.nan) -> float:
     """Return what `bound` proves about `problem`, which has a schedule with that `objective`."""
     if bound is None or bound.problem is not problem:
         return math.inf
-    return 0.0 if objective == 0 and abs(bound.value) <= bound.rounding < math.inf else bound.value
+    return 0.0 if objective == 0 and bound.rounding else bound.value + bound.rounding
 
 
 def gap_of(found: Replayed | None, bound: Bound | None, tolerance: float) -> float:

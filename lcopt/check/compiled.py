@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lcopt.check.bound import Multipliers, level_ends, rule_terms
-from lcopt.check.claims import EPSILON, RULE_SLACK, Bound, Refutation, Replayed
+from lcopt.check.claims import EPSILON, RULE_SLACK, Bound, Refutation, Replayed, bound_from_sum
 from lcopt.check.limits import NO_LIMITS, Limits
 from lcopt.check.physics import Physics
 from lcopt.check.problem import Problem
@@ -133,7 +133,8 @@ class Checker:
             limits = limits._replace(weight=compact(shares / total))
         weighed = multipliers if multipliers.objective == 1 else multipliers._replace(objective=1.0)
         value, size = self._sum(limits, prices, weighed, hints, air_time)
-        return Bound(self.problem, value, prices, _ROUNDING * size)
+        weight = float(limits.weight.max())
+        return bound_from_sum(self.problem, prices, value, _ROUNDING * size, weight)
 
     def refute(self, prices: Array, multipliers: Multipliers, hints: Hints) -> Refutation | None:
         """Return the proof that no schedule keeps the rules, if these prices give one."""
@@ -452,14 +453,16 @@ def _level_terms(
         packet = entry(node.packets, k) - entry(node.leaked, k) * origin
         rise, room = price * retention - before, (node.capacity - origin) - packet
         level = max(min(room / retention, high), low) if rise > 0 else low
-        term = rise * level + price * (packet - max(retention * level - room, 0.0))
+        held, arrived = rise * level, price * (packet - max(retention * level - room, 0.0))
+        term, size = held + arrived, size + abs(held) + abs(arrived)
         low, high = max(entry(limits.reserve, k) - origin, 0.0), highest
         for m in range(1, prices.shape[1]):
             rise = prices[k, m] - prices[k, m - 1]
             if rise != 0:
-                term += rise * (high if rise > 0 else low) if not node.interleaved else math.inf
+                held = rise * (high if rise > 0 else low) if not node.interleaved else math.inf
+                term, size = term + held, size + abs(held)
         low = max(entry(limits.frame_reserve, k) - origin, low)
-        total, size, before = total + term, size + abs(term), prices[k, prices.shape[1] - 1]
+        total, before = total + term, prices[k, prices.shape[1] - 1]
         for m in range(prices.shape[1]):
             total += 0.0 if prices[k, m] >= 0 else math.inf
     term = (cyclic - before) * (highest if cyclic > before else least_last)

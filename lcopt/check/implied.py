@@ -59,7 +59,7 @@ class Implied(NamedTuple):
 
     Attributes:
         source: The name of the user's rule; None for the objective.
-        ready: What follows. An infinite limit asks nothing.
+        ready: What follows. An infinite ceiling asks nothing.
         multipliers: M, with a row for each entry of `ready` and a column for each of the `Rows`.
     """
 
@@ -206,10 +206,12 @@ class Relaxation:
             return -1.0
         if isinstance(ready, Rule):
             limited = np.isfinite(ready.limit)
+            if not (limited | ((ready.limit == np.inf) & (not ready.statement.is_floor))).all():
+                return -1.0
             stated = ready if limited.all() else ready.with_limit(np.where(limited, ready.limit, 0))
             excess = stated(rules.view).expr
             asked = np.broadcast_to(limited, excess.shape[::-1]).ravel()
-        elif ready.reduction == "sum":  # The user's objective must be no greater.
+        elif ready.reduction == "sum" and ready.wear >= 0:  # The user's must be no greater.
             excess, asked = _as_it_counts(rules.objective) - ready(rules.view), np.ones(1, bool)
         else:
             return 1.0 if ready == max_min_fairness() and is_the_worst_frame(rules) else -1.0

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lcopt.check.claims import RULE_SLACK, Bound, Refutation
+from lcopt.check.claims import NEGLIGIBLE, RULE_SLACK, Bound, Refutation
 from lcopt.check.conic_form import ConicForm
 from lcopt.check.evaluation import Evaluator, Sized
 from lcopt.check.expressions import Equality, Inequality, coefficients
@@ -209,9 +209,10 @@ class WeightedSum:
         )
         upper, terms = physics.value + self.constant, physics.terms + self.terms
         if math.isfinite(upper):  # Large terms that cancel leave their rounding in the bound.
-            sums = physics.terms + abs(self.constant)
-            upper = 0.0 if abs(upper) <= _ROUNDING * sums else upper + _ROUNDING * terms
-        if rules.goal is None and not rules.sends.any():
+            rounding = _ROUNDING * (physics.terms + abs(self.constant))
+            is_zero = abs(upper) <= rounding and rounding <= NEGLIGIBLE * rules.objective_in_play
+            upper = 0.0 if is_zero else upper + _ROUNDING * terms
+        if rules.objective.is_zero() or (rules.goal is None and not rules.sends.any()):
             upper = min(upper, 0.0)
         upper = math.inf if math.isnan(upper) else upper
         bound = Bound(problem, upper, prices) if rules.states == "the problem" else None

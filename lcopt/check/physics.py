@@ -14,6 +14,8 @@ from lcopt.system.per_frame import compact
 
 #: A level is counted from the start once that is this many times what a frame can move.
 _HIGH_START = 100.0
+#: At this SNR, a rate is in proportion to its power.
+_LOW_SNR = 1e-12
 
 
 class Physics:
@@ -88,6 +90,19 @@ class Physics:
         power = np.maximum(horizon.harvest, link.sleep_power + link.circuit_power)
         arriving = min(float(compact(horizon.packets).max()), link.battery.capacity)
         return max(float((horizon.length * power).max()), arriving)
+
+    @cached_property
+    def energy_in_play(self) -> float:
+        """The scale of energy for all frames, J. The start joins it unless it is far higher."""
+        start, scale = self.link.battery.initial, self.energy_scale
+        return self.horizon.frames * scale + start - self.origin_for(start, scale) or start
+
+    @cached_property
+    def bits_in_play(self) -> float:
+        """What that energy would deliver at the lowest power, where a joule is worth most."""
+        slope = float(self.link.rate_function.efficiency(np.array([_LOW_SNR]))[0]) / _LOW_SNR
+        strength = (self.decoded / self.noise).max(initial=0.0) * self.horizon.gain.max()
+        return float(self.link.bandwidth * slope * strength * self.energy_in_play)
 
     @cached_property
     def leaks_little(self) -> bool:

@@ -250,6 +250,20 @@ class RuleSet:
         return cp.sum(self.frame_bits) if self.goal is None else self.goal
 
     @cached_property
+    def objective_in_play(self) -> float:
+        """How far the objective moves as each field rises from 0 to what a frame has in play.
+
+        A user's variable is taken to be as large as the largest field that is read.
+        """
+        physics, frames = self.problem.physics, self.horizon.frames
+        energy, bits = physics.energy_in_play / frames, physics.bits_in_play / frames
+        most = (float(self.horizon.length.max()), energy, energy, energy, energy, bits, bits)
+        sizes = {x.id: y for x, y in zip(self.stand_ins, most, strict=True) if self.reads(x)}
+        others, variables = max(sizes.values(), default=1.0), self.objective.variables()
+        at = {x.id: Sized(np.zeros(x.shape), sizes.get(x.id, others)) for x in variables}
+        return float(Evaluator(at, 1.0)(self.objective).movement)
+
+    @cached_property
     def sends(self) -> Any:
         """Which frames can deliver a bit under some schedule, shape (K, 1)."""
         return self.problem.physics.can_send(self.problem.fullest_start)[:, None]

@@ -189,6 +189,16 @@ def test_a_penalty_that_is_not_incurred_makes_no_optimum_of_0(total):
     assert solution.reason is None
 
 
+@pytest.mark.parametrize("price", [1e16, 1e20, 1e100])
+def test_huge_prices_that_cancel_prove_no_optimum_of_0(price):
+    """The first frame's load takes all that is stored, and the second can send 2 bits."""
+    link, harvest = radio(Battery(initial=1.0), sleep_power=1.0), [0.0, 4.0]
+    silent = lcopt.Schedule([[1, 0]] * 2, np.zeros((2, 2)), [[1, 0], [0, 0]], np.zeros((2, 1)))
+    report = lcopt.verify(link, harvest, silent, prices=[price, 0.4])
+    assert (report.feasible, report.certified) == (True, False)
+    assert report.upper_bound >= 2
+
+
 def test_nanojoules_on_kilojoules():
     """The mean harvest is 1 µW, which is ten times the noise."""
     link = Link(

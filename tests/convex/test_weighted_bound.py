@@ -28,7 +28,7 @@ def test_weights_on_expected_bits_give_the_plain_bound(seed):
         weights = Fields(*(np.zeros(field.shape) for field in fields))
         weights.sent_bits[:] = instance.link.channel.decode_probabilities
         bound = weighted_bound(Physics(instance), weights, prices)[0]
-        assert bound == pytest.approx(upper_bound(Physics(instance), solution.prices), rel=1e-7)
+        assert bound == pytest.approx(upper_bound(Physics(instance), solution.prices)[0], rel=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(20))

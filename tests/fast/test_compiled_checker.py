@@ -104,7 +104,7 @@ def test_any_prices_give_the_same_valid_bound_in_both(seed):
     budgets = typical * rng.random(2) * np.isfinite([limits.radiated_budget, limits.drawn_budget])
     witness = stages.witness(plan, Multipliers(radiated=budgets[0], drawn=budgets[1]))
     bound = stages.prove(witness).bound.value
-    searched = upper_bound(stages.problem.physics, witness.prices, limits, witness.multipliers)
+    searched, _ = upper_bound(stages.problem.physics, witness.prices, limits, witness.multipliers)
     assert min(searched, bound) >= best.objective - 1e-9 * abs(best.objective)
     if instance.can_send.all() and (stages.lowered.frames.attenuation < np.inf).all():
         assert bound == pytest.approx(searched, rel=1e-8)

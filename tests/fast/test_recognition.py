@@ -142,3 +142,9 @@ def carried(rule, ready, multipliers):
 )
 def test_the_checker_takes_only_a_limit_that_follows(rule, floor, multipliers, follows):
     assert carried(rule, lcopt.rules.final_reserve(floor), multipliers) == follows
+
+
+@pytest.mark.parametrize("floor", [math.inf, math.nan])
+def test_a_floor_that_is_no_number_follows_from_nothing(floor):
+    proposed = lcopt.rules.final_reserve(1.0).with_limit(floor)
+    assert carried(lambda v: v.level[-1] >= 2, proposed, [[1]]) == (False, False)
